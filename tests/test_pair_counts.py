@@ -26,6 +26,17 @@ def test_counts_across_tiles_and_with_long_labels(backend, n, k):
     assert_array_equal(counts, naive.broadcast_pair_counts(labels, in_bag))
 
 
+@pytest.mark.parametrize("noise", [0, 0.05])
+@pytest.mark.parametrize(
+    ("rows", "k"), [(slice(None), 5), (slice(8, None), 200), (slice(3, None), 2)]
+)
+def test_long_runs_of_items_and_matrices_of_many_pages(rows, k, noise):
+    labels, in_bag = random_labels(k, 2093, 37, k, noise)
+    ensemble = ensemble_of(np.asfortranarray(labels), np.asfortranarray(in_bag))
+    counts = gs.pair_counts(ensemble, rows, rows, backend="numba")
+    assert_array_equal(counts, naive.broadcast_pair_counts(labels[:, rows], in_bag[:, rows]))
+
+
 def test_counts_pass_65535(backend):
     labels, in_bag = random_labels(0, 3, 70_000, 2, drawn=0.99)
     labels[:, 1] = labels[:, 0]

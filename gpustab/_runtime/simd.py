@@ -112,23 +112,28 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     return types.void(array, index, vector), emit
 
 
-def _stream(builder: Any, value: Any, address: Any) -> None:
-    written = builder.store(
-        builder.sext(value, ir.VectorType(_I32, value.type.count)), address, align=_ALIGNMENT
-    )
-    written.set_metadata("nontemporal", builder.module.add_metadata([_I32(1)]))
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start loading a cache line. Unlike a load, this may point past the end of the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = _address(context, builder, signature.args, args, Vector(array.dtype, 1))
+        operands = [builder.bitcast(address, cgutils.voidptr_t), _I32(0), _I32(3), _I32(1)]
+        prototype = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
+        function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
+        builder.call(function, operands)
+
+    return types.void(array, index), emit
 
 
 @intrinsic
 def stream(typing: Any, array: Any, index: Any, vector: Any) -> Any:
-    """Widen integers to int32, and write them past the caches, which spares reading the line first.
-
-    The place must start a cache line.
-    """
-    wide = Vector(array.dtype, vector.lanes)
+    """Write whole cache lines past the caches, which spares reading them first."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        _stream(builder, args[2], _address(context, builder, signature.args, args, wide))
+        address = _address(context, builder, signature.args, args, vector)
+        written = builder.store(args[2], address, align=_ALIGNMENT)
+        written.set_metadata("nontemporal", builder.module.add_metadata([_I32(1)]))
 
     return types.void(array, index, vector), emit
 
@@ -147,11 +152,13 @@ def fill(typing: Any, like: Any, value: Any, lanes: Any) -> Any:
 
 @intrinsic
 def convert(typing: Any, vector: Any, like: Any) -> Any:
-    """A float vector in the precision of the array ``like``."""
+    """A vector in the precision of the array ``like``. Integers may only widen."""
     result = Vector(like.dtype, vector.lanes)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         change = builder.fpext if like.dtype.bitwidth > vector.dtype.bitwidth else builder.fptrunc
+        if isinstance(like.dtype, types.Integer):
+            change = builder.sext
         return change(args[0], context.get_value_type(result))
 
     return result(vector, like), emit
@@ -223,6 +230,20 @@ def _ternary_logic(builder: Any, vectors: Any, truth_table: int) -> Any:
 
 
 @intrinsic
+def compress(typing: Any, vector: Any, bits: Any) -> Any:
+    """Move to the front those of sixteen 32-bit lanes whose bits are set. Needs AVX-512."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        mask = builder.bitcast(
+            builder.trunc(args[1], ir.IntType(16)), ir.VectorType(ir.IntType(1), 16)
+        )
+        operands = [args[0], args[0], mask]
+        return _call(builder, "x86.avx512.mask.compress", vector, args[0].type, operands)
+
+    return vector(vector, bits), emit
+
+
+@intrinsic
 def mask_bits(typing: Any, mask: Any) -> Any:
     """A comparison's lanes as the bits of an integer, lane 0 lowest."""
 
@@ -246,28 +267,35 @@ def bit_mask(typing: Any, bits: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def transpose_square(typing: Any, source: Any, corner: Any, target: Any, target_corner: Any) -> Any:
-    """`stream` a 16 x 16 square from one matrix to another, turning rows into columns."""
+def transpose(typing: Any, source: Any, stride: Any, target: Any, place: Any) -> Any:
+    """Copy sixteen rows of sixteen numbers between flat arrays, turning rows into columns.
+
+    The rows lie ``stride`` apart, and the columns follow one another from ``place``.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        def lines(matrix_type: Any, index_type: Any, matrix: Any, index: Any) -> Any:
-            top, vector = builder.extract_value(index, 0), Vector(matrix_type.dtype, 16)
-            for line in range(16):
-                moved = builder.insert_value(index, builder.add(top, top.type(line)), 0)
-                yield _address(context, builder, (matrix_type, index_type), (matrix, moved), vector)
+        def lines(kind: Any, array: Any, start: Any, step: Any) -> Any:
+            for _ in range(16):
+                yield _address(
+                    context, builder, (kind, types.intp), (array, start), Vector(kind.dtype, 16)
+                )
+                start = builder.add(start, step)
 
-        rows = [builder.load(line, align=1) for line in lines(source, corner, *args[:2])]
-        rows = [builder.sext(row, ir.VectorType(_I32, 16)) for row in rows]
+        rows = [
+            builder.load(line, align=1) for line in lines(source, args[0], args[1].type(0), args[1])
+        ]
+        if source.dtype != target.dtype:
+            rows = [builder.sext(row, ir.VectorType(_I32, 16)) for row in rows]
         zips = [
             ir.Constant(ir.VectorType(_I32, 16), [half + i // 2 + i % 2 * 16 for i in range(16)])
             for half in (0, 8)
         ]
         for _ in range(4):  # Four perfect shuffles swap the two halves of an 8-bit position.
             rows = [builder.shuffle_vector(rows[i], rows[i + 8], z) for i in range(8) for z in zips]
-        for row, line in zip(rows, lines(target, target_corner, *args[2:]), strict=True):
-            _stream(builder, row, line)
+        for row, line in zip(rows, lines(target, args[2], args[3], args[1].type(16)), strict=True):
+            builder.store(row, line, align=1)
 
-    return types.void(source, corner, target, target_corner), emit
+    return types.void(source, types.intp, target, types.intp), emit
 
 
 def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:

@@ -1,128 +1,182 @@
-"""Spreads pair counting over threads, and turns each counted block into matrices or link bits."""
+"""Spreads pair counting over threads, and turns the counted rows into matrices or link bits."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from gpustab._backends.numba import tally
-from gpustab._backends.numba.tally import COLUMNS
+from gpustab._backends.numba.outbox import (
+    LINE,
+    Outbox,
+    allocate_outbox,
+    post_row,
+    post_transposed,
+    send_rest,
+)
+from gpustab._backends.numba.tally import COLUMNS, PRESENT, TOGETHER
 from gpustab._backends.protocol import Planes
-from gpustab._runtime.jit import kernel
-from gpustab._runtime.scalars import ONE, ZERO
-from gpustab._runtime.simd import aligned_zeros, load, mask_bits, stream, transpose_square
+from gpustab._runtime.jit import inline, kernel
+from gpustab._runtime.scalars import ONE, ZERO, stop_requested
+from gpustab._runtime.simd import aligned_zeros, load, mask_bits
 from gpustab._runtime.threads import map_threads, spans, stop_flag
 
-_BLOCK_ROWS = 64  # One word of mirrored link bits, and small enough to stay in cache.
-_BLOCK_STRIDE = COLUMNS + 32  # Not a power of two, so that a column's lines do not collide.
+_MIN_TASK_ROWS = 64  # One word of mirrored link bits.
+_BAND = COLUMNS // LINE  # Rows that are mirrored together, while the next as many are counted.
+_COUNTS_STRIDE = COLUMNS + 32  # Not a power of two, so that a column's lines do not collide.
 _TILES_PER_TASK = 32
 _MAX_SELECTED_ENTRIES = 2**22
+_COUNTS_PER_PAGE, _COUNTS_PER_CLAIM = 2**10, 2**22
+
+
+class _Workspace(NamedTuple):
+    row_words: np.ndarray
+    col_words: np.ndarray
+    last_tile: np.ndarray  # The columns past the whole tiles, padded.
+    layout: tally.Layout
+    table: tally.Table
+    selections: tally.Selections
+    counts: np.ndarray  # (2 * _BAND, _COUNTS_STRIDE): the latest rows
+    stop: np.ndarray
+
+
+class _Strip(NamedTuple):
+    """One task's rows and columns. Its tiles left of ``diagonal`` are also mirrored."""
+
+    top: int
+    height: int
+    left: int
+    right: int
+    diagonal: int
 
 
 def count(rows: Planes, cols: Planes, n_threads: int) -> tuple[np.ndarray, np.ndarray]:
     """Rows are padded to whole cache lines, so the matrices may be strided views."""
-    padded = -(-rows.n_items // 16) * 16, -(-cols.n_items // 16) * 16
-    together, present = (aligned_zeros(padded, np.int32) for _ in range(2))
-    _for_each_block(rows, cols, n_threads, _keep_counts, (together, present))
-    inside = np.s_[: rows.n_items, : cols.n_items]
-    return together[inside], present[inside]
+    padded = rows.n_items, -(-cols.n_items // _BAND) * _BAND
+    matrices = [aligned_zeros(padded, np.int32) for _ in (PRESENT, TOGETHER)]
+    _claim_pages(matrices, n_threads)
+
+    def run(work: _Workspace, strip: _Strip) -> None:
+        outboxes = tuple(allocate_outbox(2 * _BAND, matrix) for matrix in matrices)
+        _count_strip(work, strip, outboxes)
+
+    _for_each_strip(rows, cols, n_threads, run)
+    return matrices[TOGETHER][:, : cols.n_items], matrices[PRESENT][:, : cols.n_items]
 
 
 def link(rows: Planes, cols: Planes, needed: np.ndarray, n_threads: int) -> np.ndarray:
     links = np.zeros((rows.n_items, -(-cols.n_items // 64)), np.uint64)
-    _for_each_block(rows, cols, n_threads, _keep_links, (needed, links))
+    _for_each_strip(rows, cols, n_threads, partial(_link_strip, needed, links))
     return links
 
 
-def _for_each_block(
-    rows: Planes, cols: Planes, n_threads: int, keep: Callable[..., None], outputs: tuple
+def _claim_pages(matrices: list[np.ndarray], n_threads: int) -> None:
+    """Threads that mirror into the same fresh page would each have the system clear it."""
+    parts = [
+        matrix.reshape(-1)[span.start : span.stop : _COUNTS_PER_PAGE]
+        for matrix in matrices
+        for span in spans(matrix.size, _COUNTS_PER_CLAIM)
+    ]
+    if len(parts) > len(matrices):
+        map_threads(lambda part: np.copyto(part, 0), parts, n_threads)
+
+
+def _for_each_strip(
+    rows: Planes, cols: Planes, n_threads: int, run: Callable[[_Workspace, _Strip], None]
 ) -> None:
-    symmetric = rows is cols
     layout = tally.layout_of(rows)
     # A task's rows never straddle two tiles, so that they are all mirrored or none is.
     task_rows = COLUMNS
-    while task_rows > _BLOCK_ROWS and task_rows * len(layout.drawn) > _MAX_SELECTED_ENTRIES:
+    while task_rows > _MIN_TASK_ROWS and task_rows * len(layout.drawn) > _MAX_SELECTED_ENTRIES:
         task_rows //= 2
-
+    row_words, col_words = np.ascontiguousarray(rows.words), np.ascontiguousarray(cols.words)
+    last_tile = np.zeros((*col_words.shape[:2], COLUMNS), np.uint32)
+    last_tile[:, :, : cols.n_items % COLUMNS] = col_words[:, :, cols.n_items // COLUMNS * COLUMNS :]
     own = threading.local()
 
-    def work(task: tuple[range, range]) -> None:
-        down, strip = task
-        if not hasattr(own, "space"):
-            own.space = (
+    def run_in_own_space(strip: _Strip) -> None:
+        if not hasattr(own, "work"):
+            own.work = _Workspace(
+                row_words,
+                col_words,
+                last_tile,
+                layout,
                 tally.allocate_table(layout),
                 tally.allocate_selections(layout, min(task_rows, rows.n_items)),
-                aligned_zeros((*cols.words.shape[:2], COLUMNS), np.uint32),
-                aligned_zeros((2 * _BLOCK_ROWS, _BLOCK_STRIDE), tally.count_dtype(layout)),
+                aligned_zeros((2 * _BAND, _COUNTS_STRIDE), tally.count_dtype(layout)),
+                stop_flag(),
             )
-        table, selections, tile, lines = own.space
-        tally.select_entries(rows.words[:, :, down.start : down.stop].T.copy(), layout, selections)
-        for across in spans(strip.stop, COLUMNS, strip.start):
-            if stop_flag()[0]:
-                return
-            tile[:, :, : len(across)] = cols.words[:, :, across.start : across.stop]
-            tally.fill_table(tile, layout, table)
-            mirror = symmetric and across.start > down.start
-            for part in spans(len(down), _BLOCK_ROWS):
-                block = lines[: 2 * len(part)].reshape(2, len(part), _BLOCK_STRIDE)
-                tally.count_rows(table, layout.scratch, selections, part.start, block)
-                keep(block, down.start + part.start, across.start, len(across), mirror, *outputs)
+        run(own.work, strip)
 
-    tasks = (
-        (down, strip)
-        for down in spans(rows.n_items, task_rows)
-        for strip in spans(
-            cols.n_items, COLUMNS * _TILES_PER_TASK, symmetric * (down.start // COLUMNS * COLUMNS)
-        )
-    )
-    map_threads(work, tasks, n_threads)
+    def strips() -> Iterator[_Strip]:
+        for down in reversed(spans(rows.n_items, task_rows)):  # The longest first.
+            diagonal = down.start // COLUMNS * COLUMNS if rows is cols else 0
+            right = min(diagonal + COLUMNS, cols.n_items) if rows is cols else cols.n_items
+            for across in spans(right, COLUMNS * _TILES_PER_TASK):
+                yield _Strip(down.start, len(down), across.start, across.stop, diagonal)
+
+    map_threads(run_in_own_space, strips(), n_threads)
 
 
-@kernel
-def _keep_counts(
-    block: np.ndarray,
-    top: int,
-    left: int,
-    width: int,
-    mirror: bool,
-    together: np.ndarray,
-    present: np.ndarray,
-) -> None:
-    height = block.shape[1]
-    for index, matrix in enumerate((together, present)):
-        counts = block[index]
-        for row in range(height):
-            for col in range(0, width, 16):
-                stream(matrix, (top + row, left + col), load(counts, (row, col), 16))
-        if mirror:  # Rows that have columns to their right fill a whole block.
-            for col in range(0, width, 16):
-                for row in range(0, height, 16):
-                    transpose_square(counts, (row, col), matrix, (left + col, top + row))
+@inline
+def _begin_tile(work: _Workspace, strip: _Strip, left: int) -> int:
+    """Return the tile's width."""
+    if left == strip.left:
+        tally.select_entries(work.row_words, strip.top, strip.height, work.layout, work.selections)
+    width = min(COLUMNS, strip.right - left)
+    words, first = (work.col_words, left) if width == COLUMNS else (work.last_tile, np.int64(0))
+    tally.fill_table(words, first, work.layout, work.table)
+    return width
 
 
 @kernel
-def _keep_links(
-    block: np.ndarray,
-    top: int,
-    left: int,
-    width: int,
-    mirror: bool,
-    needed: np.ndarray,
-    links: np.ndarray,
-) -> None:
-    together, present = block[0], block[1]
-    for row in range(len(together)):
-        least = present[row]
-        for col in range(np.uint64(width)):
-            least[col] = needed[np.uint32(least[col])]
-        for col in range(0, width, 64):
-            short = load(together, (row, col), 64) < load(present, (row, col), 64)
-            inside = ~ZERO >> np.uint64(max(0, col + 64 - width))
-            links[top + row, (left + col) // 64] = ~mask_bits(short) & inside
-    column = together[0].view(np.uint64)  # The counts are spent, so this is scratch space.
-    for col in range(0, width if mirror else 0, 64):
-        for row in range(64):
-            column[row] = links[top + row, (left + col) // 64]
-        words = load(column, 0, 64)
-        for bit in range(min(64, width - col)):
-            links[left + col + bit, top // 64] = mask_bits((words & ONE << np.uint64(bit)) != 0)
+def _count_strip(work: _Workspace, strip: _Strip, outboxes: tuple[Outbox, ...]) -> None:
+    top, height = strip.top, strip.height
+    for left in range(strip.left, strip.right, COLUMNS):
+        if stop_requested(work.stop):
+            return
+        width, mirror = _begin_tile(work, strip, left), left < strip.diagonal
+        for which, outbox in enumerate(outboxes):
+            for row in range((height + 2 * _BAND - 1) // _BAND * _BAND if mirror else height):
+                if row < height:
+                    counts = work.counts[row % (2 * _BAND)]
+                    tally.count_row(work.table, work.selections, which, row, counts, outbox)
+                    post_row(outbox, counts, width, top + row, left)
+                if mirror and row >= _BAND:
+                    # With each row, mirror one line's columns of the band before. What a last
+                    # band holds beyond the rows falls in the matrix's padding.
+                    band, col = row - row % _BAND - _BAND, row % _BAND * LINE
+                    for first in range(band, band + _BAND, LINE):
+                        square = work.counts[first % (2 * _BAND), col:]
+                        post_transposed(outbox, square, _COUNTS_STRIDE, left + col, top + first)
+                if row >= height - 1:
+                    send_rest(outbox, np.int64(0))
+
+
+@kernel
+def _link_strip(needed: np.ndarray, links: np.ndarray, work: _Workspace, strip: _Strip) -> None:
+    top, bottom = strip.top, strip.top + strip.height
+    together, least = work.counts[TOGETHER], work.counts[PRESENT]
+    column = together.view(np.uint64)  # Scratch space, once the counts are spent.
+    for left in range(strip.left, strip.right, COLUMNS):
+        if stop_requested(work.stop):
+            return
+        width = _begin_tile(work, strip, left)
+        for row in range(strip.height):
+            for which in range(2):
+                tally.count_row(work.table, work.selections, which, row, work.counts[which], None)
+            for col in range(np.uint64(width)):
+                least[col] = needed[np.uint32(least[col])]
+            for col in range(0, width, 64):
+                short = load(together, col, 64) < load(least, col, 64)
+                inside = ~ZERO >> np.uint64(max(0, col + 64 - width))
+                links[top + row, (left + col) // 64] = ~mask_bits(short) & inside
+        for first in range(top, bottom if left < strip.diagonal else top, 64):
+            for col in range(left, left + COLUMNS, 64):
+                for row in range(64):
+                    column[row] = links[first + row, col // 64] if first + row < bottom else ZERO
+                words = load(column, 0, 64)
+                for bit in range(64):
+                    links[col + bit, first // 64] = mask_bits((words & ONE << np.uint64(bit)) != 0)

@@ -14,24 +14,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpustab._backends.numba.outbox import Outbox, send_few, send_rest
 from gpustab._backends.protocol import WORD_BITS, Planes
-from gpustab._runtime.jit import inline, kernel, subroutine
+from gpustab._runtime.jit import inline, subroutine
 from gpustab._runtime.scalars import ONE, lowest_bit, popcount
 from gpustab._runtime.simd import (
+    HAS_AVX512,
     aligned_zeros,
     bit_mask,
     carry_save,
+    compress,
     fill,
     load,
     mask_bits,
+    prefetch,
     store,
     where,
 )
 
+PRESENT, TOGETHER = 0, 1
 COLUMNS = 512
 _LANES = COLUMNS // 32
 _MAX_DIGIT_BITS = 5
 _GROUP = 16  # Entries added in one step. Their sum is four bits and a carry.
+_GROUP_LANES = _GROUP * _LANES
+_READ_AHEAD = 8 * _GROUP
 
 
 class Layout(NamedTuple):
@@ -47,6 +54,7 @@ class Layout(NamedTuple):
 
 class Table(NamedTuple):
     entries: np.ndarray
+    scratch: np.ndarray  # As in the layout.
     bits: np.ndarray  # (places, _LANES): binary places of 512 sums, or one replicate's planes
     n_drawn: np.ndarray  # (COLUMNS,)
 
@@ -54,8 +62,8 @@ class Table(NamedTuple):
 class Selections(NamedTuple):
     """The entries that each row item selects: list 0 where it is undrawn, then a list for each digit."""
 
-    offsets: np.ndarray  # (rows, lists, replicates + _GROUP), padded with 0
-    lengths: np.ndarray  # (rows, lists)
+    offsets: np.ndarray  # (lists, entries): row after row, each padded with 0 to a whole group
+    spans: np.ndarray  # (lists, rows, 2): where a row's entries start, and how many they are
     candidates: np.ndarray  # (WORD_BITS,): one word's entries, drawn or not
 
 
@@ -85,53 +93,74 @@ def allocate_table(layout: Layout) -> Table:
     entries = aligned_zeros((int(layout.scratch[-1]) + _LANES,), np.uint32)
     return Table(
         entries,
+        layout.scratch,
         aligned_zeros((40, _LANES), np.uint32),
         aligned_zeros((COLUMNS,), count_dtype(layout)),
     )
 
 
 def allocate_selections(layout: Layout, n_rows: int) -> Selections:
-    shape = n_rows, 1 + layout.n_digits
-    offsets = np.empty((*shape, len(layout.scratch)), np.uint32)
-    return Selections(offsets, np.empty(shape, np.int64), np.empty(WORD_BITS, np.uint32))
+    n_lists = 1 + layout.n_digits
+    return Selections(
+        aligned_zeros((n_lists, n_rows * len(layout.drawn) + _GROUP), np.uint32),
+        np.empty((n_lists, n_rows, 2), np.int64),
+        np.empty(WORD_BITS, np.uint32),
+    )
 
 
-@kernel
-def select_entries(words: np.ndarray, layout: Layout, selections: Selections) -> None:
-    """Fill ``selections`` for the row items in ``words``, which is (items, words, planes)."""
-    n_rows, n_words, n_planes = words.shape
-    for row in range(n_rows):
-        for index in range(1 + layout.n_digits):
-            chosen, length = selections.offsets[row, index], np.uint64(0)
+@inline
+def _append_chosen(target: np.ndarray, length: Any, candidates: np.ndarray, bits: Any) -> Any:
+    """May overwrite a group beyond the new length."""
+    if HAS_AVX512:
+        for first in (0, 16):
+            own = bits >> np.uint64(first) & np.uint64(2**16 - 1)
+            store(target, length, compress(load(candidates, first, 16), own))
+            length += np.uint64(popcount(own))
+    else:
+        for position in range(length, length + np.uint64(popcount(bits))):
+            target[position] = candidates[np.uint64(lowest_bit(bits))]
+            bits &= bits - ONE
+            length += ONE
+    return length
+
+
+@subroutine
+def select_entries(
+    words: np.ndarray, top: int, n_rows: int, layout: Layout, selections: Selections
+) -> None:
+    """Fill ``selections`` for ``n_rows`` items of a `Planes`' ``words``, from item ``top`` on."""
+    n_planes, n_words, _ = words.shape
+    for index in range(1 + layout.n_digits):
+        start = np.int64(0)
+        for row in range(n_rows):
+            chosen, length = selections.offsets[index, start:], np.uint64(0)
             bases = layout.labelled[index - 1] if index else layout.drawn
             first_plane = layout.clustered_plane + 1 + (index - 1) * layout.digit_bits
             n_bits = min(layout.digit_bits, n_planes - first_plane) if index else 0
             for word in range(n_words):
                 offsets = load(bases, word * WORD_BITS, WORD_BITS)
                 for place in range(n_bits):
-                    is_set = bit_mask(words[row, word, first_plane + place], WORD_BITS)
+                    is_set = bit_mask(words[first_plane + place, word, top + row], WORD_BITS)
                     offsets = where(is_set, offsets + (_LANES << place), offsets)
                 store(selections.candidates, 0, offsets)
-                counted = np.uint64(words[row, word, layout.clustered_plane if index else 0])
+                counted = np.uint64(words[layout.clustered_plane if index else 0, word, top + row])
                 counted ^= np.uint64(0 if index else 2**WORD_BITS - 1)
-                for position in range(length, length + np.uint64(popcount(counted))):
-                    chosen[position] = selections.candidates[np.uint64(lowest_bit(counted))]
-                    counted &= counted - ONE
-                    length += ONE
+                length = _append_chosen(chosen, length, selections.candidates, counted)
             store(chosen, length, fill(chosen, 0, _GROUP))
-            selections.lengths[row, index] = length
+            selections.spans[index, row, 0], selections.spans[index, row, 1] = start, length
+            start += (np.int64(length) + _GROUP - 1) // _GROUP * _GROUP
 
 
-@kernel
-def fill_table(words: np.ndarray, layout: Layout, table: Table) -> None:
-    """Fill the table for the column items in ``words``, which is (planes, words, COLUMNS)."""
-    n_planes, (entries, bits, n_drawn) = len(words), table
+@subroutine
+def fill_table(words: np.ndarray, left: int, layout: Layout, table: Table) -> None:
+    """Fill the table for ``COLUMNS`` items of a `Planes`' ``words``, from item ``left`` on."""
+    n_planes, (entries, _, bits, n_drawn) = len(words), table
     for replicate in range(len(layout.drawn)):
         word, bit = replicate // WORD_BITS, 1 << replicate % WORD_BITS
         for plane in range(n_planes):
             for part in range(_LANES):
                 bits[plane, part] = mask_bits(
-                    (load(words, (plane, word, 32 * part), 32) & bit) != 0
+                    (load(words, (plane, word, left + 32 * part), 32) & bit) != 0
                 )
         store(entries, layout.drawn[replicate], load(bits, 0, _LANES))
         for digit in range(layout.n_digits):
@@ -145,7 +174,7 @@ def fill_table(words: np.ndarray, layout: Layout, table: Table) -> None:
                     either = load(entries, offset, _LANES)
                     store(entries, offset + (_LANES << place), either & ones)
                     store(entries, offset, either ^ (either & ones))
-    _sum_entries(table, layout.scratch, layout.drawn, len(layout.drawn), n_drawn)
+    _sum_entries(table, layout.drawn, len(layout.drawn), n_drawn, None)
 
 
 @inline
@@ -160,14 +189,14 @@ def _add_four(ones: Any, twos: Any, entries: np.ndarray, chosen: np.ndarray, at:
     return ones, twos, fours
 
 
-@subroutine
+@inline
 def _sum_entries(
-    table: Table, scratch: np.ndarray, chosen: np.ndarray, length: int, sums: np.ndarray
+    table: Table, chosen: np.ndarray, length: int, sums: np.ndarray, outbox: Outbox | None
 ) -> None:
     """Add up the chosen entries, column by column. Their list is padded to a whole group."""
-    entries, bits, _ = table
+    entries, scratch, bits, _ = table
     zero, carries = fill(entries, 0, _LANES), np.int64(scratch[0])
-    n_places = 0
+    n_places = n_sent = 0
     while length >> n_places:
         n_places += 1
     # Each round yields four binary places, and leaves one carry a group for the next round.
@@ -175,6 +204,9 @@ def _sum_entries(
         ones = twos = fours = eights = zero
         length = (length + _GROUP - 1) // _GROUP
         for at in range(0, length * _GROUP, _GROUP):
+            prefetch(chosen, at + _READ_AHEAD)
+            if outbox is not None:
+                n_sent = send_few(outbox, n_sent)
             ones, twos, four_a = _add_four(ones, twos, entries, chosen, at)
             ones, twos, four_b = _add_four(ones, twos, entries, chosen, at + 4)
             eight_a, fours = carry_save(four_a, fours, four_b)
@@ -183,41 +215,45 @@ def _sum_entries(
             eight_b, fours = carry_save(four_a, fours, four_b)
             sixteen, eights = carry_save(eight_a, eights, eight_b)
             store(entries, carries + at // _GROUP * _LANES, sixteen)
-        for padding in range(length, (length + _GROUP - 1) // _GROUP * _GROUP):
-            store(entries, carries + padding * _LANES, zero)
+        store(entries, carries + length * _LANES, fill(entries, 0, _GROUP_LANES))
         chosen = scratch
         for offset, vector in enumerate((ones, twos, fours, eights)):
             store(bits, place + offset, vector)
-    for part in range(0, _LANES, 2):
-        left = right = fill(sums, 0, 32)
+    if outbox is not None:
+        send_rest(outbox, n_sent)
+    for part in range(0, _LANES, 4):
+        a = b = c = d = fill(sums, 0, 32)
         for place in range(n_places):
-            left = where(bit_mask(bits[place, part], 32), left | 1 << place, left)
-            right = where(bit_mask(bits[place, part + 1], 32), right | 1 << place, right)
-        store(sums, 32 * part, left)
-        store(sums, 32 * part + 32, right)
+            # Adding under a mask is one instruction; there is no masked OR of 16-bit lanes.
+            a = where(bit_mask(bits[place, part], 32), a + (1 << place), a)
+            b = where(bit_mask(bits[place, part + 1], 32), b + (1 << place), b)
+            c = where(bit_mask(bits[place, part + 2], 32), c + (1 << place), c)
+            d = where(bit_mask(bits[place, part + 3], 32), d + (1 << place), d)
+        for offset, vector in enumerate((a, b, c, d)):
+            store(sums, 32 * (part + offset), vector)
 
 
-@kernel
-def count_rows(
-    table: Table, scratch: np.ndarray, selections: Selections, first: int, block: np.ndarray
+@inline
+def count_row(
+    table: Table,
+    selections: Selections,
+    which: int,
+    row: int,
+    counts: np.ndarray,
+    outbox: Outbox | None,
 ) -> None:
-    """Set ``block[0]`` to together and ``block[1]`` to present, for the rows from ``first`` on."""
-    entries, (offsets, lengths, _) = table.entries, selections
-    for row in range(block.shape[1]):
-        _sum_entries(
-            table, scratch, offsets[first + row, 0], lengths[first + row, 0], block[1, row]
-        )
+    """Set ``counts`` to one row of ``PRESENT`` or of ``TOGETHER``."""
+    (entries, scratch, _, n_drawn), (offsets, spans, _) = table, selections
+    start, length = spans[which, row, 0], spans[which, row, 1]
+    chosen = offsets[which, start:]
+    if which == TOGETHER and len(offsets) > 2:
+        for index in range((length + _GROUP - 1) // _GROUP * _GROUP):
+            agree = load(entries, chosen[index], _LANES)
+            for digit in range(2, len(offsets)):
+                agree &= load(entries, offsets[digit, start + index], _LANES)
+            store(entries, scratch[index], agree)
+        chosen = scratch
+    _sum_entries(table, chosen, length, counts, outbox)
+    if which == PRESENT:
         for col in range(0, COLUMNS, 32):
-            at = 1, row, col
-            store(block, at, load(table.n_drawn, col, 32) - load(block, at, 32))
-    for row in range(block.shape[1]):
-        lists, length = offsets[first + row], lengths[first + row, 1]
-        chosen = lists[1]
-        if len(lists) > 2:
-            chosen = scratch
-            for index in range(length + _GROUP):
-                agree = load(entries, lists[1, index], _LANES)
-                for digit in range(2, len(lists)):
-                    agree &= load(entries, lists[digit, index], _LANES)
-                store(entries, scratch[index], agree)
-        _sum_entries(table, scratch, chosen, length, block[0, row])
+            store(counts, col, load(n_drawn, col, 32) - load(counts, col, 32))
