@@ -42,7 +42,7 @@ def _ours_on(folder: str | None, index: int) -> None:
 
 def avx2_process() -> Executor:
     """A process in which Numba compiles for Haswell. The rivals keep all that the processor has."""
-    with mock.patch.dict(os.environ, NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES=""):
+    with mock.patch.dict(os.environ, NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES="+avx2"):
         process = ProcessPoolExecutor(1, get_context("spawn"))
         process.submit(int).result()
     return process

@@ -93,7 +93,7 @@ def test_a_full_disk_and_a_damaged_piece(iris, tmp_path, fitted, monkeypatch):
         with pytest.raises(OSError, match=r"No space left.*same call resumes"):
             gs.fit_ensemble(iris, checkpoint=tmp_path, **options)
     assert_same_ensemble(gs.fit_ensemble(iris, checkpoint=tmp_path, **options), whole)
-    (tmp_path / "replicates-10.npz").write_bytes(b"PK")
+    sorted(tmp_path.glob("replicates-*"))[1].write_bytes(b"PK")
     with pytest.warns(gs.StabilityWarning, match="computed again"):
         assert_same_ensemble(gs.fit_ensemble(iris, checkpoint=tmp_path, **options), whole)
 

@@ -1,3 +1,6 @@
+from functools import partial
+
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -8,9 +11,12 @@ from sklearn.metrics import adjusted_rand_score
 
 import gpustab as gs
 from gpustab._backends import get_backend
-from gpustab._backends.numba import distances, lloyd
+from gpustab._backends.numba import bounds, distances, gram, lloyd
+from gpustab._backends.numba.kmeans import BatchedKMeans
+from gpustab._backends.numba.stopping import Stopping
+from gpustab._backends.numba.wide import GramKMeans
 from gpustab._backends.protocol import KMeansSettings
-from gpustab._runtime.jit import kernel
+from gpustab._runtime.simd import aligned_zeros
 from tests import naive
 
 
@@ -74,17 +80,114 @@ def test_structure_finer_than_float32_is_resolved(gap):
     assert all(adjusted_rand_score(labels, truth) == 1 for labels in ensemble.labels)
 
 
+@numba.njit
+def gather_and_converge(rows, weights, tiles, work, margins, centres, stopping, stop):
+    n_tiles = (distances.gather(rows, weights, tiles) + distances.TILE - 1) // distances.TILE
+    lloyd.converge(rows, tiles, n_tiles, work, margins, centres, np.int64(1), stopping, stop)
+
+
+def as_rows(X):
+    rows = aligned_zeros((len(X), -(-X.shape[1] // distances.CHUNK) * distances.CHUNK), np.float32)
+    rows[:, : X.shape[1]] = X
+    return rows
+
+
+def direct_lloyd(X, weights, seeds, max_iter):
+    """The labels of the drawn rows, and whether any bound was used."""
+    rows, tiles = as_rows(X), distances.allocate_tiles(*X.shape, np.float32)
+    sizes = 1, len(seeds), rows.shape[1], np.float32
+    centres, work = (
+        distances.allocate_centres(*sizes),
+        lloyd.allocate_lloyd(len(tiles.features), *sizes),
+    )
+    centres.positions[0], centres.norms[0] = rows[seeds], np.square(rows[seeds]).sum(axis=1)
+    margins, stop = bounds.allocate_bounds(tiles, *sizes[:3]), np.zeros(1, np.uint8)
+    stopping = Stopping(max_iter, 0.0, 1.0, 1.0, 1.0)
+    gather_and_converge(
+        rows, weights.astype(np.int32), tiles, work, margins, centres, stopping, stop
+    )
+    return work.labels[0, : np.count_nonzero(weights)], margins.unsure.any()
+
+
+@numba.njit
+def converge_by_gram(tiles, work, seeds, n_features, settings, stop):
+    gram.converge(tiles, work, seeds, n_features, settings, stop)
+
+
+def gram_lloyd(X, weights, seeds, max_iter):
+    tiles = gram.gram_tiles(as_rows(X), X.shape[1], 2)
+    tiles.weights[: len(X)] = weights
+    work = gram.allocate_gram_lloyd(len(tiles.features), 1, len(seeds))
+    settings = KMeansSettings(len(seeds), 1, max_iter, 0.0)
+    converge_by_gram(tiles, work, np.array([seeds]), X.shape[1], settings, np.zeros(1, np.uint8))
+    return work.labels[0, : len(X)][weights > 0]
+
+
+def naive_lloyd(X, weights, seeds, max_iter):
+    """The labels after each update, until a row is so near a tie that float32 may go either way."""
+    centres, X, weights = X[seeds], X[weights > 0], weights[weights > 0]
+    for n_updates in range(max_iter + 1):
+        squared = cdist(X, centres, "sqeuclidean")
+        if np.diff(np.sort(squared)[:, :2]).min() < 1e-6 * np.square(X).sum(axis=1).max():
+            return
+        labels = squared.argmin(axis=1)
+        yield n_updates, labels
+        members = (labels == np.arange(len(seeds))[:, None]) * weights
+        centres = members @ X / members.sum(axis=1)[:, None]
+
+
+@pytest.mark.parametrize(("n", "d", "k"), [(1500, 16, 6), (1200, 9, 17), (1300, 5, 40)])
+def test_bounds_and_gram_follow_plain_lloyd_step_by_step(n, d, k):
+    n_bounded = 0
+    for seed in range(6):
+        generator = np.random.default_rng(seed)
+        X, weights = generator.normal(size=(n, d)), generator.poisson(size=n)
+        seeds = generator.choice(np.flatnonzero(weights), k, replace=False)
+        for n_updates, expected in list(naive_lloyd(X, weights, seeds, 30))[1::3]:
+            labels, was_bounded = direct_lloyd(X, weights, seeds, n_updates)
+            assert_array_equal(labels, expected)
+            assert_array_equal(gram_lloyd(X, weights, seeds, n_updates), expected)
+            n_bounded += was_bounded
+    assert n_bounded >= 3
+
+
 def test_an_empty_cluster_moves_to_the_farthest_row():
-    rows = np.zeros((5, distances.CHUNK), np.float32)
-    rows[:, 0] = [0, 0.1, 0.2, 0.9, 1]
-    tiles = distances.allocate_tiles(5, 1, np.float32)
-    distances.gather(rows, np.ones(5, np.int32), tiles)
-    sizes = 1, 2, distances.CHUNK, np.float32
-    centres, work = distances.allocate_centres(*sizes), lloyd.allocate_lloyd(1, *sizes)
-    centres.positions[0, 1, 0], centres.norms[0, 1] = 50, 2500
-    converge = kernel(lambda *arguments: lloyd.converge(*arguments))
-    converge(rows, tiles, 1, work, centres, 1, (100, 0.0, 1.0), np.zeros(1, np.uint8))
-    assert_array_equal(work.labels[0, 0, :5], [0, 0, 0, 1, 1])
+    X, weights = np.c_[[0, 0.1, 0.2, 0.9, 1, 50]], np.array([1, 1, 1, 1, 1, 0])
+    assert_array_equal(direct_lloyd(X, weights, [0, 5], 100)[0], [0, 0, 0, 1, 1])
+    assert_array_equal(gram_lloyd(X, weights, [0, 5], 100), [0, 0, 0, 1, 1])
+
+
+@pytest.mark.parametrize(
+    ("n", "k", "n_init"), [(1, 1, 1), (9, 1, 2), (9, 8, 3), (64, 3, 23), (65, 20, 10), (300, 5, 1)]
+)
+def test_wide_data_reach_a_fixed_point_as_good_as_the_direct_one(n, k, n_init):
+    X = make_blobs(n, 150, centers=k, cluster_std=4, random_state=n)[0]
+    X = np.r_[X, X[: n // 3]]
+    counts = bootstrap_counts(len(X), 100)
+    direct = BatchedKMeans(X, KMeansSettings(k, n_init, tol=0.0), 1)
+    fits = [engine.fit(counts, range(100)).labels for engine in (GramKMeans(direct, 2), direct)]
+    for labels, row in zip(fits[0], counts, strict=True):
+        names = np.unique(labels[row > 0])
+        members = (labels == names[:, None]) * row
+        squared = cdist(X, members @ X / members.sum(axis=1)[:, None])
+        assert_array_equal(labels, names[squared.argmin(axis=1)])
+    # Not fit by fit: two trial seeds can tie, and then rounding chooses.
+    by_gram, directly = (sum(map(partial(naive.inertia, X), own, counts)) for own in fits)
+    assert by_gram <= 1.002 * directly + 1e-9
+
+
+@pytest.mark.parametrize("gap", [0, 1e8])
+def test_an_ensemble_of_wide_data_is_right_on_any_number_of_threads(gap):
+    X, truth = make_blobs(130, 200, centers=4, cluster_std=3, random_state=0)
+    X[truth < 2, 0] += gap
+    engine = get_backend("numba", 1).kmeans(X, KMeansSettings(4, for_ensemble=True))
+    assert isinstance(engine, GramKMeans)
+    one, three = (
+        gs.fit_ensemble(X, 4, n_replicates=20, backend="numba", n_jobs=n_jobs, random_state=0)
+        for n_jobs in (1, 3)
+    )
+    assert_array_equal(one.labels, three.labels)
+    assert all(adjusted_rand_score(labels, truth) == 1 for labels in one.labels)
 
 
 def test_the_clusterer_alone(iris):

@@ -107,16 +107,14 @@ class SklearnKMeans:
         from sklearn.cluster import KMeans
         from sklearn.exceptions import ConvergenceWarning
 
-        n_clusters = self.settings.n_clusters
+        n_clusters, n_init, max_iter, tol, _ = self.settings
         labels = np.empty((len(seeds), len(self.rows)), np.int32)
         centres = np.empty((len(seeds), n_clusters, self.rows.shape[1]))
         for index, seed in enumerate(seeds):
             weights = self.distinct.weights(counts[index])
             drawn = np.flatnonzero(weights)
             n_fitted = min(n_clusters, len(drawn))
-            model = KMeans(
-                **self.settings._replace(n_clusters=n_fitted)._asdict(), random_state=seed
-            )
+            model = KMeans(n_fitted, n_init=n_init, max_iter=max_iter, tol=tol, random_state=seed)
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
                 model.fit(self.rows[drawn], sample_weight=weights[drawn])
             labels[index] = model.predict(self.rows)

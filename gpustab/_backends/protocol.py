@@ -20,6 +20,8 @@ class KMeansSettings(NamedTuple):
     n_init: int = 10
     max_iter: int = 300
     tol: float = 1e-4
+    for_ensemble: bool = False
+    """Many resamples will be fitted, so preparation pays, and their centres are not wanted."""
 
 
 class KMeansEngine(Protocol):
@@ -36,7 +38,10 @@ class KMeansFits(NamedTuple):
     labels: np.ndarray
     """(resamples, items): the nearest centre of every item, drawn or not."""
     centres: np.ndarray
-    """(resamples, clusters, features). With too few distinct rows, the first centre repeats."""
+    """(resamples, clusters, features). With too few distinct rows, the first centre repeats.
+
+    May be empty under ``for_ensemble``.
+    """
 
 
 class LabelTable(NamedTuple):

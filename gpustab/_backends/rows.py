@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpustab._runtime.threads import spans
+from gpustab._runtime.threads import map_threads, spans
 
 _MEDIAN_SAMPLE = 2001
 
@@ -26,6 +26,8 @@ def distinct_rows(X: np.ndarray) -> DistinctRows:
     # Refine column by column. Continuous data are told apart by the first column alone.
     for column in X.T:
         codes, values = pd.factorize(column + 0.0)  # Adding zero turns -0.0 into 0.0.
+        if len(values) == n_items:
+            return DistinctRows(codes, codes)
         row_of_item, keys = pd.factorize(row_of_item * len(values) + codes)
         if len(keys) == n_items:
             break
@@ -51,12 +53,23 @@ class Frame(NamedTuple):
     varying: np.ndarray
     """The columns that are kept. A constant one would only alter the mean variance."""
 
-    def enter(self, X: np.ndarray, items: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """Write ``X[items]`` into the leading columns of ``out``, with no whole float64 copy."""
+    def enter(
+        self, X: np.ndarray, items: np.ndarray, out: np.ndarray, n_threads: int = 1
+    ) -> np.ndarray:
+        """Write ``X[items]`` into the leading columns of ``out``, with no whole float64 copy.
+
+        The items must ascend.
+        """
         origin = self.origin[self.varying]
-        for span in spans(len(items), max(1, 2**18 // X.shape[1])):
-            block = X[items[span.start : span.stop]].take(self.varying, axis=1)
-            out[span.start : span.stop, : len(origin)] = (block - origin) / self.scale
+
+        def enter_span(span: range) -> None:
+            part = slice(span.start, span.stop)
+            block = X[part] if len(items) == len(X) else X[items[part]]
+            if len(origin) < X.shape[1]:
+                block = block.take(self.varying, axis=1)
+            np.divide(block - origin, self.scale, out[part, : len(origin)], casting="same_kind")
+
+        map_threads(enter_span, spans(len(items), max(1, 2**17 // X.shape[1])), n_threads)
         return out
 
     def leave(self, centres: np.ndarray) -> np.ndarray:
@@ -67,8 +80,9 @@ class Frame(NamedTuple):
 
 def centred_frame(X: np.ndarray) -> Frame:
     # The median, unlike the mean, stays among the bulk of the rows when one lies far away.
-    sample = X[:: 1 + len(X) // _MEDIAN_SAMPLE]
-    origin = np.partition(sample, len(sample) // 2, axis=0)[len(sample) // 2]
+    sample = X[:: 1 + len(X) // _MEDIAN_SAMPLE].T.copy()
+    sample.partition(middle := sample.shape[1] // 2)
+    origin = sample[:, middle].copy()
     reach = np.maximum(X.max(axis=0) - origin, origin - X.min(axis=0))
     if not reach.any():
         return Frame(origin, 1.0, np.zeros(1, np.intp))

@@ -43,10 +43,17 @@ def run_once(parallelism: Parallelism, fit: Callable[[], Result]) -> Result:
         return run_interruptibly(fit) if parallelism == "threads" else fit()
 
 
+def _tapering_batches(numbers: range, largest: int, n_threads: int) -> Iterator[range]:
+    """Batches shrink towards the end, so that all threads finish together."""
+    while numbers:
+        size = max(1, min(largest, len(numbers) // (2 * n_threads)))
+        yield numbers[:size]
+        numbers = numbers[size:]
+
+
 def run_locally(work: Work, numbers: range, n_threads: int, consume: Callable[[Any], None]) -> None:
     """Hand every batch's result to ``consume``, in order."""
-    batch_size = max(1, min(work.batch_size, len(numbers) // (4 * n_threads)))
-    batches = spans(numbers.stop, batch_size, numbers.start)
+    batches = _tapering_batches(numbers, work.batch_size, n_threads)
     if work.parallelism == "threads":
         map_threads(work.run, batches, n_threads, consume)
         return

@@ -20,13 +20,17 @@ _MAX_TASK_LABELS = 2**23
 _one_at_a_time = threading.Lock()
 
 
+def _runner(job: Job, **changes: Any) -> Runner:
+    return Runner(job._replace(problem=job.problem._replace(for_ensemble=True, **changes)))
+
+
 class Local:
     def __init__(self, job: Job) -> None:
         self.job = job
 
     @cached_property
     def runner(self) -> Runner:
-        return Runner(self.job)
+        return _runner(self.job)
 
     def reference(self) -> np.ndarray:
         return run_once(self.runner.parallelism, self.runner.reference)
@@ -70,7 +74,7 @@ def _runner_for_worker(job: Job) -> Runner:
     X = job.problem.X.view()
     X.flags.writeable = False  # As it was before its journey, which spares a second compilation.
     backend = job.method.backend(job.asked_backend, X).name
-    return Runner(job._replace(problem=job.problem._replace(X=X, backend=backend)))
+    return _runner(job, X=X, backend=backend)
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from gpustab._runtime.checks import check_count, check_number
 from gpustab._runtime.data import is_on_device
 
 # Multiply-adds of one pass over the data, summed over a batch: some tens of milliseconds in all.
-_BATCH_WORK = 2**24
+_BATCH_WORK = 2**27
 
 
 def check_enough_rows(X: np.ndarray, n_clusters: int) -> None:
@@ -54,7 +54,8 @@ class KMeans(Method):
 
 class KMeansFitter:
     def __init__(self, problem: Problem, settings: KMeansSettings) -> None:
-        self.engine = get_backend(problem.backend, 1).kmeans(problem.X, settings)
+        settings = settings._replace(for_ensemble=problem.for_ensemble)
+        self.engine = get_backend(problem.backend, problem.n_threads).kmeans(problem.X, settings)
         self.parallelism = self.engine.parallelism
         work = problem.X.size * settings.n_clusters * settings.n_init
         self.batch_size = min(

@@ -17,6 +17,8 @@ class Problem(NamedTuple):
     classes: np.ndarray | None = None
     columns: Sequence[Any] | None = None
     n_threads: int = 1
+    for_ensemble: bool = False
+    """Whether so many fits will follow that a costly preparation pays."""
 
 
 class Sample(NamedTuple):

@@ -4,7 +4,8 @@ import numpy as np
 
 from gpustab._backends.numba import packing, pairs
 from gpustab._backends.numba.kmeans import BatchedKMeans
-from gpustab._backends.protocol import KMeansSettings, LabelTable, Planes
+from gpustab._backends.numba.wide import GramKMeans, gram_is_quicker
+from gpustab._backends.protocol import KMeansEngine, KMeansSettings, LabelTable, Planes
 from gpustab._runtime.data import as_matrix
 
 
@@ -16,8 +17,11 @@ class NumbaBackend:
     def __init__(self, n_threads: int) -> None:
         self.n_threads = n_threads
 
-    def kmeans(self, X: np.ndarray, settings: KMeansSettings) -> BatchedKMeans:
-        return BatchedKMeans(X, settings)
+    def kmeans(self, X: np.ndarray, settings: KMeansSettings) -> KMeansEngine:
+        direct = BatchedKMeans(X, settings, self.n_threads)
+        if settings.for_ensemble and gram_is_quicker(direct):
+            return GramKMeans(direct, self.n_threads)
+        return direct
 
     def pack(self, table: LabelTable, items: np.ndarray) -> Planes:
         return packing.pack(table, items, self.n_threads)

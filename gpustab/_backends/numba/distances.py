@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpustab._runtime.jit import inline, kernel, subroutine
+from gpustab._runtime.jit import inline, subroutine
+from gpustab._runtime.shuffles import transpose_rows
 from gpustab._runtime.simd import (
     HAS_AVX512,
     aligned_zeros,
@@ -36,9 +37,9 @@ class Tiles(NamedTuple):
     """Weighted rows. Lanes past the last row have weight zero."""
 
     features: np.ndarray  # (tiles, features, TILE)
-    norms: np.ndarray  # (tiles, TILE)
-    weights: np.ndarray  # (tiles, TILE)
-    rows: np.ndarray  # (tiles, TILE): which row each lane holds
+    norms: np.ndarray  # (tiles * TILE,)
+    weights: np.ndarray  # (tiles * TILE,)
+    rows: np.ndarray  # (tiles * TILE,): which row each lane holds
 
 
 class Centres(NamedTuple):
@@ -52,9 +53,9 @@ def allocate_tiles(n_rows: int, n_features: int, dtype: Any) -> Tiles:
     n_tiles = -(-n_rows // TILE)
     return Tiles(
         aligned_zeros((n_tiles, n_features, TILE), dtype),
-        aligned_zeros((n_tiles, TILE), dtype),
-        aligned_zeros((n_tiles, TILE), dtype),
-        np.zeros((n_tiles, TILE), np.uint32),
+        aligned_zeros((n_tiles * TILE,), dtype),
+        aligned_zeros((n_tiles * TILE,), dtype),
+        aligned_zeros((n_tiles * TILE,), np.uint32),
     )
 
 
@@ -63,33 +64,33 @@ def allocate_centres(n_restarts: int, n_centres: int, width: int, dtype: Any) ->
     return Centres(aligned_zeros((*shape, width), dtype), np.zeros(shape, dtype))
 
 
-@kernel
+@subroutine
+def fill_tile(rows: np.ndarray, tiles: Tiles, tile: int) -> None:
+    """Set one tile's features and norms, from the rows that its lanes name."""
+    features, chosen = tiles.features[tile], tiles.rows[tile * TILE :]
+    for lane in range(0, TILE, 16):
+        transpose_rows(rows, chosen, features, lane)
+    norms = fill(rows, 0, TILE)
+    for feature in range(len(features) if is_float32(rows) else 0):
+        values = load(features, feature, TILE)
+        norms = multiply_add(values, values, norms)
+        store(features, feature, values * -2)
+    store(tiles.norms, tile * TILE, norms)
+
+
+@subroutine
 def gather(rows: np.ndarray, weights: np.ndarray, tiles: Tiles) -> int:
     """Fill ``tiles`` with the rows of positive weight, and return how many there are."""
     n_kept = 0
     for row in range(len(weights)):
         # Written before the test, as a branch on a random draw would be mispredicted.
-        tiles.rows[n_kept // TILE, n_kept % TILE] = row
-        tiles.weights[n_kept // TILE, n_kept % TILE] = weights[row]
+        tiles.rows[np.uint64(n_kept)], tiles.weights[np.uint64(n_kept)] = row, weights[row]
         n_kept += weights[row] > 0
-    for lane in range(n_kept, (n_kept + TILE - 1) // TILE * TILE):
-        tiles.rows[lane // TILE, lane % TILE] = 0
-        tiles.weights[lane // TILE, lane % TILE] = 0
-    n_features = tiles.features.shape[1]
-    for tile in range((n_kept + TILE - 1) // TILE):
-        # Sixteen features at a time keep the transposed writes within the first-level cache.
-        for first in range(0, n_features, 16):
-            for lane in range(TILE):
-                source = tiles.rows[tile, lane]
-                for feature in range(np.uint64(first), np.uint64(min(first + 16, n_features))):
-                    tiles.features[tile, feature, lane] = rows[source, feature]
-        if is_float32(rows):
-            norms = fill(rows, 0, TILE)
-            for column in range(n_features):
-                values = load(tiles.features, (tile, column), TILE)
-                norms = multiply_add(values, values, norms)
-                store(tiles.features, (tile, column), values * -2)
-            store(tiles.norms, tile, norms)
+    n_tiles = (n_kept + TILE - 1) // TILE
+    for lane in range(n_kept, n_tiles * TILE):
+        tiles.rows[lane] = tiles.weights[lane] = 0
+    for tile in range(n_tiles):
+        fill_tile(rows, tiles, tile)
     return n_kept
 
 
@@ -110,8 +111,14 @@ def place_centre(
 
 
 @inline
+def _entry(array: np.ndarray, index: tuple) -> Any:
+    """Unlike indexing, this has no check for negative indices."""
+    return lane_sum(load(array, index, 1))
+
+
+@inline
 def _add_feature(total: Any, values: Any, positions: np.ndarray, index: tuple) -> Any:
-    coordinate = lane_sum(load(positions, index, 1))  # Unlike indexing, has no check for negatives.
+    coordinate = _entry(positions, index)
     if is_float32(positions):
         return multiply_add(values, coordinate, total)
     difference = values - coordinate
@@ -130,12 +137,12 @@ def _score_block(
 ) -> None:
     """Score ``size`` centres at once. ``size`` is a constant, so unused sums cost nothing."""
     positions, norms = centres
-    sum0 = fill(scores, norms[restart, first], TILE)
-    sum1 = fill(scores, norms[restart, first + min(1, size - 1)], TILE)
-    sum2 = fill(scores, norms[restart, first + min(2, size - 1)], TILE)
-    sum3 = fill(scores, norms[restart, first + min(3, size - 1)], TILE)
-    sum4 = fill(scores, norms[restart, first + min(4, size - 1)], TILE)
-    sum5 = fill(scores, norms[restart, first + min(5, size - 1)], TILE)
+    sum0 = fill(scores, _entry(norms, (restart, first)), TILE)
+    sum1 = fill(scores, _entry(norms, (restart, first + min(1, size - 1))), TILE)
+    sum2 = fill(scores, _entry(norms, (restart, first + min(2, size - 1))), TILE)
+    sum3 = fill(scores, _entry(norms, (restart, first + min(3, size - 1))), TILE)
+    sum4 = fill(scores, _entry(norms, (restart, first + min(4, size - 1))), TILE)
+    sum5 = fill(scores, _entry(norms, (restart, first + min(5, size - 1))), TILE)
     for feature in range(features.shape[1]):
         values = load(features, (tile, feature), TILE)
         sum0 = _add_feature(sum0, values, positions, (restart, first, feature))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpustab._backends.numba.bounds import Bounds, allocate_bounds
 from gpustab._backends.numba.distances import (
     CHUNK,
     TILE,
@@ -13,31 +14,23 @@ from gpustab._backends.numba.distances import (
     Tiles,
     allocate_centres,
     allocate_tiles,
+    fill_tile,
     gather,
     nearest_centres,
     place_centre,
     score_tile,
 )
 from gpustab._backends.numba.lloyd import Lloyd, allocate_lloyd, converge
-from gpustab._backends.numba.seeding import Seeding, allocate_seeding, seed_centres
+from gpustab._backends.numba.seeding import Seeding, allocate_seeding, choose_seeds
+from gpustab._backends.numba.stopping import MIN_RESOLVED_SHARE, Stopping
 from gpustab._backends.protocol import KMeansFits, KMeansSettings, Parallelism
 from gpustab._backends.rows import centred_frame, distinct_rows
 from gpustab._runtime.jit import kernel, subroutine
 from gpustab._runtime.simd import aligned_zeros, convert, fill, lane_sum, load, multiply_add, store
-from gpustab._runtime.threads import stop_flag
+from gpustab._runtime.threads import map_threads, stop_flag
 
 # Restarts that share a pass over the data. More would save little and cost memory.
 _MAX_RESTARTS_AT_ONCE = 10
-
-# float32 rounds an expanded distance by about 1e-7 of the rows' squared norms. A resample whose
-# inertia is a smaller share of those norms than this is fitted again in float64.
-_MIN_RESOLVED_SHARE = 1e-4
-
-
-class _Data(NamedTuple):
-    rows: np.ndarray  # (distinct rows, padded features)
-    tiles: Tiles
-    row_of_item: np.ndarray
 
 
 class _Workspace(NamedTuple):
@@ -46,6 +39,7 @@ class _Workspace(NamedTuple):
     centres: Centres
     seeding: Seeding
     lloyd: Lloyd
+    bounds: Bounds
     mean: np.ndarray  # (padded features,)
     row_labels: np.ndarray  # (tiles * TILE,)
 
@@ -53,14 +47,29 @@ class _Workspace(NamedTuple):
 class BatchedKMeans:
     parallelism: Parallelism = "threads"
 
-    def __init__(self, X: np.ndarray, settings: KMeansSettings) -> None:
+    def __init__(self, X: np.ndarray, settings: KMeansSettings, n_threads: int) -> None:
         self.X, self.settings = X, settings
-        self.distinct = distinct_rows(X)
-        self.frame = centred_frame(X)
-        self.width = -(-len(self.frame.varying) // CHUNK) * CHUNK
-        self._data: dict[type, _Data] = {}
-        self._data_lock = threading.Lock()
+        found: list[Any] = []
+        map_threads(lambda find: find(X), (distinct_rows, centred_frame), n_threads, found.append)
+        self.distinct, self.frame = found
+        self.n_features = len(self.frame.varying)
+        self.n_restarts = min(settings.n_init, _MAX_RESTARTS_AT_ONCE)
+        self.width = -(-self.n_features // CHUNK) * CHUNK
+        self._row_of_item = self.distinct.row_of_item.astype(np.uint32)
+        self._rows: dict[type, np.ndarray] = {}
+        self._rows_lock = threading.Lock()
         self._idle: dict[type, list[_Workspace]] = {np.float32: [], np.float64: []}
+        self.rows(np.float32, n_threads)
+
+    def rows(self, dtype: type, n_threads: int = 1) -> np.ndarray:
+        """The distinct rows, centred, scaled and padded."""
+        with self._rows_lock:
+            if dtype not in self._rows:
+                rows = aligned_zeros((len(self.distinct.first_item), self.width), dtype)
+                self._rows[dtype] = self.frame.enter(
+                    self.X, self.distinct.first_item, rows, n_threads
+                )
+            return self._rows[dtype]
 
     def fit(self, counts: Sequence[np.ndarray], seeds: Sequence[int]) -> KMeansFits:
         stacked, seed_array = np.array(counts, np.int32), np.array(seeds, np.uint64)
@@ -77,7 +86,7 @@ class BatchedKMeans:
         labels = np.empty(counts.shape, np.int32)
         centres = np.zeros((len(seeds), self.settings.n_clusters, self.width))
         resolved = np.ones(len(seeds), bool)
-        data = self._prepared(dtype)
+        data = self.rows(dtype), self._row_of_item
         try:
             work = self._idle[dtype].pop()
         except IndexError:
@@ -87,71 +96,61 @@ class BatchedKMeans:
         self._idle[dtype].append(work)
         return results
 
-    def _prepared(self, dtype: type) -> _Data:
-        with self._data_lock:
-            if dtype not in self._data:
-                n_rows = len(self.distinct.first_item)
-                rows = aligned_zeros((n_rows, self.width), dtype)
-                self.frame.enter(self.X, self.distinct.first_item, rows)
-                tiles = allocate_tiles(n_rows, len(self.frame.varying), dtype)
-                gather(rows, np.ones(n_rows, np.int32), tiles)
-                self._data[dtype] = _Data(rows, tiles, self.distinct.row_of_item.astype(np.uint32))
-            return self._data[dtype]
-
     def _allocate(self, dtype: type) -> _Workspace:
         n_rows = len(self.distinct.first_item)
-        drawn = allocate_tiles(n_rows, len(self.frame.varying), dtype)
-        n_restarts = min(self.settings.n_init, _MAX_RESTARTS_AT_ONCE)
-        sizes = n_restarts, self.settings.n_clusters, self.width, dtype
+        drawn = allocate_tiles(n_rows, self.n_features, dtype)
+        sizes = self.n_restarts, self.settings.n_clusters, self.width, dtype
         return _Workspace(
             np.zeros(n_rows, np.int32),
             drawn,
             allocate_centres(*sizes),
-            allocate_seeding(len(drawn.rows), *sizes),
-            allocate_lloyd(len(drawn.rows), *sizes),
+            allocate_seeding(len(drawn.features), *sizes),
+            allocate_lloyd(len(drawn.features), *sizes),
+            allocate_bounds(drawn, *sizes[:3]),
             np.zeros(self.width),
             aligned_zeros((drawn.rows.size,), np.int32),
         )
 
 
 @subroutine
-def _moments(rows: np.ndarray, work: _Workspace, n_drawn: int) -> tuple[float, float]:
-    """The drawn rows' weighted sum of squared norms, and their variance summed over features."""
+def _stopping(
+    rows: np.ndarray, work: _Workspace, n_drawn: int, settings: KMeansSettings
+) -> Stopping:
     mean, drawn = work.mean, work.drawn
     for feature in range(len(mean)):
         mean[feature] = 0
     squares, total = fill(mean, 0, CHUNK), 0.0
     for index in range(n_drawn):
-        row = drawn.rows[index // TILE, index % TILE]
+        row = drawn.rows[index]
         total += work.weights[row]
         for first in range(0, len(mean), CHUNK):
             values = convert(load(rows, (row, first), CHUNK), mean)
             weighted = values * work.weights[row]
             store(mean, first, load(mean, first, CHUNK) + weighted)
             squares = multiply_add(weighted, values, squares)
-    variance = lane_sum(squares) / total
+    norms = deviations = lane_sum(squares)
     for feature in range(len(mean)):
-        variance -= (mean[feature] / total) ** 2
-    return lane_sum(squares), variance
+        deviations -= mean[feature] * mean[feature] / total
+    n_values = total * drawn.features.shape[1]
+    return Stopping(settings.max_iter, settings.tol, n_values, norms, deviations)
 
 
 @subroutine
-def _label_items(data: _Data, work: _Workspace, best: np.ndarray, labels: np.ndarray) -> None:
-    n_clusters, scores, restart = len(best), work.lloyd.scores, np.int64(0)
-    for centre in range(n_clusters):
-        place_centre(work.centres, restart, centre, best[centre], 1.0)
-    for tile in range(len(data.tiles.rows)):
-        score_tile(data.tiles.features, tile, work.centres, restart, n_clusters, scores)
-        store(
-            work.row_labels, tile * TILE, nearest_centres(scores, n_clusters, work.lloyd.labels)[1]
-        )
-    for item in range(len(labels)):
-        labels[item] = work.row_labels[data.row_of_item[item]]
+def _label_rows(rows: np.ndarray, work: _Workspace, best: np.ndarray) -> None:
+    staging, scores, zero = work.bounds.staging, work.lloyd.scores, np.int64(0)
+    for centre in range(len(best)):
+        place_centre(work.centres, zero, centre, best[centre], 1.0)
+    for first in range(0, len(rows), TILE):
+        for lane in range(TILE):
+            staging.rows[lane] = min(first + lane, len(rows) - 1)
+        fill_tile(rows, staging, zero)
+        score_tile(staging.features, zero, work.centres, zero, len(best), scores)
+        store(work.row_labels, first, nearest_centres(scores, len(best), work.row_labels)[1])
 
 
 @kernel
 def _fit_batch(
-    data: _Data,
+    data: tuple[np.ndarray, np.ndarray],
     work: _Workspace,
     settings: KMeansSettings,
     counts: np.ndarray,
@@ -160,30 +159,42 @@ def _fit_batch(
     stop: np.ndarray,
 ) -> None:
     labels, best_centres, resolved = results
-    rows, drawn, inertias = data.rows, work.drawn, work.lloyd.inertias
+    (rows, row_of_item), drawn, inertias = data, work.drawn, work.lloyd.inertias
     for resample in range(len(seeds)):
         best = best_centres[resample]
         for row in range(len(rows)):
             work.weights[row] = 0
         for item in range(counts.shape[1]):
-            work.weights[data.row_of_item[item]] += counts[resample, item]
+            work.weights[row_of_item[item]] += counts[resample, item]
         n_drawn = gather(rows, work.weights, drawn)
         n_tiles = (n_drawn + TILE - 1) // TILE
-        squared_norms, variance = _moments(rows, work, n_drawn)
+        stopping = _stopping(rows, work, n_drawn, settings)
         least = np.inf
         if n_drawn <= settings.n_clusters:
             least = 0.0
             for centre in range(settings.n_clusters):
                 index = centre if centre < n_drawn else 0
                 for feature in range(rows.shape[1]):
-                    best[centre, feature] = rows[drawn.rows[index // TILE, index % TILE], feature]
+                    best[centre, feature] = rows[drawn.rows[index], feature]
         else:
-            limits = settings.max_iter, settings.tol, variance / drawn.features.shape[1]
             work.seeding.random_state[0] = seeds[resample]
             for n_done in range(0, settings.n_init, len(inertias)):
                 n_restarts = min(len(inertias), settings.n_init - n_done)
-                seed_centres(rows, drawn, n_tiles, work.seeding, work.centres, n_restarts, stop)
-                converge(rows, drawn, n_tiles, work.lloyd, work.centres, n_restarts, limits, stop)
+                choose_seeds(rows, drawn, n_tiles, work.seeding, n_restarts, stop)
+                for restart in range(n_restarts):
+                    for centre, row in enumerate(work.seeding.seeds[restart]):
+                        place_centre(work.centres, restart, centre, rows[row], 1.0)
+                converge(
+                    rows,
+                    drawn,
+                    n_tiles,
+                    work.lloyd,
+                    work.bounds,
+                    work.centres,
+                    n_restarts,
+                    stopping,
+                    stop,
+                )
                 for restart in range(n_restarts):
                     if inertias[restart] < least:
                         least = inertias[restart]
@@ -191,5 +202,7 @@ def _fit_batch(
                             for feature in range(rows.shape[1]):
                                 position = work.centres.positions[restart, centre, feature]
                                 best[centre, feature] = position
-        resolved[resample] = least > _MIN_RESOLVED_SHARE * squared_norms
-        _label_items(data, work, best, labels[resample])
+        resolved[resample] = least > MIN_RESOLVED_SHARE * stopping.squared_norms
+        _label_rows(rows, work, best)
+        for item in range(len(row_of_item)):
+            labels[resample, item] = work.row_labels[row_of_item[item]]

@@ -1,104 +1,165 @@
 """Weighted Lloyd iterations, for all restarts in each pass over the tiles.
 
 A tile is scored against every unfinished restart while it is in cache, and the float64 sums
-behind the centres change only for rows that moved.
+behind the centres change only for rows that moved. Once few rows move, a restart goes on alone
+and scores only those that its bounds leave unsure.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from gpustab._backends.numba.bounds import Bounds, find_unsure, nearest_and_expiry
 from gpustab._backends.numba.distances import (
     CHUNK,
     TILE,
     Centres,
     Tiles,
+    fill_tile,
     nearest_centres,
     place_centre,
     score_tile,
 )
+from gpustab._backends.numba.stopping import DONE, RUNNING, Stopping, next_state
 from gpustab._runtime.jit import inline, subroutine
 from gpustab._runtime.scalars import ONE, lowest_bit, stop_requested
 from gpustab._runtime.simd import (
     aligned_zeros,
     convert,
     fill,
+    is_float32,
     lane_sum,
     load,
     mask_bits,
     multiply_add,
+    prefetch,
     store,
 )
 
-_RUNNING, _LAST_PASS, _DONE = 0, 1, 2
-
-# scikit-learn stops once centres move less than tol times the data's variance, which one far
-# outlier makes meaningless. Ours is also held to this multiple of the variance within clusters.
-_MAX_VARIANCE_RATIO = 100.0
+# About this many rows are unsure for each that moved two passes before.
+_UNSURE_PER_MOVE = 5
 
 
 class Lloyd(NamedTuple):
-    labels: np.ndarray  # (tiles, restarts, TILE)
+    labels: np.ndarray  # (restarts, tiles * TILE)
     sums: np.ndarray  # (restarts, centres, padded features)
     masses: np.ndarray  # (restarts, centres)
     inertias: np.ndarray  # (restarts,)
     states: np.ndarray  # (restarts,)
+    n_passes: np.ndarray  # (restarts,)
+    n_moved: np.ndarray  # (restarts,): in the latest pass
+    is_bounded: np.ndarray  # (restarts,): whether its passes measure margins
     scores: np.ndarray  # (centres, TILE)
-    previous: np.ndarray  # (TILE,): one tile's labels before the pass
+    nearest: np.ndarray  # (TILE,): one tile's new labels
 
 
-def allocate_lloyd(n_tiles: int, n_restarts: int, n_clusters: int, width: int, dtype: Any) -> Lloyd:
+def allocate_lloyd(
+    n_tiles: int, n_restarts: int, n_clusters: int, width: int, dtype: type
+) -> Lloyd:
     return Lloyd(
-        aligned_zeros((n_tiles, n_restarts, TILE), np.int32),
+        aligned_zeros((n_restarts, n_tiles * TILE), np.int32),
         aligned_zeros((n_restarts, n_clusters, width), np.float64),
         np.zeros((n_restarts, n_clusters)),
         np.zeros(n_restarts),
         np.zeros(n_restarts, np.int64),
+        np.zeros(n_restarts, np.int64),
+        np.zeros(n_restarts, np.int64),
+        np.zeros(n_restarts, bool),
         aligned_zeros((n_clusters, TILE), dtype),
         aligned_zeros((TILE,), np.int32),
     )
 
 
 @inline
-def _add_row(
-    rows: np.ndarray, row: int, weight: float, work: Lloyd, restart: int, centre: int
-) -> None:
-    sums = work.sums
-    work.masses[np.uint64(restart), np.uint64(centre)] += weight
+def _prefetch_row(rows: np.ndarray, row: int) -> None:
+    prefetch(rows, row)
+    prefetch(rows, (row, rows.shape[1] - 1))
+
+
+@inline
+def _move(rows: np.ndarray, tiles: Tiles, work: Lloyd, restart: int, place: int, lane: int) -> None:
+    """Give the row at ``place`` in the tiles the label ``work.nearest[lane]``."""
+    sums, own, at = work.sums, np.uint64(restart), np.uint64(place)
+    row, weight = tiles.rows[at], np.float64(tiles.weights[at])
+    old, new = work.labels[own, at], work.nearest[np.uint64(lane)]
+    work.labels[own, at] = new
+    work.n_moved[own] += 1
+    work.masses[own, np.uint64(new)] += weight
+    if old >= 0:
+        work.masses[own, np.uint64(old)] -= weight
     for first in range(0, rows.shape[1], CHUNK):
         values = convert(load(rows, (row, first), CHUNK), sums)
-        index = restart, centre, first
+        index = restart, new, first
         store(sums, index, multiply_add(values, weight, load(sums, index, CHUNK)))
+        if old >= 0:
+            index = restart, old, first
+            store(sums, index, multiply_add(values, -weight, load(sums, index, CHUNK)))
 
 
 @subroutine
-def _assign(
-    rows: np.ndarray, tiles: Tiles, n_tiles: int, work: Lloyd, centres: Centres, stop: np.ndarray
+def _assign_all(
+    rows: np.ndarray,
+    tiles: Tiles,
+    n_tiles: int,
+    work: Lloyd,
+    bounds: Bounds,
+    centres: Centres,
+    stop: np.ndarray,
 ) -> None:
     n_restarts, n_clusters = work.masses.shape
     for tile in range(n_tiles):
         if stop_requested(stop):
             return
+        first = tile * TILE
+        if work.n_passes[0] < 2:  # Most rows will move, in one restart or another.
+            for row in tiles.rows[first + TILE : first + 2 * TILE]:
+                _prefetch_row(rows, row)
         for restart in range(n_restarts):
-            if work.states[restart] == _DONE:
+            if work.states[restart] == DONE:
                 continue
             score_tile(tiles.features, tile, centres, restart, n_clusters, work.scores)
-            lowest, nearest = nearest_centres(work.scores, n_clusters, work.labels)
-            distances = lowest + load(tiles.norms, tile, TILE)
-            work.inertias[restart] += lane_sum(distances * load(tiles.weights, tile, TILE))
-            previous = load(work.labels, (tile, restart), TILE)
-            moved = mask_bits(nearest != previous)
-            if not moved:
-                continue
-            store(work.previous, 0, previous)
-            store(work.labels, (tile, restart), nearest)
+            if work.is_bounded[restart]:
+                norms = load(tiles.norms, first, TILE)
+                nearest, expiry = nearest_and_expiry(work.scores, norms, bounds, restart)
+                store(bounds.expiries, (restart, first), expiry)
+            else:
+                lowest, nearest = nearest_centres(work.scores, n_clusters, work.labels)
+                if not is_float32(rows):
+                    work.inertias[restart] += lane_sum(lowest * load(tiles.weights, first, TILE))
+            moved = mask_bits(nearest != load(work.labels, (restart, first), TILE))
+            store(work.nearest, 0, nearest)
             while moved:
-                lane = lowest_bit(moved)
+                _move(rows, tiles, work, restart, first + lowest_bit(moved), lowest_bit(moved))
                 moved &= moved - ONE
-                row, weight = tiles.rows[tile, lane], np.float64(tiles.weights[tile, lane])
-                _add_row(rows, row, weight, work, restart, work.labels[tile, restart, lane])
-                if work.previous[lane] >= 0:
-                    _add_row(rows, row, -weight, work, restart, work.previous[lane])
+
+
+@subroutine
+def _assign_unsure(
+    rows: np.ndarray,
+    tiles: Tiles,
+    n_unsure: int,
+    work: Lloyd,
+    bounds: Bounds,
+    centres: Centres,
+    restart: int,
+) -> None:
+    staging, tile, scores = bounds.staging, np.int64(0), work.scores
+    for first in range(0, n_unsure, TILE):
+        for lane in range(np.uint64(TILE)):
+            staging.rows[lane] = tiles.rows[np.uint32(bounds.unsure[np.uint64(first) + lane])]
+        fill_tile(rows, staging, tile)
+        score_tile(staging.features, tile, centres, restart, len(scores), scores)
+        nearest, expiry = nearest_and_expiry(scores, load(staging.norms, 0, TILE), bounds, restart)
+        store(work.nearest, 0, nearest)
+        store(bounds.latest, 0, expiry)
+        labels, expiries = work.labels[restart], bounds.expiries[restart]
+        for lane in range(np.uint64(min(TILE, n_unsure - first))):
+            place = np.uint32(bounds.unsure[np.uint64(first) + lane])
+            expiries[place] = bounds.latest[lane]
+            ahead = tiles.rows[np.uint32(bounds.unsure[np.uint64(first + 2 * TILE) + lane])]
+            _prefetch_row(rows, ahead)
+            if labels[place] != work.nearest[lane]:
+                _move(rows, tiles, work, restart, np.int64(place), np.int64(lane))
 
 
 @subroutine
@@ -108,11 +169,54 @@ def _farthest_row(tiles: Tiles, n_tiles: int, work: Lloyd, centres: Centres, res
     for tile in range(n_tiles):
         score_tile(tiles.features, tile, centres, restart, n_clusters, work.scores)
         lowest, _ = nearest_centres(work.scores, n_clusters, work.labels)
-        store(work.scores, 0, lowest + load(tiles.norms, tile, TILE))
+        store(work.scores, 0, lowest + load(tiles.norms, tile * TILE, TILE))
         for lane in range(TILE):
-            if tiles.weights[tile, lane] > 0 and work.scores[0, lane] > greatest:
-                farthest, greatest = tiles.rows[tile, lane], work.scores[0, lane]
+            if tiles.weights[tile * TILE + lane] > 0 and work.scores[0, lane] > greatest:
+                farthest, greatest = tiles.rows[tile * TILE + lane], work.scores[0, lane]
     return farthest
+
+
+@inline
+def _sum_of_scores(work: Lloyd, centres: Centres, restart: int) -> float:
+    """The inertia less the rows' squared norms, from the sums: unscored rows count too."""
+    total = fill(work.sums, 0, CHUNK)
+    for centre in range(work.masses.shape[1]):
+        for first in range(0, work.sums.shape[2], CHUNK):
+            index = restart, centre, first
+            position = convert(load(centres.positions, index, CHUNK), work.sums)
+            pull = position * work.masses[restart, centre] - load(work.sums, index, CHUNK) * 2
+            total = multiply_add(position, pull, total)
+    return lane_sum(total)
+
+
+@inline
+def _update_centres(
+    rows: np.ndarray,
+    tiles: Tiles,
+    n_tiles: int,
+    work: Lloyd,
+    steps: np.ndarray,
+    centres: Centres,
+    restart: int,
+    stopping: Stopping,
+) -> None:
+    """After a pass, set the restart's inertia and state, and unless it is done, move its centres."""
+    if is_float32(rows):
+        work.inertias[restart] = stopping.squared_norms + _sum_of_scores(work, centres, restart)
+    shift = 0.0
+    for centre in range(len(steps) if work.states[restart] == RUNNING else 0):
+        mass = work.masses[restart, centre]
+        if mass > 0:
+            source = work.sums[restart, centre]
+            steps[centre] = place_centre(centres, restart, centre, source, 1 / mass)
+        else:
+            row = _farthest_row(tiles, n_tiles, work, centres, restart)
+            steps[centre] = place_centre(centres, restart, centre, rows[row], 1.0)
+        shift += steps[centre]
+    work.n_passes[restart] += 1
+    work.states[restart] = next_state(
+        stopping, work.n_passes[restart], shift, work.inertias[restart]
+    )
 
 
 @subroutine
@@ -121,50 +225,42 @@ def converge(
     tiles: Tiles,
     n_tiles: int,
     work: Lloyd,
+    bounds: Bounds,
     centres: Centres,
     n_restarts: int,
-    limits: tuple[int, float, float],
+    stopping: Stopping,
     stop: np.ndarray,
 ) -> None:
-    """Iterate the first ``n_restarts`` restarts, and leave their final ``work.inertias``.
-
-    ``limits`` holds max_iter, tol, and the rows' variance averaged over the features.
-    """
-    max_iter, tol, variance = limits
-    n_clusters = work.masses.shape[1]
+    """Iterate the first ``n_restarts`` restarts, and leave their final ``work.inertias``."""
+    n_clusters, max_unsure = work.masses.shape[1], bounds.max_share * n_tiles * TILE
     for restart in range(len(work.states)):
-        work.states[restart] = _RUNNING if restart < n_restarts else _DONE
-        work.inertias[restart] = 0
+        work.states[restart] = RUNNING if restart < n_restarts else DONE
+        work.inertias[restart] = work.n_passes[restart] = work.n_moved[restart] = 0
+        work.is_bounded[restart] = False
         for tile in range(n_tiles):
-            store(work.labels, (tile, restart), fill(work.labels, -1, TILE))
+            store(work.labels, (restart, tile * TILE), fill(work.labels, -1, TILE))
         for centre in range(n_clusters):
-            work.masses[restart, centre] = 0
+            work.masses[restart, centre] = bounds.drifts[restart, centre] = 0
             for first in range(0, rows.shape[1], CHUNK):
                 store(work.sums, (restart, centre, first), fill(work.sums, 0, CHUNK))
-    n_running, iteration = n_restarts, 0
+    n_running = n_restarts
     while n_running and not stop_requested(stop):
-        _assign(rows, tiles, n_tiles, work, centres, stop)
-        iteration += 1
-        n_running = 0
+        _assign_all(rows, tiles, n_tiles, work, bounds, centres, stop)
         for restart in range(n_restarts):
-            if work.states[restart] != _RUNNING:
-                work.states[restart] = _DONE
-                continue
-            shift = total_mass = 0.0
-            for centre in range(n_clusters):
-                mass = work.masses[restart, centre]
-                total_mass += mass
-                if mass > 0:
-                    source = work.sums[restart, centre]
-                    shift += place_centre(centres, restart, centre, source, 1 / mass)
-                else:
-                    row = _farthest_row(tiles, n_tiles, work, centres, restart)
-                    shift += place_centre(centres, restart, centre, rows[row], 1.0)
-            if shift == 0:
-                work.states[restart] = _DONE
-                continue
-            within = work.inertias[restart] / (total_mass * tiles.features.shape[1])
-            if iteration >= max_iter or shift <= tol * min(variance, _MAX_VARIANCE_RATIO * within):
-                work.states[restart] = _LAST_PASS
-            work.inertias[restart] = 0
-            n_running += 1
+            n_running -= work.states[restart] != DONE
+            while work.states[restart] != DONE and not stop_requested(stop):
+                _update_centres(
+                    rows, tiles, n_tiles, work, bounds.steps, centres, restart, stopping
+                )
+                if work.states[restart] == DONE:
+                    break
+                n_unsure = n_tiles * TILE
+                if work.is_bounded[restart]:
+                    n_unsure = find_unsure(bounds, work.labels, restart, n_tiles)
+                work.is_bounded[restart] = work.n_moved[restart] * _UNSURE_PER_MOVE < max_unsure
+                work.inertias[restart] = work.n_moved[restart] = 0
+                if n_unsure >= max_unsure:
+                    n_running += 1
+                    break
+                work.is_bounded[restart] = True
+                _assign_unsure(rows, tiles, n_unsure, work, bounds, centres, restart)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpustab._runtime.jit import inline
-from gpustab._runtime.simd import aligned_zeros, convert, load, store, stream, transpose
+from gpustab._runtime.shuffles import transpose
+from gpustab._runtime.simd import aligned_zeros, convert, load, store, stream
 
 LINE = 16
 _FEW = 3

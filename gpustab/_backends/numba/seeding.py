@@ -3,6 +3,8 @@
 Every round draws a few trial rows in proportion to their weighted squared distance from the
 centres so far, and keeps the trial that leaves the least such *potential*. Potentials are kept
 per tile, so a draw searches the tiles and then a single tile, never all the rows.
+
+Where ``rows`` is None, the tiles hold a Gram matrix, from which scores are simply read.
 """
 
 import math
@@ -32,6 +34,7 @@ class Seeding(NamedTuple):
     potentials: np.ndarray  # (restarts, slots, tiles)
     scores: np.ndarray  # (slots, TILE)
     random_state: np.ndarray
+    seeds: np.ndarray  # (restarts, centres): the chosen rows
 
 
 def allocate_seeding(
@@ -45,12 +48,32 @@ def allocate_seeding(
         np.zeros((n_restarts, n_slots, n_tiles)),
         aligned_zeros((n_slots, TILE), dtype),
         np.zeros(1, np.uint64),
+        np.zeros((n_restarts, n_clusters), np.int64),
     )
 
 
 @inline
+def _set_trial(rows: np.ndarray | None, work: Seeding, restart: int, slot: int, row: int) -> None:
+    work.trial_rows[restart, slot] = row
+    if rows is not None:
+        place_centre(work.trials, restart, slot, rows[row], 1.0)
+
+
+@inline
+def _score_trials(
+    rows: np.ndarray | None, tiles: Tiles, tile: int, work: Seeding, restart: int, n_slots: int
+) -> None:
+    if rows is not None:
+        score_tile(tiles.features, tile, work.trials, restart, n_slots, work.scores)
+    else:
+        for slot in range(n_slots):
+            row = work.trial_rows[restart, slot]
+            store(work.scores, slot, load(tiles.features, (tile, row), TILE) + tiles.norms[row])
+
+
+@inline
 def _closer(closest: Any, tiles: Tiles, tile: int, scores: np.ndarray, slot: int) -> Any:
-    distance = load(scores, slot, TILE) + load(tiles.norms, tile, TILE)
+    distance = load(scores, slot, TILE) + load(tiles.norms, tile * TILE, TILE)
     distance = where(distance < 0, 0, distance)
     return where(distance < closest, distance, closest)
 
@@ -70,17 +93,23 @@ def _pick(masses: np.ndarray, count: int, target: float) -> tuple[int, float]:
 
 @subroutine
 def _measure_trials(
-    tiles: Tiles, n_tiles: int, work: Seeding, n_restarts: int, n_slots: int, stop: np.ndarray
+    rows: np.ndarray | None,
+    tiles: Tiles,
+    n_tiles: int,
+    work: Seeding,
+    n_restarts: int,
+    n_slots: int,
+    stop: np.ndarray,
 ) -> None:
     for tile in range(n_tiles):
         if stop_requested(stop):
             return
         for restart in range(n_restarts):
-            score_tile(tiles.features, tile, work.trials, restart, n_slots, work.scores)
+            _score_trials(rows, tiles, tile, work, restart, n_slots)
             closest = load(work.closest, (tile, restart), TILE)
             closest = _closer(closest, tiles, tile, work.scores, np.int64(0))
             store(work.closest, (tile, restart), closest)
-            weights = load(tiles.weights, tile, TILE)
+            weights = load(tiles.weights, tile * TILE, TILE)
             if n_slots == 1:
                 work.potentials[restart, 0, tile] = lane_sum(closest * weights)
             for slot in range(1, n_slots):
@@ -90,9 +119,9 @@ def _measure_trials(
 
 @subroutine
 def _keep_best_and_draw(
-    rows: np.ndarray, tiles: Tiles, n_tiles: int, work: Seeding, restart: int, n_slots: int
-) -> int:
-    """Put the best measured trial in slot 0, draw the next trials, and return the best's row."""
+    rows: np.ndarray | None, tiles: Tiles, n_tiles: int, work: Seeding, restart: int, n_slots: int
+) -> None:
+    """Put the best measured trial in slot 0, and draw the next trials."""
     best, least = 0, np.inf
     for slot in range(min(1, n_slots - 1), n_slots):
         potential = 0.0
@@ -100,46 +129,42 @@ def _keep_best_and_draw(
             potential += work.potentials[restart, slot, tile]
         if potential < least:
             best, least = slot, potential
-    best_row = work.trial_rows[restart, best]
-    place_centre(work.trials, restart, np.int64(0), rows[best_row], 1.0)
+    _set_trial(rows, work, restart, np.int64(0), work.trial_rows[restart, best])
     for slot in range(1, work.trial_rows.shape[1]):
         target = least * next_uniform(work.random_state)
         tile, target = _pick(work.potentials[restart, best], n_tiles, target)
-        score_tile(tiles.features, tile, work.trials, restart, np.int64(1), work.scores)
+        _score_trials(rows, tiles, tile, work, restart, np.int64(1))
         closest = load(work.closest, (tile, restart), TILE)
         closest = _closer(closest, tiles, tile, work.scores, np.int64(0))
-        store(work.scores, 0, closest * load(tiles.weights, tile, TILE))
+        store(work.scores, 0, closest * load(tiles.weights, tile * TILE, TILE))
         lane, _ = _pick(work.scores[0], np.int64(TILE), target)
-        work.trial_rows[restart, slot] = tiles.rows[tile, lane]
-        place_centre(work.trials, restart, slot, rows[tiles.rows[tile, lane]], 1.0)
-    return best_row
+        _set_trial(rows, work, restart, slot, np.int64(tiles.rows[tile * TILE + lane]))
 
 
 @subroutine
-def seed_centres(
-    rows: np.ndarray,
+def choose_seeds(
+    rows: np.ndarray | None,
     tiles: Tiles,
     n_tiles: int,
     work: Seeding,
-    centres: Centres,
     n_restarts: int,
     stop: np.ndarray,
 ) -> None:
+    """Fill ``work.seeds`` for the first ``n_restarts`` restarts."""
     tile_weights = work.potentials[0, 0]
     total_weight = 0.0
     for tile in range(n_tiles):
-        tile_weights[tile] = lane_sum(load(tiles.weights, tile, TILE))
+        tile_weights[tile] = lane_sum(load(tiles.weights, tile * TILE, TILE))
         total_weight += tile_weights[tile]
         for restart in range(n_restarts):
             store(work.closest, (tile, restart), fill(work.closest, np.inf, TILE))
     for restart in range(n_restarts):
         tile, target = _pick(tile_weights, n_tiles, total_weight * next_uniform(work.random_state))
-        lane, _ = _pick(tiles.weights[tile], np.int64(TILE), target)
-        work.trial_rows[restart, 0] = tiles.rows[tile, lane]
-        place_centre(work.trials, restart, np.int64(0), rows[tiles.rows[tile, lane]], 1.0)
-    for centre in range(centres.norms.shape[1]):
+        lane, _ = _pick(tiles.weights[tile * TILE :], np.int64(TILE), target)
+        _set_trial(rows, work, restart, np.int64(0), np.int64(tiles.rows[tile * TILE + lane]))
+    for centre in range(work.seeds.shape[1]):
         n_slots = work.trial_rows.shape[1] if centre else 1
-        _measure_trials(tiles, n_tiles, work, n_restarts, n_slots, stop)
+        _measure_trials(rows, tiles, n_tiles, work, n_restarts, n_slots, stop)
         for restart in range(n_restarts):
-            row = _keep_best_and_draw(rows, tiles, n_tiles, work, restart, n_slots)
-            place_centre(centres, restart, centre, rows[row], 1.0)
+            _keep_best_and_draw(rows, tiles, n_tiles, work, restart, n_slots)
+            work.seeds[restart, centre] = work.trial_rows[restart, 0]

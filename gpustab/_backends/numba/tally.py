@@ -18,12 +18,12 @@ from gpustab._backends.numba.outbox import Outbox, send_few, send_rest
 from gpustab._backends.protocol import WORD_BITS, Planes
 from gpustab._runtime.jit import inline, subroutine
 from gpustab._runtime.scalars import ONE, lowest_bit, popcount
+from gpustab._runtime.shuffles import compress
 from gpustab._runtime.simd import (
     HAS_AVX512,
     aligned_zeros,
     bit_mask,
     carry_save,
-    compress,
     fill,
     load,
     mask_bits,

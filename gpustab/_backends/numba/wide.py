@@ -1,0 +1,58 @@
+"""The k-means engine for wide data, and the rule for when it is the quicker one."""
+
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpustab._backends.numba.gram import allocate_gram_lloyd, fit_resample, gram_tiles
+from gpustab._backends.numba.kmeans import BatchedKMeans
+from gpustab._backends.numba.seeding import allocate_seeding
+from gpustab._backends.protocol import KMeansFits, Parallelism
+from gpustab._runtime.simd import aligned_zeros
+from gpustab._runtime.threads import stop_flag
+
+_MIN_FEATURES = 128
+_FREE_BYTES = 2**27
+
+
+def gram_is_quicker(direct: BatchedKMeans) -> bool:
+    """A fit costs about rows x rows with the Gram matrix, and rows x clusters x features without."""
+    n_rows, n_clusters = len(direct.distinct.first_item), direct.settings.n_clusters
+    n_bytes = n_rows * (4 * n_rows + 20 * direct.n_restarts * n_clusters)
+    return (
+        direct.n_features >= _MIN_FEATURES
+        and 2 * n_rows <= n_clusters * direct.n_features
+        and n_bytes <= max(_FREE_BYTES, direct.X.nbytes)
+    )
+
+
+class GramKMeans:
+    """Gives no centres. Resamples that float32 cannot resolve go to the ``direct`` engine."""
+
+    parallelism: Parallelism = "threads"
+
+    def __init__(self, direct: BatchedKMeans, n_threads: int) -> None:
+        self.direct, self.settings = direct, direct.settings
+        self.gram = gram_tiles(direct.rows(np.float32), direct.n_features, n_threads)
+        self._own = threading.local()
+
+    def fit(self, counts: Sequence[np.ndarray], seeds: Sequence[int]) -> KMeansFits:
+        labels = [self._labels(*resample) for resample in zip(counts, seeds, strict=True)]
+        return KMeansFits(np.array(labels), np.empty(0))
+
+    def _labels(self, counts: np.ndarray, seed: int) -> np.ndarray:
+        direct, own, n_clusters = self.direct, self._own, self.settings.n_clusters
+        if not hasattr(own, "gram"):
+            sizes = len(self.gram.features), direct.n_restarts, n_clusters
+            own.seeding = allocate_seeding(*sizes, 0, np.float32)
+            own.lloyd = allocate_gram_lloyd(*sizes)
+            own.gram = self.gram._replace(weights=aligned_zeros(self.gram.rows.shape, np.float32))
+        weights = direct.distinct.weights(counts)
+        own.gram.weights[: len(weights)], own.seeding.random_state[0] = weights, seed
+        labels = np.empty(len(weights), np.int32)
+        if np.count_nonzero(weights) > n_clusters and fit_resample(
+            own.gram, own.seeding, own.lloyd, direct.n_features, self.settings, labels, stop_flag()
+        ):
+            return labels[direct.distinct.row_of_item]
+        return direct.fit([counts], [seed]).labels[0]

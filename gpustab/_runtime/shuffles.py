@@ -1,0 +1,146 @@
+"""Vector operations that move values from one lane to another."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from gpustab._runtime.simd import HAS_AVX2, HAS_AVX512
+from gpustab._runtime.vector import I32, Vector, address_of, call, call_named, lane_numbers
+
+REGISTER = 16 if HAS_AVX512 else 8
+
+
+def _joined(builder: Any, parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        lanes = lane_numbers(0, 2 * parts[0].type.count)
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [builder.shuffle_vector(*pair, lanes) for pair in pairs]
+    return parts[0]
+
+
+@intrinsic
+def permute(typing: Any, table: Any, offsets: Any) -> Any:
+    """``table[offsets % REGISTER]``, for a table of ``REGISTER`` float32."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def permuted(own: Any) -> Any:
+            if HAS_AVX2:
+                name = "avx512.permvar.sf.512" if HAS_AVX512 else "avx2.permps"
+                return call_named(builder, f"llvm.x86.{name}", args[0].type, [args[0], own])
+            own, part = builder.and_(own, own.type([REGISTER - 1] * REGISTER)), args[0]
+            for lane in map(I32, range(REGISTER)):
+                value = builder.extract_element(args[0], builder.extract_element(own, lane))
+                part = builder.insert_element(part, value, lane)
+            return part
+
+        parts = [lane_numbers(first, REGISTER) for first in range(0, offsets.lanes, REGISTER)]
+        return _joined(
+            builder, [permuted(builder.shuffle_vector(args[1], args[1], own)) for own in parts]
+        )
+
+    return Vector(table.dtype, offsets.lanes)(table, offsets), emit
+
+
+@intrinsic
+def compress(typing: Any, vector: Any, bits: Any) -> Any:
+    """Move to the front those of sixteen 32-bit lanes whose bits are set. Needs AVX-512."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        mask = builder.bitcast(
+            builder.trunc(args[1], ir.IntType(16)), ir.VectorType(ir.IntType(1), 16)
+        )
+        operands = [args[0], args[0], mask]
+        return call(builder, "x86.avx512.mask.compress", vector, args[0].type, operands)
+
+    return vector(vector, bits), emit
+
+
+def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
+    """Vectors that hold sixteen rows in order become one vector for each column."""
+    unzips = [ir.Constant(ir.VectorType(I32, 16), list(range(at, 32, 2))) for at in (0, 1)]
+    for _ in range(len(vectors).bit_length() - 1):  # Each turns a position's bits right by one.
+        pairs = list(zip(vectors[::2], vectors[1::2], strict=True))
+        vectors = [builder.shuffle_vector(*pair, lanes) for lanes in unzips for pair in pairs]
+    return vectors
+
+
+def _transposed_fours(builder: Any, vectors: list[Any]) -> list[Any]:
+    """Transpose each square of four lanes by four vectors. Such short moves are the cheapest."""
+    for pattern in ((0, 16, 1, 17), (0, 1, 16, 17)):
+        low, high = (
+            ir.VectorType(I32, 16)([first + lane for first in range(at, 16, 4) for lane in pattern])
+            for at in (0, 2)
+        )
+        vectors = [
+            builder.shuffle_vector(*pair, lanes)
+            for lanes in (low, high)
+            for pair in (vectors[:2], vectors[2:])
+        ]
+    return [vectors[index] for index in (0, 2, 1, 3)]
+
+
+@intrinsic
+def transpose_rows(typing: Any, rows: Any, chosen: Any, target: Any, lane: Any) -> Any:
+    """Set ``target[:, lane + i] = rows[chosen[lane + i]]`` for sixteen i.
+
+    The rows' width is a multiple of 4. Columns that ``target`` has no room for are left out.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def address(position: int, index: list[Any], lanes: int) -> Any:
+            kind, index_type = signature.args[position], types.UniTuple(types.intp, len(index))
+            place = args[position], context.make_tuple(builder, index_type, index)
+            return address_of(
+                context, builder, (kind, index_type), place, Vector(kind.dtype, lanes)
+            )
+
+        lane, integer = args[3], args[3].type
+        numbers = (builder.load(address(1, [builder.add(lane, integer(i))], 1)) for i in range(16))
+        starts = [
+            address(0, [builder.zext(builder.extract_element(number, I32(0)), integer)], 4)
+            for number in numbers
+        ]
+        shape = context.make_array(target)(context, builder, args[2]).shape
+        last = builder.sub(builder.extract_value(shape, 0), integer(1))
+        with cgutils.for_range(
+            builder, builder.add(builder.lshr(last, integer(2)), integer(1))
+        ) as loop:
+            parts = [builder.load(builder.gep(start, [loop.index]), align=1) for start in starts]
+            vectors = [_joined(builder, parts[first::4]) for first in range(4)]
+            # Backwards, so that the last column overwrites those that have no room.
+            for offset, vector in reversed(list(enumerate(_transposed_fours(builder, vectors)))):
+                column = builder.add(builder.shl(loop.index, integer(2)), integer(offset))
+                column = builder.select(builder.icmp_signed("<", column, last), column, last)
+                builder.store(vector, address(2, [column, lane], 16), align=1)
+
+    return types.void(rows, chosen, target, types.intp), emit
+
+
+@intrinsic
+def transpose(typing: Any, source: Any, stride: Any, target: Any, place: Any) -> Any:
+    """Copy sixteen rows of sixteen numbers between flat arrays, turning rows into columns.
+
+    The rows lie ``stride`` apart, and the columns follow one another from ``place``.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def lines(kind: Any, array: Any, start: Any, step: Any) -> Any:
+            for _ in range(16):
+                yield address_of(
+                    context, builder, (kind, types.intp), (array, start), Vector(kind.dtype, 16)
+                )
+                start = builder.add(start, step)
+
+        rows = [
+            builder.load(line, align=1) for line in lines(source, args[0], args[1].type(0), args[1])
+        ]
+        if source.dtype != target.dtype:
+            rows = [builder.sext(row, ir.VectorType(I32, 16)) for row in rows]
+        rows = _transposed(builder, rows)
+        for row, line in zip(rows, lines(target, args[2], args[3], args[1].type(16)), strict=True):
+            builder.store(row, line, align=1)
+
+    return types.void(source, types.intp, target, types.intp), emit
