@@ -37,6 +37,17 @@ def test_inertia_is_as_low_as_scikit_learns(load, k):
     assert np.mean(ours) <= 1.002 * np.mean(theirs)
 
 
+@pytest.mark.parametrize("sizes", [[40_000] + [10] * 9, [4000] * 10], ids=["rare", "even"])
+def test_trials_compared_on_sampled_tiles_start_as_well_as_scikit_learns(sizes):
+    X = make_blobs(sizes, 3, center_box=(-60, 60), shuffle=False, random_state=0)[0]
+    seeds, ones = range(100), np.ones(len(X), int)
+    fits = get_backend("numba", 1).kmeans(X, KMeansSettings(10, 1, 1)).fit([ones] * 100, seeds)
+    ours = [np.square(X - centres[labels]).sum() for labels, centres in zip(*fits, strict=True)]
+    theirs = [KMeans(10, n_init=1, max_iter=1, random_state=seed).fit(X).inertia_ for seed in seeds]
+    chance, rounding = 3 * np.sqrt(2 * np.var(theirs) / len(seeds)), 1e-6 * np.mean(theirs)
+    assert np.mean(ours) <= np.mean(theirs) + chance + rounding
+
+
 @pytest.mark.parametrize(
     ("n", "d", "k", "n_init"),
     [(1, 1, 1, 1), (2, 3, 2, 1), (64, 8, 7, 3), (65, 9, 8, 23), (200, 70, 13, 2), (900, 2, 300, 1)],
