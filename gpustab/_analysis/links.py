@@ -7,14 +7,13 @@ import numpy as np
 
 from gpustab._analysis.link_rule import LinkRule, warn_if_too_few
 from gpustab._analysis.screen import slacks
-from gpustab._backends import BACKEND_NAMES, counting_backend
+from gpustab._backends import counting_backend, local_backend_name
 from gpustab._backends.protocol import Backend, Planes
 from gpustab._clique.bitsets import pack_rows
 from gpustab._clique.solve import largest_clique
 from gpustab._clique.streamed import Budget, streamed_clique
 from gpustab._ensemble.direct import DirectCounts
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
-from gpustab._runtime.checks import check_choice
 from gpustab._runtime.errors import warn
 from gpustab._runtime.extras import cluster_tools
 from gpustab._runtime.memory import available_bytes, require_memory
@@ -35,8 +34,7 @@ class EnsembleLinks:
         self, ensemble: Ensemble, rule: LinkRule, backend: str, n_threads: int, client: Any
     ) -> None:
         self.ensemble, self.rule, self.asked_backend, self.client = ensemble, rule, backend, client
-        if client is not None and check_choice("backend", backend, BACKEND_NAMES) != "numpy":
-            backend = "numba"  # This machine only packs, and needs no GPU.
+        backend = local_backend_name(backend, client is not None)
         self.counter = counting_backend(backend, n_threads, rule.n_pairs, ensemble.n_replicates)
         self.backend = self.counter.name
         self.needed = rule.needed(ensemble.n_replicates)

@@ -30,6 +30,12 @@ def get_backend(name: str, n_threads: int) -> Backend:
     return NumbaBackend(n_threads)
 
 
+def local_backend_name(name: str, has_workers: bool) -> str:
+    """Dask workers choose their own backends, so the machine that directs them needs no GPU."""
+    check_choice("backend", name, BACKEND_NAMES)
+    return "numba" if has_workers and name != "numpy" else name
+
+
 def device_backend(name: str) -> DeviceBackend:
     if check_choice("backend", name, BACKEND_NAMES) not in ("auto", "cuda"):
         raise ValueError(f"backend={name!r} has no device to keep results on; use backend='cuda'")

@@ -44,10 +44,11 @@ def run(flags: Flags) -> None:
         from gpustab._report.of_cores import report_of_cores
 
         plane = saved.plane_for(flags, dataset, source)
+        ensemble = source if isinstance(source, Ensemble) else None
         return {
             **report_file(report_of_cores(cores, plane, dataset.classes), flags, summary),
             "items.csv": output.items_csv(cores.items(), dataset),
-            **saved.ensemble_file(flags, source if isinstance(source, Ensemble) else None, dataset),
+            **saved.ensemble_file(flags, ensemble, dataset, plane),
         }
 
     output.finish(flags, summary, _lines(cores, dataset), files)

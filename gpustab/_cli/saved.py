@@ -91,7 +91,7 @@ def plane_for(flags: Flags, dataset: Dataset, ensemble: Any) -> Plane | None:
 
 
 def ensemble_file(
-    flags: Flags, ensemble: Ensemble | None, dataset: Dataset
+    flags: Flags, ensemble: Ensemble | None, dataset: Dataset, plane: Plane | None = None
 ) -> dict[str, Callable[[Path], None]]:
     """How to write the ensemble into ``--out``, with what later commands need to know of the data."""
     if ensemble is None:
@@ -100,7 +100,7 @@ def ensemble_file(
         target = flags["out"] / _FILE_NAME
         is_there = target.exists() and target.samefile(flags["file"])
         return {} if is_there else {_FILE_NAME: ensemble.save}
-    plane = plane_for(flags, dataset, ensemble)
+    plane = plane or plane_for(flags, dataset, ensemble)
     source = {
         "flags": given_flags() | {"k": flags["k"] or ensemble.n_clusters},
         "commands": invocation().commands,

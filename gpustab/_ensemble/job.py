@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpustab._backends import BACKEND_NAMES
+from gpustab._backends import local_backend_name
 from gpustab._ensemble.quick_bootstrap import draw_batch
 from gpustab._methods import get_method
 from gpustab._methods.protocol import Method, Problem, Sample
-from gpustab._runtime.checks import check_choice, check_seed
+from gpustab._runtime.checks import check_seed
 from gpustab._runtime.data import as_matrix, is_on_device
 from gpustab._runtime.extras import cluster_tools
 from gpustab._runtime.labels import encode_classes, label_dtype, number_by_first_item
@@ -67,10 +67,9 @@ def plan_job(
     """Check everything that can be checked before the first fit."""
     method, scheme = get_method(clusterer, n_clusters), _get_resampler(resampler)
     seed, n_threads = check_seed(random_state), count_threads(n_jobs)
-    asked_backend = check_choice("backend", backend, BACKEND_NAMES)
-    if client is not None:  # The workers choose their own backends, and this machine needs no GPU.
+    asked_backend, backend = backend, local_backend_name(backend, client is not None)
+    if client is not None:
         cluster_tools(client)
-        backend = "numpy" if backend == "numpy" else "numba"
     matrix = X if is_on_device(X) else as_matrix(X)
     alters_values = scheme._alters_values(matrix.shape[-1])
     if alters_values and method.takes_distances:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpustab._backends import local_backend_name
 from gpustab._backends.protocol import Parallelism
 from gpustab._ensemble.checkpoint import Checkpoint
 from gpustab._ensemble.ensemble import Ensemble
@@ -55,8 +56,7 @@ class Study:
     def __post_init__(self) -> None:
         self.first_job = self.plan(self.ks[0])
         self.n_threads = self.first_job.problem.n_threads
-        asked, planned = self.first_job.asked_backend, self.first_job.problem.backend
-        self.backend = planned if asked == "cuda" and self.has_client else asked
+        self.backend = local_backend_name(self.first_job.asked_backend, self.has_client)
         self._parallelism: Parallelism | None = None
 
     def ensemble(self, k: int) -> Ensemble:
