@@ -4,7 +4,10 @@ Compiled code never allocates: Python passes it every array. That lets it run wi
 reference counting, which would otherwise dominate small inner functions and slow compilation.
 """
 
+import hashlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -19,8 +22,18 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 on_first_compilation: list[Callable[[], None]] = []
 
 
+@cache
+def _digest_of_compiled_sources() -> str:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    compiled = [text for text in sources if b"_runtime.jit" in text or b"from numba" in text]
+    return hashlib.sha256(b"".join(compiled)).hexdigest()[:12]
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code on disk."""
+    # Numba files the code under this name. By itself it would miss a change to a subroutine in
+    # another file, and would fail on an older release's entry that names a type since removed.
+    function.__qualname__ += f"_{_digest_of_compiled_sources()}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Neither the install nor the user's cache folder is writable.
