@@ -7,7 +7,7 @@ import pandas as pd
 
 from gpustab._runtime.threads import map_threads, spans
 
-_MEDIAN_SAMPLE = 2001
+MEDIAN_SAMPLE = 2001
 
 
 class DistinctRows(NamedTuple):
@@ -80,7 +80,7 @@ class Frame(NamedTuple):
 
 def centred_frame(X: np.ndarray) -> Frame:
     # The median, unlike the mean, stays among the bulk of the rows when one lies far away.
-    sample = X[:: 1 + len(X) // _MEDIAN_SAMPLE].T.copy()
+    sample = X[:: 1 + len(X) // MEDIAN_SAMPLE].T.copy()
     sample.partition(middle := sample.shape[1] // 2)
     origin = sample[:, middle].copy()
     reach = np.maximum(X.max(axis=0) - origin, origin - X.min(axis=0))

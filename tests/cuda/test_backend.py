@@ -125,7 +125,7 @@ def test_bad_device_data(cupy, iris):
 def test_tight_clusters_switch_to_float64(simulated_gpu):
     X, truth = make_blobs(80, centers=[[0, 0], [0, 12], [1e5, 0], [1e5, 12]], random_state=0)
     ensemble = gs.fit_ensemble(X, 4, n_replicates=3, backend="cuda", random_state=0)
-    assert simulated_gpu.fits == [np.float32] + 4 * [np.float64]
+    assert simulated_gpu.fits == 4 * [np.float32, np.float64]  # No fit depends on an earlier one.
     assert all(adjusted_rand_score(labels, truth) == 1 for labels in ensemble.labels)
 
 

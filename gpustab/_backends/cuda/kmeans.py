@@ -8,7 +8,7 @@ import numpy as np
 
 from gpustab._backends.cuda.memory import within_device_memory
 from gpustab._backends.protocol import KMeansFits, KMeansSettings, Parallelism
-from gpustab._backends.rows import too_few_rows
+from gpustab._backends.rows import MEDIAN_SAMPLE, too_few_rows
 from gpustab._runtime.labels import label_dtype
 
 # Newer devices round float32 products to about 1e-3. Once a fit's inertia is a smaller share of
@@ -19,7 +19,6 @@ _MIN_RESOLVED_SHARE = 1e-2
 _TOL_FACTOR = 1e-2
 _MIN_TOL = 1e-30
 
-_MEDIAN_SAMPLE = 2001
 _MIN_BATCH_ROWS = 256
 _MAX_BATCH_ROWS = 2**15  # cuML's own default
 
@@ -56,7 +55,7 @@ class CumlKMeans:
     def _load(self, X: Any) -> None:
         """Centre and rescale to a mean square of 1, since cuML's tolerance is absolute."""
         precise = cupy.asarray(X).astype(np.float64, order="C")
-        sample = cupy.sort(precise[:: 1 + len(precise) // _MEDIAN_SAMPLE], axis=0)
+        sample = cupy.sort(precise[:: 1 + len(precise) // MEDIAN_SAMPLE], axis=0)
         origin = sample[len(sample) // 2]
         precise -= origin
         reach = max(float(precise.max()), -float(precise.min())) or 1.0
@@ -71,7 +70,6 @@ class CumlKMeans:
         self.norms = cupy.asnumpy((precise * precise).sum(axis=1))
         self.origin, self.scale = cupy.asnumpy(origin), reach * spread
         self.precise, self.rows = precise, precise.astype(np.float32)
-        self.tol = self.settings.tol * _TOL_FACTOR
 
     def fit(self, counts: Sequence[np.ndarray], seeds: Sequence[int]) -> KMeansFits:
         fits = [self._fit_one(*resample) for resample in zip(counts, seeds, strict=True)]
@@ -90,12 +88,14 @@ class CumlKMeans:
                     items[np.unique(drawn_rows, return_index=True)[1]]
                 )
             else:
-                labels, centres = self._cluster(items, seed, budget)
+                labels, centres = self._cluster(self.rows, items, seed, budget)
             return cupy.asnumpy(labels.astype(label_dtype(n_clusters))), cupy.asnumpy(centres)
 
         return within_device_memory(work, "a k-means fit")
 
-    def _cluster(self, items: np.ndarray, seed: int, budget: int) -> tuple[Any, Any]:
+    def _cluster(
+        self, rows: Any, items: np.ndarray, seed: int, budget: int, tightness: float = 1.0
+    ) -> tuple[Any, Any]:
         from cuml.cluster import KMeans
 
         batch_rows = budget // (4 * 8 * self.settings.n_clusters)
@@ -104,18 +104,16 @@ class CumlKMeans:
             init="k-means++",
             n_init=self.settings.n_init,
             max_iter=self.settings.max_iter,
-            tol=max(self.tol, _MIN_TOL),
+            tol=max(self.settings.tol * _TOL_FACTOR * tightness, _MIN_TOL),
             random_state=int(seed),
             max_samples_per_batch=min(max(batch_rows, _MIN_BATCH_ROWS), _MAX_BATCH_ROWS),
             output_type="cupy",
         )
-        model.fit(self.rows[cupy.asarray(items)])
+        model.fit(rows[cupy.asarray(items)])
         share = float(model.inertia_) / float(self.norms[items].sum())
-        if share < _MIN_RESOLVED_SHARE and self.rows is not self.precise:
-            self.rows = self.precise
-            self.tol *= max(share / _MIN_RESOLVED_SHARE, 0)
-            return self._cluster(items, seed, budget)
-        return model.predict(self.rows), model.cluster_centers_.astype(np.float64)
+        if share < _MIN_RESOLVED_SHARE and rows is not self.precise:
+            return self._cluster(self.precise, items, seed, budget, share / _MIN_RESOLVED_SHARE)
+        return model.predict(rows), model.cluster_centers_.astype(np.float64)
 
     def _one_cluster_each(self, items: np.ndarray) -> tuple[Any, Any]:
         """With no more distinct rows than clusters, cuML would raise or seed from nothing."""
