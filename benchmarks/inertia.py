@@ -1,6 +1,6 @@
 """Our k-means against scikit-learn's, on the same resamples.
 
-python -m benchmarks.inertia [DATA_FOLDER]    (the folder adds yeast)
+python -m benchmarks.inertia [DATA_FOLDER]    (the folder adds yeast and letter)
 """
 
 import sys
@@ -39,3 +39,4 @@ if __name__ == "__main__":
     compare("digits", load_digits().data, 10)
     for folder in sys.argv[1:]:
         compare("yeast", read_labelled(Path(folder), "yeast")[0], 10)
+        compare("letter", read_labelled(Path(folder), "letter")[0], 26)

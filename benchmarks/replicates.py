@@ -6,11 +6,12 @@ python -m benchmarks.replicates [DATA_FOLDER] [--repeats N]    (the folder adds 
 import argparse
 import os
 from collections.abc import Callable
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache, partial
 from multiprocessing import get_context
 from unittest import mock
 
+import joblib
 import numpy as np
 
 import gpustab as gs
@@ -18,6 +19,7 @@ from benchmarks import peer_loops
 from benchmarks.measure import median_seconds, print_machine, print_row
 from benchmarks.workloads import Workload, mean_inertia, resamples, workloads
 
+N_CORES = joblib.cpu_count()
 PEERS = {
     "scikit-learn": peer_loops.scikit_learn,
     "intelex": peer_loops.intelex,
@@ -29,6 +31,12 @@ def ours(X: np.ndarray, k: int, n_replicates: int, n_jobs: int = -1) -> gs.Ensem
     """The rivals fit no reference clustering, so one is supplied."""
     options = {"reference": np.zeros(len(X), int), "backend": "numba", "random_state": 0}
     return gs.fit_ensemble(X, k, n_replicates=n_replicates, n_jobs=n_jobs, **options)
+
+
+def side_by_side(X: np.ndarray, k: int, n_replicates: int) -> None:
+    """A whole job on each core: the most that this machine's cores can give together."""
+    with ThreadPoolExecutor(N_CORES) as pool:
+        list(pool.map(lambda _: ours(X, k, n_replicates, 1), range(N_CORES)))
 
 
 @cache
@@ -68,6 +76,7 @@ def compare(workload: Workload, on_avx2: Callable, repeats: int) -> None:
     fits = {"ours": lambda: ours(X, k, m).labels}
     fits |= {peer: fastest_loop(fit, X, counts, k) for peer, fit in PEERS.items()}
     rivals = {"one thread": partial(ours, X, k, m, 1), "avx2": lambda: on_avx2().result()}
+    rivals["side by side"] = partial(side_by_side, X, k, m)
     rivals |= {who: lambda who=who: labels.update({who: fits[who]()}) for who in fits}
     seconds = median_seconds(rivals, repeats)
     inertia = {who: mean_inertia(X, counts, labels[who]) for who in fits}
@@ -78,15 +87,15 @@ def compare(workload: Workload, on_avx2: Callable, repeats: int) -> None:
     ]
     own, fastest = seconds["ours"], min(seconds[peer] for peer in PEERS)
     ratios = seconds["scikit-learn"] / own, fastest / own, fastest / seconds["avx2"]
-    print_row(
-        name, m, *cells, *(f"{r:.1f}x" for r in ratios), f"{seconds['one thread'] / own:.2f}x"
-    )
+    one = seconds["one thread"]
+    scaling = f"{one / own:.2f}x ({N_CORES * one / seconds['side by side']:.2f}x)"
+    print_row(name, m, *cells, *(f"{ratio:.1f}x" for ratio in ratios), scaling)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("folder", nargs="?")
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
     print_machine()
     ratio_names = (

@@ -28,7 +28,7 @@ def workloads(folder: str | None) -> Iterator[Workload]:
     yield Workload("iris, k=3", load_iris().data, 3, 400)
     yield Workload("digits, k=10", load_digits().data, 10, 48)
     if folder:
-        yield Workload("letter, k=26", read_labelled(Path(folder), "letter")[0], 26, 8)
+        yield Workload("letter, k=26", read_labelled(Path(folder), "letter")[0], 26, 16)
     yield blobs(3000, 16, 6, 6, 96)
     yield blobs(20_000, 16, 8, 6, 16)
     yield blobs(100_000, 32, 10, 8, 16)
