@@ -1,4 +1,5 @@
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,8 @@ from sklearn.preprocessing import StandardScaler
 
 import gpustab as gs
 from gpustab._ensemble import executors
+from gpustab._ensemble.collector import Failures
+from gpustab._ensemble.job import ATTEMPTS
 
 SPECIES = np.repeat(["setosa", "versicolor", "virginica"], 50)
 
@@ -159,3 +162,16 @@ def test_a_cpu_clusterer_under_any_backend(iris, backend):
     cores = gs.find_cores(ensemble, backend=backend)
     assert cores.backend == backend
     assert_array_equal(cores.labels, gs.find_cores(ensemble, backend="numpy").labels)
+
+
+@pytest.mark.parametrize("size", [1, 2, 4])
+def test_giving_up_does_not_depend_on_the_size_of_batches(size):
+    def feed(attempts):
+        failures = Failures(4)
+        for part in np.reshape(attempts, (-1, size)):
+            failures.add(SimpleNamespace(attempts=part, error=None))
+        return failures.n_dropped
+
+    assert feed([ATTEMPTS, ATTEMPTS, 0, ATTEMPTS]) == 3
+    with pytest.raises(ValueError, match="first replicates"):
+        feed([ATTEMPTS, ATTEMPTS, ATTEMPTS, 0])

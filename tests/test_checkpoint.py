@@ -174,6 +174,9 @@ def test_a_checkpoint_of_format_1_still_resumes(tmp_path, fitted):
     X = [[0.0], [1], [2], [10], [11], [12]]
     ensemble = gs.fit_ensemble(X, 2, n_replicates=10, checkpoint=tmp_path / "kept")
     assert (sorted(fitted), ensemble.settings["seed"]) == ([8, 9], 7)
+    pieces = sorted((Path(__file__).parent / "formats/1/checkpoint").glob("replicates-*"))
+    stored = np.concatenate([np.load(piece)["labels"] for piece in pieces])
+    assert np.array_equal(ensemble.labels[:8], stored)
 
 
 @pytest.mark.parametrize("name", ["cores", "vote", "select-k"])

@@ -22,6 +22,8 @@ def _solve(links: np.ndarray, max_nodes: int) -> tuple[np.ndarray, int]:
     clique = [reduce(conflicts, open_)]
     upper_bound = len(clique[0])
     for part in sorted(_connected_parts(conflicts, open_), key=len):
+        if stop_flag()[0]:
+            break
         found, bound, n_nodes = search(subgraph(conflicts, part), max_nodes)
         clique.append(part[found])
         # The relaxation left every vertex at one half, which is a bound too.

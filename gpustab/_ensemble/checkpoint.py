@@ -52,7 +52,7 @@ class Checkpoint:
         self._waiting.append(batch)
         now = time.monotonic()
         interval = min(max(_SHARE_AT_RISK * (now - self._opened), _MIN_SECONDS), _MAX_SECONDS)
-        n_bytes = len(self._waiting) * batch.labels.nbytes
+        n_bytes = sum(waiting.labels.nbytes for waiting in self._waiting)
         if now - self._written >= interval or n_bytes >= _MAX_WAITING_BYTES:
             self.flush()
 

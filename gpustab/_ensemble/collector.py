@@ -20,11 +20,13 @@ class Failures:
     def add(self, batch: Batch) -> np.ndarray:
         """Return which of the batch's replicates are kept."""
         kept = batch.attempts < ATTEMPTS
+        n_missing = min(_HOPELESS, self.n_replicates) - self.n_seen
+        decides = self.n_dropped == self.n_seen and 0 < n_missing <= len(kept)
         self.n_seen += len(kept)
         self.n_dropped += int(np.count_nonzero(~kept))
         self.n_failed_fits += int(batch.attempts.sum())
         self.error = batch.error or self.error
-        if self.n_dropped == self.n_seen >= min(_HOPELESS, self.n_replicates):
+        if decides and not kept[:n_missing].any():
             raise self.error or ValueError("Every fit of the first replicates failed")
         return kept
 

@@ -165,9 +165,7 @@ class Runner:
         X.flags.writeable = False  # Like checked data, which spares a second compilation.
         columns = problem.columns and [problem.columns[column] for column in chosen]
         try:
-            fitter = self.job.method.prepare(
-                problem._replace(X=X, columns=columns, for_ensemble=False)
-            )
+            fitter = self.job.method.prepare(problem._replace(X=X, columns=columns, n_threads=1))
         except ValueError as error:  # These features may leave too few distinct rows.
             return error
         return fitter.fit([sample])[0]

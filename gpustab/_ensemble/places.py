@@ -21,7 +21,8 @@ _one_at_a_time = threading.Lock()
 
 
 def _runner(job: Job, **changes: Any) -> Runner:
-    return Runner(job._replace(problem=job.problem._replace(for_ensemble=True, **changes)))
+    shares_data = not job.resampler._alters_values(job.problem.X.shape[1])
+    return Runner(job._replace(problem=job.problem._replace(for_ensemble=shares_data, **changes)))
 
 
 class Local:
@@ -74,7 +75,7 @@ def _runner_for_worker(job: Job) -> Runner:
     X = job.problem.X.view()
     X.flags.writeable = False  # As it was before its journey, which spares a second compilation.
     backend = job.method.backend(job.asked_backend, X).name
-    return _runner(job, X=X, backend=backend)
+    return _runner(job, X=X, backend=backend, n_threads=1)
 
 
 @contextmanager

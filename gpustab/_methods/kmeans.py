@@ -13,7 +13,7 @@ from gpustab._methods.protocol import Method, Problem, Sample
 from gpustab._runtime.checks import check_count, check_number
 from gpustab._runtime.data import is_on_device
 
-# Multiply-adds of one pass over the data, summed over a batch: some tens of milliseconds in all.
+# Multiply-adds of one pass over the data, summed over a batch. A fit makes tens of passes.
 _BATCH_WORK = 2**27
 
 

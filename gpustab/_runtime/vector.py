@@ -3,7 +3,7 @@
 Numba's auto-vectoriser keeps no block of results in registers, which is where most of the speed
 of our two hot loops comes from. A ``Vector`` is an LLVM vector: it may span several registers,
 and LLVM splits it for whatever processor is the target. It supports ``+ - * & | ^ < !=``,
-with a scalar on the right standing for a vector filled with it.
+with a scalar on the right standing for a vector filled with it. ``<`` is signed for all integers.
 """
 
 import operator

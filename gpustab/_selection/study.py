@@ -56,7 +56,9 @@ class Study:
     def __post_init__(self) -> None:
         self.first_job = self.plan(self.ks[0])
         self.n_threads = self.first_job.problem.n_threads
-        self.backend = local_backend_name(self.first_job.asked_backend, self.has_client)
+        asked = self.first_job.asked_backend
+        # Criteria count on this machine, whose GPU "auto" may use if there is one.
+        self.backend = asked if asked == "auto" else local_backend_name(asked, self.has_client)
         self._parallelism: Parallelism | None = None
 
     def ensemble(self, k: int) -> Ensemble:

@@ -196,7 +196,11 @@ def _assign(gram: Tiles, work: GramLloyd) -> None:
 
 @subroutine
 def _renew_stand_ins(gram: Tiles, work: GramLloyd) -> None:
-    """Take back the rows that were lent, and lend each empty cluster the farthest one."""
+    """Take back the rows that were lent, and lend each empty cluster the farthest one.
+
+    Distances are from the latest pass. The direct engine, which keeps none, measures them from
+    the centres as they then stand, and so may choose another row.
+    """
     sums = work.sums
     for index in range(len(sums.masses)):
         restart = index // len(work.scores)

@@ -53,7 +53,7 @@ class _Strip(NamedTuple):
 
 
 def count(rows: Planes, cols: Planes, n_threads: int) -> tuple[np.ndarray, np.ndarray]:
-    """Rows are padded to whole cache lines, so the matrices may be strided views."""
+    """Rows are padded to whole bands, which mirroring writes, so the matrices may be strided views."""
     padded = rows.n_items, -(-cols.n_items // _BAND) * _BAND
     matrices = [aligned_zeros(padded, np.int32) for _ in (PRESENT, TOGETHER)]
     _claim_pages(matrices, n_threads)

@@ -133,7 +133,8 @@ def _draw_trials(
 def _measure_gains(
     rows: np.ndarray | None, tiles: Tiles, tile: int, work: Seeding, restart: int
 ) -> None:
-    chance = min(1.0, work.rates[restart] * work.potentials[restart, tile])
+    rate = work.rates[restart]
+    chance = 1.0 if rate == np.inf else min(1.0, rate * work.potentials[restart, tile])
     work.credits[restart] += chance
     if work.credits[restart] < 1:
         return

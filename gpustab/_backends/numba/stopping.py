@@ -1,4 +1,4 @@
-"""When one restart of Lloyd's algorithm ends."""
+"""When one restart of Lloyd's algorithm ends, and when its result can be trusted."""
 
 from typing import NamedTuple
 

@@ -13,17 +13,18 @@ from gpustab._runtime.simd import aligned_zeros
 from gpustab._runtime.threads import stop_flag
 
 _MIN_FEATURES = 128
-_FREE_BYTES = 2**27
+# Memory that may be taken whatever the size of the data: for the matrix, and for each thread.
+_SHARED_BYTES, _THREAD_BYTES = 2**27, 2**24
 
 
 def gram_is_quicker(direct: BatchedKMeans) -> bool:
     """A fit costs about rows x rows with the Gram matrix, and rows x clusters x features without."""
     n_rows, n_clusters = len(direct.distinct.first_item), direct.settings.n_clusters
-    n_bytes = n_rows * (4 * n_rows + 20 * direct.n_restarts * n_clusters)
     return (
         direct.n_features >= _MIN_FEATURES
         and 2 * n_rows <= n_clusters * direct.n_features
-        and n_bytes <= max(_FREE_BYTES, direct.X.nbytes)
+        and 4 * n_rows**2 <= max(_SHARED_BYTES, direct.X.nbytes)
+        and 20 * n_rows * direct.n_restarts * n_clusters <= max(_THREAD_BYTES, direct.X.nbytes / 2)
     )
 
 
