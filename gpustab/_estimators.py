@@ -74,6 +74,7 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.pairwise = getattr(self.clusterer, "metric", None) == "precomputed"
         return tags
 
 

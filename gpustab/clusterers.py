@@ -15,7 +15,7 @@ from gpustab._methods.named import Named
 from gpustab._methods.protocol import Method, Problem, Sample
 from gpustab._runtime.checks import check_seed
 from gpustab._runtime.data import as_matrix
-from gpustab._runtime.labels import number_by_first_item
+from gpustab._runtime.labels import number_by_first_item, within_sum_of_squares
 from gpustab._runtime.threads import run_interruptibly
 
 __all__ = ["PAM", "Hierarchical", "KMeans", "TClust", "TrimmedKMeans"]
@@ -234,8 +234,7 @@ class TrimmedKMeans(_Clusterer):
 
     def _fit(self, X: np.ndarray, fitter: Any, sample: Sample) -> None:
         self.labels_, _ = _fit_trimmed(fitter, sample)
-        clusters = (X[self.labels_ == cluster] for cluster in range(self.labels_.max() + 1))
-        self.inertia_ = float(sum(len(rows) * rows.var(axis=0).sum() for rows in clusters))
+        self.inertia_ = within_sum_of_squares(X, self.labels_)
 
 
 def _fit_trimmed(fitter: Any, sample: Sample) -> tuple[np.ndarray, float]:

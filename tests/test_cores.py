@@ -155,3 +155,9 @@ def test_bad_alpha(alpha):
 def test_data_in_place_of_an_ensemble(iris):
     with pytest.raises(TypeError, match="fit_ensemble"):
         gs.find_cores(iris)
+
+
+def test_stability_keeps_to_the_backend_and_threads_of_the_search(iris, monkeypatch):
+    cores = gs.find_cores(gs.fit_ensemble(iris, 3, random_state=0), backend="numpy", n_jobs=1)
+    monkeypatch.setattr("gpustab._analysis.cores.cluster_stability", lambda _, **options: options)
+    assert cores.stability == {"backend": "numpy", "n_jobs": 1}

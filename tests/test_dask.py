@@ -13,7 +13,7 @@ from sklearn.base import clone
 from sklearn.mixture import GaussianMixture
 
 import gpustab as gs
-from gpustab._cli import methods
+from gpustab._cli import scheduler
 from gpustab._ensemble.collector import Collector
 from tests.cases import assert_same_ensemble
 
@@ -84,7 +84,7 @@ def test_the_workers_choose_the_backend(client, iris, request):
 def test_a_wrong_client_or_address(command, iris, iris_csv, monkeypatch):
     with pytest.raises(TypeError, match=r"distributed\.Client"):
         gs.fit_ensemble(iris, 3, client="scheduler")
-    monkeypatch.setattr(methods, "_CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr(scheduler, "_CONNECT_SECONDS", 0.3)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))  # Held but not listening, so nothing else can be there.
         done = command("cores", iris_csv, "--scheduler", f"127.0.0.1:{ours.getsockname()[1]}")

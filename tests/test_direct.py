@@ -59,3 +59,13 @@ def test_from_the_command(command, iris_csv):
     done = command("cores", iris_csv, "-k", 3, "--population", iris_csv, "--samples", 1, "--json")
     assert "Direct sampling takes" in done.stderr
     assert json.loads(done.stdout)["n_samples"] == 1
+
+
+def test_a_population_needs_only_the_features(command, iris_csv, iris_table, tmp_path):
+    (tmp_path / "few.csv").write_text("\n".join(",".join(row) for row in iris_table[::10]))
+    (tmp_path / "all.csv").write_text("\n".join(",".join(row[1:4]) for row in iris_table))
+    flags = "-k", 3, "--exclude", "sepal_length", "--samples", 1, "--json"
+    done = command("cores", tmp_path / "few.csv", "--population", tmp_path / "all.csv", *flags)
+    assert json.loads(done.stdout)["n_features"] == 3
+    done = command("cores", "--example", "iris", "--population", iris_csv, *flags)
+    assert json.loads(done.stdout)["purity"] > 0.8

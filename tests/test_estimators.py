@@ -3,12 +3,15 @@ import pickle
 import pytest
 from numpy.testing import assert_array_equal
 from scipy.sparse import csr_array
+from scipy.spatial.distance import cdist
 from sklearn.base import clone
+from sklearn.model_selection import KFold, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import gpustab as gs
+from gpustab.clusterers import Hierarchical
 
 SPARSE_CHECKS = dict.fromkeys(
     ["check_estimator_sparse_array", "check_estimator_sparse_matrix"],
@@ -60,3 +63,14 @@ def test_new_rows_take_the_label_of_their_nearest_item(iris):
 def test_a_bad_alpha_fails_before_any_fit(iris):
     with pytest.raises(ValueError, match="alpha"):
         gs.CoreClustering(3, alpha=2, n_replicates=10**12).fit(iris)
+
+
+def test_cross_validation_cuts_precomputed_distances_both_ways(iris):
+    model = gs.CoreClustering(clusterer=Hierarchical(2, metric="precomputed"), n_replicates=60)
+    labels = cross_val_predict(
+        model.set_params(random_state=0),
+        cdist(iris, iris),
+        cv=KFold(2, shuffle=True, random_state=0),
+    )
+    assert len(labels) == len(iris)
+    assert (labels[:50] >= 0).all()

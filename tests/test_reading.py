@@ -300,3 +300,10 @@ def test_a_file_reads_the_same_in_pieces(piece, tmp_path, monkeypatch):
         path.write_text(f"{start}{row}\ns,4,5\n")
         with pytest.raises(ValueError, match=message):
             read(path)
+
+
+def test_a_long_header_with_classic_mac_line_ends(command, tmp_path):
+    table = pd.DataFrame(np.random.default_rng(0).random((9, 600))).add_prefix("feature_")
+    table.to_csv(tmp_path / "wide.csv", index=False, lineterminator="\r")
+    summary = json.loads(command("cores", tmp_path / "wide.csv", "-k", 2, "--json").stdout)
+    assert (summary["n_items"], summary["n_features"]) == (9, 600)

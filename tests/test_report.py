@@ -10,6 +10,8 @@ import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
+from gpustab._report.wording import percent
+
 AWKWARD = ["<script>alert(1)</script>", "=1+1", "007", "$x_$", "数据"]
 
 
@@ -78,3 +80,8 @@ def test_users_text_stays_text(browser, command, tmp_path, columns):
     items = pd.read_csv(tmp_path / "items.csv", dtype=str).head()
     expected = [AWKWARD[0], "'=1+1", "'007", *AWKWARD[3:]]
     assert items["id"].tolist() == items["cluster_name"].tolist() == expected
+
+
+@pytest.mark.parametrize(("share", "text"), [(0.995, "99.5%"), (0.005, "0.5%"), (1, "100%")])
+def test_a_share_is_never_rounded_to_all_or_none(share, text):
+    assert percent(share) == text

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 from itertools import combinations
 
@@ -12,6 +13,7 @@ from sklearn.metrics import pair_confusion_matrix, silhouette_score
 import gpustab as gs
 from gpustab._analysis.agreement import compare
 from gpustab._ensemble.job import Runner
+from gpustab._report.of_selection import report_of_selection
 from gpustab._selection.criteria import CRITERIA
 from gpustab._selection.critical import critical_rows
 from tests import naive
@@ -210,3 +212,17 @@ def test_pac_agrees_with_consensusclusterplus(iris):
         random_state=0,
     )
     assert_allclose(choice.scores["pac"], [0.2846, 0.2580, 0.2379], atol=3 * np.hypot(0.01, 0.01))
+
+
+def test_a_significant_test_is_not_called_no_evidence(iris):
+    choice = gs.select_k(iris, [2, 3], n_replicates=10, random_state=0)
+    choice = dataclasses.replace(choice, best_k=1, p_value=0.025)  # As gap may choose.
+    report = report_of_selection(choice, True)
+    assert "no evidence" not in repr(choice) + repr(report)
+    assert "are more clustered" in repr(report)
+
+
+def test_critical_refuses_features_whose_scatter_cannot_fit():
+    X = np.random.default_rng(0).random((6, 400_000))
+    with pytest.raises(MemoryError, match=r"400,000 features.*PCA"):
+        gs.select_k(X, [2], "critical")

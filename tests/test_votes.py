@@ -11,6 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import gpustab as gs
 from gpustab._analysis.matching import MATCHINGS, match
+from gpustab._analysis.votes import Voter
 from gpustab.clusterers import Hierarchical
 from gpustab.resamplers import Subsample
 
@@ -101,3 +102,11 @@ def test_the_command(command, iris_csv, tmp_path):
     assert_allclose(
         pd.read_csv(tmp_path / "items.csv")[["p_0", "p_1", "p_2"]].sum(axis=1), 1, atol=1e-5
     )
+
+
+def test_an_extra_winner_does_not_hide_a_cluster_that_wins_nothing():
+    voter = Voter(np.array([0, 0, 1, 1]), "heuristic", None, 0)
+    voter.add(np.array([0, 0, 1, 2]), None)
+    voter.majority[:] = 0, 0, 2, 2
+    with pytest.warns(gs.StabilityWarning, match="only 1 of 2"):
+        assert voter.result(None).degenerate

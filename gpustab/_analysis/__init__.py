@@ -1,1 +1,1 @@
-"""Analyses: pure functions of an Ensemble."""
+"""Analyses: what an Ensemble, or a stream of replicates, says about a clustering."""

@@ -55,6 +55,8 @@ class Cores:
     backend: str
     ensemble: Ensemble | DirectCounts
     _n_wanted: int  # If there were too few replicates, how many would do.
+    _asked_backend: str = "auto"
+    _n_jobs: int | None = -1
 
     @property
     def reference(self) -> np.ndarray:
@@ -85,7 +87,11 @@ class Cores:
     @cached_property
     def stability(self) -> Stability | None:
         """`cluster_stability` of the ensemble; None for directly sampled counts."""
-        return cluster_stability(self.ensemble) if isinstance(self.ensemble, Ensemble) else None
+        if not isinstance(self.ensemble, Ensemble):
+            return None
+        # Not "cuda": this may run later, or on a Dask client, with no GPU at hand.
+        backend = self._asked_backend.replace("cuda", "auto")
+        return cluster_stability(self.ensemble, backend=backend, n_jobs=self._n_jobs)
 
     @property
     def _has_names(self) -> bool:
@@ -233,4 +239,6 @@ def find_cores(
         backend=links.backend,
         ensemble=ensemble,
         _n_wanted=n_wanted,
+        _asked_backend=backend,
+        _n_jobs=n_jobs,
     )

@@ -154,7 +154,7 @@ class Voter:
         information, uncertainty, cic = self.trace[self.n_replicates]
         labels = np.where(probabilities.any(axis=1), self.majority, NOISE)
         second, first = np.sort(np.pad(probabilities, [(0, 0), (1, 0)]), axis=1)[:, -2:].T
-        n_winners = len(np.unique(labels[labels >= 0]))
+        n_winners = np.count_nonzero(np.isin(np.arange(self.n_clusters), labels))
         if n_winners < self.n_clusters:
             warn(
                 f"The votes are degenerate: only {n_winners} of {self.n_clusters} clusters win any item."
@@ -175,7 +175,7 @@ class Voter:
             cic=cic,
             cic_terms=terms,
             trace=trace.rename_axis("replicates"),
-            degenerate=n_winners < self.n_clusters,
+            degenerate=bool(n_winners < self.n_clusters),
             item_names=item_names,
         )
 

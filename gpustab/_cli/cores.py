@@ -7,20 +7,23 @@ import click
 from gpustab._analysis.cores import Cores, find_cores
 from gpustab._analysis.link_rule import check_rule
 from gpustab._cli import methods, output, saved
-from gpustab._cli.loading import EXAMPLE_CLUSTERS, Flags, load
+from gpustab._cli.loading import EXAMPLE_LABEL, Flags, load
 from gpustab._cli.precompile import compiling_ahead
 from gpustab._cli.reporting import report_file
+from gpustab._cli.scheduler import connected
 from gpustab._ensemble.direct import DirectCounts, sample_pairs
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._ensemble.fitting import fit_ensemble
 from gpustab._files.dataset import Dataset
+from gpustab._methods.named import CLASSIFIERS
+from gpustab._runtime.errors import warn
 from gpustab._runtime.threads import count_threads
 from gpustab.resamplers import Bootstrap
 
 
 def run(flags: Flags) -> None:
     rule = check_rule(flags["alpha"], flags["confidence"])
-    with methods.connected(flags["scheduler"]) as client:
+    with connected(flags["scheduler"]) as client:
         source: Ensemble | DirectCounts
         if saved.is_saved_ensemble(flags["file"]):
             source, dataset, account = saved.load_saved(flags)
@@ -57,7 +60,7 @@ def run(flags: Flags) -> None:
 def _fit(
     flags: Flags, dataset: Dataset, account: list[str], client: Any
 ) -> Ensemble | DirectCounts:
-    k = methods.n_clusters(flags, EXAMPLE_CLUSTERS)
+    k = methods.n_clusters(flags)
     options = methods.fitting_options(flags, dataset)
     if "samples" in saved.given_flags() and not flags["population"]:
         raise click.UsageError("--samples applies only to --population; try --replicates.")
@@ -86,9 +89,17 @@ def _sample_directly(
         )
     if flags["checkpoint"] or flags["scheduler"]:
         raise click.UsageError("--population takes neither --checkpoint nor --scheduler.")
-    del options["backend"]
+    if options.pop("backend") not in ("auto", "numba"):
+        warn("Direct sampling always fits with the numba backend.")
+    if "replicates" in saved.given_flags():
+        warn("--replicates has no effect with --population; use --samples.")
+    label = flags["label"] or (EXAMPLE_LABEL if flags["example"] else None)
+    if flags["clusterer"] not in CLASSIFIERS:
+        options["y"] = label = None
     same_columns = {
         "columns": dataset.feature_names,
+        "exclude": (),
+        "label": label,
         "id": None,
         "reference": None,
         "example": None,

@@ -17,7 +17,7 @@ from gpustab._runtime.errors import warn
 
 Flags = Mapping[str, Any]
 
-EXAMPLE_CLUSTERS = 3
+EXAMPLE_CLUSTERS, EXAMPLE_LABEL = 3, "species"
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -30,7 +30,7 @@ def load(flags: Flags) -> tuple[Dataset, list[str]]:
     }
     notes: list[str] = []
     if flags["example"]:
-        table, named["label"] = _iris(), named["label"] or "species"
+        table, named["label"] = _iris(), named["label"] or EXAMPLE_LABEL
     else:
         part, as_text = Part(flags["sheet"], flags["obsm"]), Roles(**named).text_columns
         table = read_table(flags["file"], _dialect(flags), part, as_text, notes)

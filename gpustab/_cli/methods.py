@@ -1,19 +1,15 @@
 """From a command's flags to its clusterer and resampler."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import click
 
-from gpustab._cli.loading import Flags
+from gpustab._cli.loading import EXAMPLE_CLUSTERS, Flags
 from gpustab._files.dataset import Dataset
 from gpustab._methods.named import CLASSIFIERS, CLUSTERERS, Named
-from gpustab._runtime.extras import require_extra
 from gpustab.resamplers import Bootstrap, Jitter, Subsample
-
-_CONNECT_SECONDS = 10
 
 # Each flag, and the parameter that it sets.
 _CLUSTERER_FLAGS = {
@@ -67,27 +63,10 @@ def fitting_options(flags: Flags, dataset: Dataset) -> dict[str, Any]:
     }
 
 
-@contextmanager
-def connected(scheduler: str | None) -> Iterator[Any]:
-    """A client of the Dask scheduler at this address, or None."""
-    if scheduler is None:
-        yield None
-        return
-    distributed = require_extra("distributed", "dask", "--scheduler")
-    try:
-        client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ValueError(
-            f"No Dask scheduler answers at {scheduler} ({error}). Check --scheduler."
-        ) from None
-    with client:
-        yield client
-
-
-def n_clusters(flags: Flags, example_clusters: int) -> int | None:
+def n_clusters(flags: Flags) -> int:
     if flags["k"] is None and not flags["example"] and flags["clusterer"] in CLUSTERERS:
         raise click.UsageError("Say how many clusters to form, for example -k 3.")
-    return flags["k"] or example_clusters
+    return flags["k"] or EXAMPLE_CLUSTERS
 
 
 def _settings(

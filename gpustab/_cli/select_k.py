@@ -7,6 +7,7 @@ import click
 from gpustab._cli import methods, output, saved
 from gpustab._cli.loading import Flags, load
 from gpustab._cli.reporting import report_file
+from gpustab._cli.scheduler import connected
 from gpustab._files.dataset import Dataset
 from gpustab._selection.select import select_k
 
@@ -26,7 +27,7 @@ def run(flags: Flags) -> None:
     null_test = _is_cheap(flags, dataset, ks) if flags["null_test"] is None else flags["null_test"]
     output.begin(flags, account)
     criteria = [name.strip() for names in flags["criterion"] for name in names.split(",")]
-    with methods.connected(flags["scheduler"]) as client:
+    with connected(flags["scheduler"]) as client:
         selection = select_k(
             dataset.features,
             ks,
@@ -60,7 +61,7 @@ def run(flags: Flags) -> None:
 
         best = selection.best_k
         return {
-            **report_file(report_of_selection(selection), flags, summary),
+            **report_file(report_of_selection(selection, not flags["distances"]), flags, summary),
             "scores.csv": scores.to_csv().encode(),
             **saved.ensemble_file({**flags, "k": best}, selection.ensembles.get(best), dataset),
         }

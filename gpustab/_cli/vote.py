@@ -6,8 +6,9 @@ from gpustab._analysis.purity import purity
 from gpustab._analysis.streamed_votes import fit_and_vote
 from gpustab._analysis.votes import Votes, check_voting, vote
 from gpustab._cli import methods, output, saved
-from gpustab._cli.loading import EXAMPLE_CLUSTERS, Flags, load
+from gpustab._cli.loading import Flags, load
 from gpustab._cli.reporting import report_file
+from gpustab._cli.scheduler import connected
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._ensemble.fitting import describe_job, fit_ensemble
 from gpustab._ensemble.job import plan_job
@@ -60,11 +61,11 @@ def run(flags: Flags) -> None:
 def _fit(
     flags: Flags, dataset: Dataset, account: list[str], voting: dict[str, Any]
 ) -> tuple[Votes, Ensemble | None, dict[str, Any]]:
-    X, k, m = dataset.features, methods.n_clusters(flags, EXAMPLE_CLUSTERS), flags["replicates"]
+    X, k, m = dataset.features, methods.n_clusters(flags), flags["replicates"]
     options = methods.fitting_options(flags, dataset)
     output.begin(flags, account)
     is_whole = flags["predict"] and flags["tol"] is None and m * len(X) <= _MAX_KEPT_LABELS
-    with methods.connected(flags["scheduler"]) as client:
+    with connected(flags["scheduler"]) as client:
         options |= {"label_undrawn": flags["predict"], "client": client}
         if flags["checkpoint"] or (flags["out"] and is_whole):
             ensemble = fit_ensemble(X, k, n_replicates=m, checkpoint=flags["checkpoint"], **options)

@@ -1,1 +1,1 @@
-"""Users' files: reading tables as people save them, and writing results safely."""
+"""Users' files: reading tables as people save them, and escaping text for results."""

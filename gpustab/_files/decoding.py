@@ -41,7 +41,7 @@ def to_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
             content = _recode(content, encoding)
     # Old DOS programs end a file with Ctrl-Z.
     content = content.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
-    if b"\r" in head:
+    if b"\r" in content:
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return content
 

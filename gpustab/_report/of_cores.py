@@ -20,7 +20,7 @@ _VERDICTS = {
     "holds": ("hold", "at least three quarters of the items keep together"),
     "merges": ("merge", "the items keep together, but often share a cluster with others"),
     "holds in part": ("hold in part", "there is a firm core, with many weak items around it"),
-    "does not hold": ("do not hold", "under 40% of the items keep together"),
+    "does not hold": ("do not hold", f"under {_HOLDS_IN_PART:.0%} of the items keep together"),
     "is too small to judge": ("are too small to judge", "one or two items, perhaps outliers"),
 }
 _GLOSSARY = {

@@ -10,17 +10,19 @@ from gpustab._selection.criteria import CRITERIA
 from gpustab._selection.select import Selection
 
 
-def report_of_selection(selection: Selection) -> Report:
+def report_of_selection(selection: Selection, has_features: bool) -> Report:
     best, names = selection.best_k, list(selection.scores)
     advice = [
         Advice("See which of those clusters hold:", f"gpustab cores FILE -k {best}")
         if best > 1
         else Advice("Clusters may hide behind differing units or idle features:", "--scale --pca N")
     ]
-    if selection.p_value is None:
+    if selection.p_value is None and has_features:
         advice.append(Advice("Test whether there are any clusters at all:", "--null-test"))
     if len(names) == 1:
-        advice.append(Advice("Get a second opinion:", f"--criterion {names[0]},gap"))
+        others = ("gap", "pac") if has_features else ("pac", "instability")
+        other = next(name for name in others if name not in names)
+        advice.append(Advice("Get a second opinion:", f"--criterion {names[0]},{other}"))
     figures = [
         Figure(
             name.replace("_", " ").capitalize(), "", partial(plots.criterion, selection, name), 3.6
@@ -28,9 +30,7 @@ def report_of_selection(selection: Selection) -> Report:
         for name in names
     ]
     return Report(
-        f"The data support {best} clusters best"
-        if best > 1
-        else "There is no evidence of clusters",
+        _title(selection),
         _findings(selection),
         advice,
         figures,
@@ -40,6 +40,14 @@ def report_of_selection(selection: Selection) -> Report:
             for name in names
         },
     )
+
+
+def _title(selection: Selection) -> str:
+    if selection.best_k > 1:
+        return f"The data support {selection.best_k} clusters best"
+    if selection._is_significant:
+        return f"The data are clustered, but {selection.scores.columns[0]} finds no k for them"
+    return "There is no evidence of clusters"
 
 
 def _findings(selection: Selection) -> list[str]:
@@ -53,7 +61,7 @@ def _findings(selection: Selection) -> list[str]:
     if selection.p_value is None:
         findings.append("Whether the data have any clusters at all was not tested.")
     else:
-        degree = "more" if best > 1 else "not clearly more"
+        degree = "more" if selection._is_significant else "not clearly more"
         findings.append(
             f"The data are {degree} clustered than Gaussian and uniform data of the same extent, which have "
             f"no clusters (p = {selection.p_value:.3g})."

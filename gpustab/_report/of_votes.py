@@ -17,7 +17,7 @@ def report_of_votes(votes: Votes) -> Report:
     table.columns = table.columns.str.capitalize().str.replace("Gsd", "GSD")
     is_firm = table["Probability"] >= _SURE
     findings = [
-        f"{clusters(names)} {'win their' if names[1:] else 'wins its'} items with {words} 90% of "
+        f"{clusters(names)} {'win their' if names[1:] else 'wins its'} items with {words} {_SURE:.0%} of "
         "the votes on average."
         for chosen, words in ((is_firm, "at least"), (~is_firm & (table["Size"] > 0), "less than"))
         if (names := table["Cluster"][chosen].tolist())
@@ -45,7 +45,7 @@ def report_of_votes(votes: Votes) -> Report:
         ),
     ]
     return Report(
-        f"{percent(share).capitalize()} of the items get at least 90% of the votes for one cluster",
+        f"{percent(share).capitalize()} of the items get at least {_SURE:.0%} of the votes for one cluster",
         findings,
         [
             Advice("Each item's probabilities are in", "items.csv"),

@@ -19,4 +19,4 @@ def percent(share: float) -> str:
     """Never 0% or 100% unless it is exactly so."""
     if 0 < share < 0.001 or 0.999 < share < 1:
         return "under 0.1%" if share < 0.5 else "over 99.9%"
-    return f"{share:.1%}" if 0 < min(share, 1 - share) <= 0.005 else f"{share:.0%}"
+    return f"{share:.1%}" if 0 < min(share, 1 - share) < 0.01 else f"{share:.0%}"

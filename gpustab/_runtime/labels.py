@@ -14,6 +14,11 @@ def label_dtype(largest: int) -> np.dtype:
     return np.min_scalar_type(-1 - max(int(largest), 0))
 
 
+def within_sum_of_squares(X: np.ndarray, labels: np.ndarray) -> float:
+    clusters = (X[labels == cluster] for cluster in range(labels.max() + 1))
+    return float(sum(len(rows) * rows.var(axis=0).sum() for rows in clusters if len(rows)))
+
+
 def as_vector(name: str, values: Any, n_items: int) -> np.ndarray:
     # Without dtype=object, NumPy would turn a list of words and NaN or -1 into text.
     vector = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)

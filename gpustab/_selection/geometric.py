@@ -4,15 +4,14 @@ from itertools import pairwise
 
 import numpy as np
 
+from gpustab._runtime.labels import within_sum_of_squares
 from gpustab._selection.study import Score, Study, on_other_data, stream
 
 _GAP_REFERENCES = 20
 
 
 def log_sum_of_squares(X: np.ndarray, labels: np.ndarray) -> float:
-    clusters = (X[labels == cluster] for cluster in range(labels.max() + 1))
-    total = sum(len(rows) * rows.var(axis=0).sum() for rows in clusters if len(rows))
-    return float(np.log(max(total, np.finfo(float).tiny)))
+    return float(np.log(max(within_sum_of_squares(X, labels), np.finfo(float).tiny)))
 
 
 def gap(study: Study, k: int) -> Score:

@@ -16,6 +16,7 @@ from gpustab._ensemble.fitting import describe_job, fit_ensemble
 from gpustab._ensemble.job import Job, plan_job
 from gpustab._runtime.checks import check_choice, check_count, check_seed
 from gpustab._runtime.errors import warn
+from gpustab._runtime.memory import require_memory
 from gpustab._runtime.progress import progress_bar
 from gpustab._selection.criteria import CRITERIA
 from gpustab._selection.null_test import LEVEL, null_p_value
@@ -68,9 +69,13 @@ class Selection:
             )
         return find_cores(self.ensembles[k], alpha, confidence)
 
+    @property
+    def _is_significant(self) -> bool:
+        return self.p_value is not None and self.p_value <= LEVEL
+
     def _headline(self) -> str:
         test = "" if self.p_value is None else f" (p = {self.p_value:.3g} against unclustered data)"
-        if self.best_k == 1:
+        if self.best_k == 1 and not self._is_significant:
             return f"There is no evidence of clusters{test}: best k = 1"
         second = "" if self.runner_up is None else f", then {self.runner_up}"
         return f"Best k = {self.best_k} by {self.scores.columns[0]}{second}{test}"
@@ -142,7 +147,8 @@ def select_k(
     }
     n_replicates = check_count("n_replicates", n_replicates, minimum=2)
     alpha = check_rule(alpha, None)[0]
-    _check_feasible(plan_job(X, ks[-1] + ("slope" in names), **options), names, null_test)
+    largest_k = ks[-1] + ("slope" in names)
+    _check_feasible(plan_job(X, largest_k, **options), largest_k, names, null_test)
     # k is no part of what identifies the study, so it is always planned as 2.
     first = plan_job(X, 2, **options)
     with open_checkpoint(checkpoint, "select_k", first, random_state is None) as (store, first):
@@ -181,6 +187,9 @@ def select_k(
         columns = {name: [getattr(scores[name][k], part) for k in ks] for name in names}
         return pd.DataFrame(columns, pd.Index(ks, name="k"))
 
+    settings = describe_job(study.plan(best_k) if best_k in ks else study.first_job)
+    if fitted := study.ensembles.get(best_k, next(iter(study.ensembles.values()), None)):
+        settings["backend"] = fitted.settings["backend"]  # Dask workers choose their own.
     return Selection(
         best_k=best_k,
         scores=table("value"),
@@ -196,8 +205,7 @@ def select_k(
         runners_up={name: pick[1] for name, pick in picks.items()},
         p_value=p_value,
         ensembles=study.ensembles,
-        settings=describe_job(study.plan(best_k) if best_k in ks else study.first_job)
-        | {"n_replicates": n_replicates},
+        settings=settings | {"n_replicates": n_replicates},
     )
 
 
@@ -230,9 +238,16 @@ def _check_criteria(criterion: str | Sequence[str]) -> list[str]:
     return list(dict.fromkeys(check_choice("criterion", name, CRITERIA) for name in names))
 
 
-def _check_feasible(largest: Job, names: list[str], null_test: bool) -> None:
+def _check_feasible(largest: Job, k: int, names: list[str], null_test: bool) -> None:
     if getattr(largest.method, "classifies", False):
         raise ValueError("A classifier has no number of clusters to choose; use a clusterer")
     needing = [name for name in names if CRITERIA[name].needs_features] + null_test * ["null_test"]
     if needing and largest.method.takes_distances:
         raise ValueError(f"{needing[0]} needs features, not precomputed distances")
+    if "critical" in names:
+        n_features = largest.problem.X.shape[1]
+        require_memory(
+            8 * (k + 4) * n_features**2,
+            f"The scatter matrices of {n_features:,} features, which critical needs,",
+            "Reduce the features by PCA, or use another criterion.",
+        )
