@@ -34,7 +34,7 @@ def predicted(X: np.ndarray, k: int, starts: int, m: int = 1000) -> tuple[float,
     """Seconds to fit, and peak gigabytes, by the model of docs/large-data.md."""
     (n, d), cores = X.shape, joblib.cpu_count()
     distinct = len(pd.DataFrame(X).drop_duplicates())
-    nanoseconds = n * (40 + 3 * d) + 16 * starts * distinct * (1.5 + d * k / 25)
+    nanoseconds = n * (20 + 1.5 * d) + 16 * starts * distinct * (0.75 + d * k / 50)
     planes = 1 + math.ceil(math.log2(k))
     n_bytes = m * n * (9 + planes / k) / 8 + n * (12 * d + cores * (4 * d + 8 * starts + 40))
     return m * nanoseconds / cores / 1e9, 0.3 + n_bytes / 1e9
