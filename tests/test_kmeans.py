@@ -1,3 +1,4 @@
+import tracemalloc
 from functools import partial
 
 import numba
@@ -199,6 +200,17 @@ def test_an_ensemble_of_wide_data_is_right_on_any_number_of_threads(gap):
     )
     assert_array_equal(one.labels, three.labels)
     assert all(adjusted_rand_score(labels, truth) == 1 for labels in one.labels)
+
+
+def test_batches_of_cheap_fits_take_less_memory_than_their_ensemble():
+    X = make_blobs(200_000, 1, centers=[[0], [9]], random_state=0)[0]
+    fit = partial(gs.fit_ensemble, X, clusterer=gs.clusterers.KMeans(2, n_init=1), backend="numba")
+    fit(n_replicates=1, random_state=0)  # Compilation is not counted.
+    tracemalloc.start()
+    ensemble = fit(n_replicates=256, n_jobs=1, random_state=0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2 * (ensemble.labels.nbytes + ensemble.in_bag.size / 8)
 
 
 def test_the_clusterer_alone(iris):

@@ -45,8 +45,9 @@ def run_once(parallelism: Parallelism, fit: Callable[[], Result]) -> Result:
 
 def _tapering_batches(numbers: range, largest: int, n_threads: int) -> Iterator[range]:
     """Batches shrink towards the end, so that all threads finish together."""
+    smallest = max(1, largest // 32)  # Below this, the threads would mostly wait for the GIL.
     while numbers:
-        size = max(1, min(largest, len(numbers) // (2 * n_threads)))
+        size = max(smallest, min(largest, len(numbers) // (2 * n_threads)))
         yield numbers[:size]
         numbers = numbers[size:]
 

@@ -15,6 +15,8 @@ from gpustab._runtime.data import is_on_device
 
 # Multiply-adds of one pass over the data, summed over a batch. A fit makes tens of passes.
 _BATCH_WORK = 2**27
+# Drawing and labelling an item costs about this much too, which also bounds a batch's memory.
+_ITEM_WORK = 64
 
 
 def check_enough_rows(X: np.ndarray, n_clusters: int) -> None:
@@ -57,9 +59,10 @@ class KMeansFitter:
         settings = settings._replace(for_ensemble=problem.for_ensemble)
         self.engine = get_backend(problem.backend, problem.n_threads).kmeans(problem.X, settings)
         self.parallelism = self.engine.parallelism
-        work = problem.X.size * settings.n_clusters * settings.n_init
+        n_items, n_features = problem.X.shape
+        work = n_items * (n_features * settings.n_clusters * settings.n_init + _ITEM_WORK)
         self.batch_size = min(
-            max(_BATCH_WORK // work, 1), 64 if self.parallelism == "threads" else 4
+            max(_BATCH_WORK // work, 1), 512 if self.parallelism == "threads" else 4
         )
 
     def fit(self, samples: Sequence[Sample]) -> list[np.ndarray]:
