@@ -1,5 +1,6 @@
 """Vector operations that move values from one lane to another."""
 
+import sys
 from typing import Any
 
 from llvmlite import ir
@@ -8,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gpustab._runtime.simd import HAS_AVX2, HAS_AVX512
-from gpustab._runtime.vector import I32, Vector, address_of, call, call_named, lane_numbers
+from gpustab._runtime.vector import I32, Vector, address_of, call_named, lane_numbers
 
 REGISTER = 16 if HAS_AVX512 else 8
 
@@ -21,41 +22,69 @@ def _joined(builder: Any, parts: list[Any]) -> Any:
     return parts[0]
 
 
+def _permuted(builder: Any, table: Any, offsets: Any) -> Any:
+    if HAS_AVX2:
+        name = "avx512.permvar.sf.512" if HAS_AVX512 else "avx2.permps"
+        floats = builder.bitcast(table, ir.VectorType(ir.FloatType(), REGISTER))
+        floats = call_named(builder, f"llvm.x86.{name}", floats.type, [floats, offsets])
+        return builder.bitcast(floats, table.type)
+    offsets, result = builder.and_(offsets, offsets.type([REGISTER - 1] * REGISTER)), table
+    for lane in map(I32, range(REGISTER)):
+        value = builder.extract_element(table, builder.extract_element(offsets, lane))
+        result = builder.insert_element(result, value, lane)
+    return result
+
+
 @intrinsic
 def permute(typing: Any, table: Any, offsets: Any) -> Any:
     """``table[offsets % REGISTER]``, for a table of ``REGISTER`` float32."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def permuted(own: Any) -> Any:
-            if HAS_AVX2:
-                name = "avx512.permvar.sf.512" if HAS_AVX512 else "avx2.permps"
-                return call_named(builder, f"llvm.x86.{name}", args[0].type, [args[0], own])
-            own, part = builder.and_(own, own.type([REGISTER - 1] * REGISTER)), args[0]
-            for lane in map(I32, range(REGISTER)):
-                value = builder.extract_element(args[0], builder.extract_element(own, lane))
-                part = builder.insert_element(part, value, lane)
-            return part
-
         parts = [lane_numbers(first, REGISTER) for first in range(0, offsets.lanes, REGISTER)]
-        return _joined(
-            builder, [permuted(builder.shuffle_vector(args[1], args[1], own)) for own in parts]
-        )
+        parts = [builder.shuffle_vector(args[1], args[1], lanes) for lanes in parts]
+        return _joined(builder, [_permuted(builder, args[0], part) for part in parts])
 
     return Vector(table.dtype, offsets.lanes)(table, offsets), emit
 
 
 @intrinsic
-def compress(typing: Any, vector: Any, bits: Any) -> Any:
-    """Move to the front those of sixteen 32-bit lanes whose bits are set. Needs AVX-512."""
+def append(typing: Any, array: Any, index: Any, vector: Any, bits: Any) -> Any:
+    """From ``index`` on, store those 32-bit lanes whose bits are set, with no branch to mispredict.
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        mask = builder.bitcast(
-            builder.trunc(args[1], ir.IntType(16)), ir.VectorType(ir.IntType(1), 16)
-        )
-        operands = [args[0], args[0], mask]
-        return call(builder, "x86.avx512.mask.compress", vector, args[0].type, operands)
+    It may overwrite as many places as the vector has lanes.
+    """
 
-    return vector(vector, bits), emit
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        part = Vector(types.int32, REGISTER)
+        start = address_of(context, builder, signature.args, args, part)
+        for first in range(0, vector.lanes, REGISTER):
+            own_bits = builder.lshr(args[3], args[3].type(first))
+            own_bits = builder.trunc(own_bits, ir.IntType(REGISTER))
+            values = builder.shuffle_vector(args[2], args[2], lane_numbers(first, REGISTER))
+            builder.store(_compressed(builder, values, own_bits), start, align=1)
+            count = builder.ctpop(builder.zext(own_bits, ir.IntType(64)))
+            start = builder.bitcast(
+                builder.gep(builder.bitcast(start, I32.as_pointer()), [count]), start.type
+            )
+
+    return types.void(array, index, vector, types.uint64), emit
+
+
+def _compressed(builder: Any, values: Any, bits: Any) -> Any:
+    if HAS_AVX512:
+        mask = builder.bitcast(bits, ir.VectorType(ir.IntType(1), REGISTER))
+        name = "llvm.x86.avx512.mask.compress.v16i32"
+        return call_named(builder, name, values.type, [values, values, mask])
+    # For each byte, the places of its set bits and then the others, a byte each.
+    orders = [sorted(range(8), key=lambda lane: ~byte >> lane & 1) for byte in range(256)]
+    word = ir.IntType(64)
+    words = ir.ArrayType(word, 256)([int.from_bytes(order, sys.byteorder) for order in orders])
+    table = builder.module.globals.get("set_bits") or cgutils.global_constant(
+        builder, "set_bits", words
+    )
+    order = builder.load(builder.gep(table, [word(0), builder.zext(bits, word)]))
+    order = builder.bitcast(order, ir.VectorType(ir.IntType(8), 8))
+    return _permuted(builder, values, builder.zext(order, values.type))
 
 
 def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpustab._backends.numba.distances import TILE, Tiles, allocate_tiles
+from gpustab._backends.numba.distances import LANES, TILE, Tiles, allocate_tiles
 from gpustab._runtime.jit import inline
 from gpustab._runtime.scalars import popcount
-from gpustab._runtime.shuffles import REGISTER, permute
+from gpustab._runtime.shuffles import REGISTER, append, permute
 from gpustab._runtime.simd import (
     aligned_zeros,
     convert,
@@ -28,9 +28,6 @@ from gpustab._runtime.simd import (
 # Below this share, few passes qualify, and they do not repay the measuring of margins.
 _LEAST_USEFUL_SHARE = 0.2
 _MIN_TILES = 8
-
-# For each byte, the places of its set bits, and then the others.
-_SET_BITS = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, kind="stable").astype(np.int32)
 
 
 class Bounds(NamedTuple):
@@ -100,13 +97,11 @@ def find_unsure(bounds: Bounds, labels: np.ndarray, restart: int, n_tiles: int) 
     for centre, step in enumerate(bounds.steps):
         other = next_longest if step == longest else longest
         bounds.drifts[restart, centre] += math.sqrt(step) + math.sqrt(other)
-    count = np.uint64(0)
+    count = 0
     for first in range(0, n_tiles * TILE, TILE):
         drifts = _drifts(bounds, restart, load(labels, (restart, first), TILE))
         expired = mask_bits(load(bounds.expiries, (restart, first), TILE) < drifts)
-        for lane in range(0, TILE, 8):  # A loop over the set bits would be mispredicted.
-            byte = np.uint8(expired >> np.uint64(lane))
-            store(bounds.unsure, count, load(_SET_BITS, byte, 8) + (first + lane))
-            count += np.uint64(popcount(np.uint64(byte)))
+        append(bounds.unsure, count, load(LANES, 0, TILE) + first, expired)
+        count += popcount(expired)
     store(bounds.unsure, count, fill(bounds.unsure, 0, TILE))
-    return int(count)
+    return count

@@ -28,6 +28,7 @@ from gpustab._runtime.simd import (
 # Six centres times one tile must fit the registers: 24 of AVX-512's 32, 12 of AVX2's 16.
 TILE = 64 if HAS_AVX512 else 16
 _MAX_BLOCK = 6
+LANES = np.arange(TILE, dtype=np.int32)
 
 # Rows and centres are padded with zeros to a multiple of this many features.
 CHUNK = 8

@@ -12,6 +12,7 @@ import numpy as np
 from gpustab._backends.numba.bounds import Bounds, find_unsure, nearest_and_expiry
 from gpustab._backends.numba.distances import (
     CHUNK,
+    LANES,
     TILE,
     Centres,
     Tiles,
@@ -20,9 +21,17 @@ from gpustab._backends.numba.distances import (
     place_centre,
     score_tile,
 )
+from gpustab._backends.numba.moves import (
+    QUEUE_LENGTH,
+    Clusters,
+    allocate_clusters,
+    apply_moves,
+    prefetch_row,
+    queue_moves,
+)
 from gpustab._backends.numba.stopping import DONE, RUNNING, Stopping, next_state
 from gpustab._runtime.jit import inline, subroutine
-from gpustab._runtime.scalars import ONE, lowest_bit, stop_requested
+from gpustab._runtime.scalars import popcount, stop_requested
 from gpustab._runtime.simd import (
     aligned_zeros,
     convert,
@@ -32,7 +41,6 @@ from gpustab._runtime.simd import (
     load,
     mask_bits,
     multiply_add,
-    prefetch,
     store,
 )
 
@@ -42,8 +50,7 @@ _UNSURE_PER_MOVE = 5
 
 class Lloyd(NamedTuple):
     labels: np.ndarray  # (restarts, tiles * TILE)
-    sums: np.ndarray  # (restarts, centres, padded features)
-    masses: np.ndarray  # (restarts, centres)
+    clusters: Clusters
     inertias: np.ndarray  # (restarts,)
     states: np.ndarray  # (restarts,)
     n_passes: np.ndarray  # (restarts,)
@@ -51,6 +58,7 @@ class Lloyd(NamedTuple):
     is_bounded: np.ndarray  # (restarts,): whether its passes measure margins
     scores: np.ndarray  # (centres, TILE)
     nearest: np.ndarray  # (TILE,): one tile's new labels
+    previous: np.ndarray  # (TILE,): its old ones
 
 
 def allocate_lloyd(
@@ -58,8 +66,7 @@ def allocate_lloyd(
 ) -> Lloyd:
     return Lloyd(
         aligned_zeros((n_restarts, n_tiles * TILE), np.int32),
-        aligned_zeros((n_restarts, n_clusters, width), np.float64),
-        np.zeros((n_restarts, n_clusters)),
+        allocate_clusters(n_restarts * n_clusters, width),
         np.zeros(n_restarts),
         np.zeros(n_restarts, np.int64),
         np.zeros(n_restarts, np.int64),
@@ -67,33 +74,8 @@ def allocate_lloyd(
         np.zeros(n_restarts, bool),
         aligned_zeros((n_clusters, TILE), dtype),
         aligned_zeros((TILE,), np.int32),
+        aligned_zeros((TILE,), np.int32),
     )
-
-
-@inline
-def _prefetch_row(rows: np.ndarray, row: int) -> None:
-    prefetch(rows, row)
-    prefetch(rows, (row, rows.shape[1] - 1))
-
-
-@inline
-def _move(rows: np.ndarray, tiles: Tiles, work: Lloyd, restart: int, place: int, lane: int) -> None:
-    """Give the row at ``place`` in the tiles the label ``work.nearest[lane]``."""
-    sums, own, at = work.sums, np.uint64(restart), np.uint64(place)
-    row, weight = tiles.rows[at], np.float64(tiles.weights[at])
-    old, new = work.labels[own, at], work.nearest[np.uint64(lane)]
-    work.labels[own, at] = new
-    work.n_moved[own] += 1
-    work.masses[own, np.uint64(new)] += weight
-    if old >= 0:
-        work.masses[own, np.uint64(old)] -= weight
-    for first in range(0, rows.shape[1], CHUNK):
-        values = convert(load(rows, (row, first), CHUNK), sums)
-        index = restart, new, first
-        store(sums, index, multiply_add(values, weight, load(sums, index, CHUNK)))
-        if old >= 0:
-            index = restart, old, first
-            store(sums, index, multiply_add(values, -weight, load(sums, index, CHUNK)))
 
 
 @subroutine
@@ -106,14 +88,12 @@ def _assign_all(
     centres: Centres,
     stop: np.ndarray,
 ) -> None:
-    n_restarts, n_clusters = work.masses.shape
+    n_restarts, n_clusters = centres.norms.shape
+    queue, n_queued = work.clusters.queue, 0
     for tile in range(n_tiles):
         if stop_requested(stop):
             return
         first = tile * TILE
-        if work.n_passes[0] < 2:  # Most rows will move, in one restart or another.
-            for row in tiles.rows[first + TILE : first + 2 * TILE]:
-                _prefetch_row(rows, row)
         for restart in range(n_restarts):
             if work.states[restart] == DONE:
                 continue
@@ -126,11 +106,16 @@ def _assign_all(
                 lowest, nearest = nearest_centres(work.scores, n_clusters, work.labels)
                 if not is_float32(rows):
                     work.inertias[restart] += lane_sum(lowest * load(tiles.weights, first, TILE))
-            moved = mask_bits(nearest != load(work.labels, (restart, first), TILE))
-            store(work.nearest, 0, nearest)
-            while moved:
-                _move(rows, tiles, work, restart, first + lowest_bit(moved), lowest_bit(moved))
-                moved &= moved - ONE
+            previous = load(work.labels, (restart, first), TILE)
+            store(work.labels, (restart, first), nearest)
+            moved, own = mask_bits(nearest != previous), restart * n_clusters
+            work.n_moved[restart] += popcount(moved)
+            places = load(LANES, 0, TILE) + first
+            n_queued = queue_moves(queue, n_queued, places, previous + own, nearest + own, moved)
+            if n_queued >= QUEUE_LENGTH:
+                apply_moves(rows, tiles, work.clusters, np.int64(n_queued))
+                n_queued = 0
+    apply_moves(rows, tiles, work.clusters, np.int64(n_queued))
 
 
 @subroutine
@@ -144,28 +129,36 @@ def _assign_unsure(
     restart: int,
 ) -> None:
     staging, tile, scores = bounds.staging, np.int64(0), work.scores
+    labels, expiries = work.labels[restart], bounds.expiries[restart]
+    queue, n_queued, own = work.clusters.queue, 0, restart * len(scores)
     for first in range(0, n_unsure, TILE):
+        unsure = bounds.unsure[first:]
         for lane in range(np.uint64(TILE)):
-            staging.rows[lane] = tiles.rows[np.uint32(bounds.unsure[np.uint64(first) + lane])]
+            place = np.uint32(unsure[lane])
+            staging.rows[lane], work.previous[lane] = tiles.rows[place], labels[place]
         fill_tile(rows, staging, tile)
         score_tile(staging.features, tile, centres, restart, len(scores), scores)
         nearest, expiry = nearest_and_expiry(scores, load(staging.norms, 0, TILE), bounds, restart)
         store(work.nearest, 0, nearest)
         store(bounds.latest, 0, expiry)
-        labels, expiries = work.labels[restart], bounds.expiries[restart]
         for lane in range(np.uint64(min(TILE, n_unsure - first))):
-            place = np.uint32(bounds.unsure[np.uint64(first) + lane])
-            expiries[place] = bounds.latest[lane]
-            ahead = tiles.rows[np.uint32(bounds.unsure[np.uint64(first + 2 * TILE) + lane])]
-            _prefetch_row(rows, ahead)
-            if labels[place] != work.nearest[lane]:
-                _move(rows, tiles, work, restart, np.int64(place), np.int64(lane))
+            place = np.uint32(unsure[lane])
+            labels[place], expiries[place] = work.nearest[lane], bounds.latest[lane]
+            prefetch_row(rows, tiles.rows[np.uint32(unsure[lane + np.uint64(2 * TILE)])])
+        previous = load(work.previous, 0, TILE)
+        moved = mask_bits(nearest != previous) & mask_bits(load(LANES, 0, TILE) < n_unsure - first)
+        work.n_moved[restart] += popcount(moved)
+        places = load(unsure, 0, TILE)
+        n_queued = queue_moves(queue, n_queued, places, previous + own, nearest + own, moved)
+        if n_queued >= QUEUE_LENGTH or first + TILE >= n_unsure:
+            apply_moves(rows, tiles, work.clusters, np.int64(n_queued))
+            n_queued = 0
 
 
 @subroutine
 def _farthest_row(tiles: Tiles, n_tiles: int, work: Lloyd, centres: Centres, restart: int) -> int:
     farthest, greatest = 0, -np.inf
-    n_clusters = work.masses.shape[1]
+    n_clusters = len(work.scores)
     for tile in range(n_tiles):
         score_tile(tiles.features, tile, centres, restart, n_clusters, work.scores)
         lowest, _ = nearest_centres(work.scores, n_clusters, work.labels)
@@ -179,12 +172,13 @@ def _farthest_row(tiles: Tiles, n_tiles: int, work: Lloyd, centres: Centres, res
 @inline
 def _sum_of_scores(work: Lloyd, centres: Centres, restart: int) -> float:
     """The inertia less the rows' squared norms, from the sums: unscored rows count too."""
-    total = fill(work.sums, 0, CHUNK)
-    for centre in range(work.masses.shape[1]):
-        for first in range(0, work.sums.shape[2], CHUNK):
-            index = restart, centre, first
-            position = convert(load(centres.positions, index, CHUNK), work.sums)
-            pull = position * work.masses[restart, centre] - load(work.sums, index, CHUNK) * 2
+    sums, masses, _ = work.clusters
+    total = fill(sums, 0, CHUNK)
+    for centre in range(len(work.scores)):
+        cluster = restart * len(work.scores) + centre
+        for first in range(0, sums.shape[1], CHUNK):
+            position = convert(load(centres.positions, (restart, centre, first), CHUNK), sums)
+            pull = position * masses[cluster] - load(sums, (cluster, first), CHUNK) * 2
             total = multiply_add(position, pull, total)
     return lane_sum(total)
 
@@ -205,9 +199,10 @@ def _update_centres(
         work.inertias[restart] = stopping.squared_norms + _sum_of_scores(work, centres, restart)
     shift = 0.0
     for centre in range(len(steps) if work.states[restart] == RUNNING else 0):
-        mass = work.masses[restart, centre]
+        cluster = restart * len(steps) + centre
+        mass = work.clusters.masses[cluster]
         if mass > 0:
-            source = work.sums[restart, centre]
+            source = work.clusters.sums[cluster]
             steps[centre] = place_centre(centres, restart, centre, source, 1 / mass)
         else:
             row = _farthest_row(tiles, n_tiles, work, centres, restart)
@@ -232,17 +227,19 @@ def converge(
     stop: np.ndarray,
 ) -> None:
     """Iterate the first ``n_restarts`` restarts, and leave their final ``work.inertias``."""
-    n_clusters, max_unsure = work.masses.shape[1], bounds.max_share * n_tiles * TILE
+    n_clusters, max_unsure = len(work.scores), bounds.max_share * n_tiles * TILE
+    sums, masses, _ = work.clusters
     for restart in range(len(work.states)):
         work.states[restart] = RUNNING if restart < n_restarts else DONE
         work.inertias[restart] = work.n_passes[restart] = work.n_moved[restart] = 0
         work.is_bounded[restart] = False
         for tile in range(n_tiles):
-            store(work.labels, (restart, tile * TILE), fill(work.labels, -1, TILE))
+            store(work.labels, (restart, tile * TILE), fill(work.labels, -len(masses), TILE))
         for centre in range(n_clusters):
-            work.masses[restart, centre] = bounds.drifts[restart, centre] = 0
+            cluster = restart * n_clusters + centre
+            masses[cluster] = bounds.drifts[restart, centre] = 0
             for first in range(0, rows.shape[1], CHUNK):
-                store(work.sums, (restart, centre, first), fill(work.sums, 0, CHUNK))
+                store(sums, (cluster, first), fill(sums, 0, CHUNK))
     n_running = n_restarts
     while n_running and not stop_requested(stop):
         _assign_all(rows, tiles, n_tiles, work, bounds, centres, stop)

@@ -18,7 +18,7 @@ from gpustab._backends.numba.outbox import Outbox, send_few, send_rest
 from gpustab._backends.protocol import WORD_BITS, Planes
 from gpustab._runtime.jit import inline, subroutine
 from gpustab._runtime.scalars import ONE, lowest_bit, popcount
-from gpustab._runtime.shuffles import compress
+from gpustab._runtime.shuffles import append
 from gpustab._runtime.simd import (
     HAS_AVX512,
     aligned_zeros,
@@ -112,10 +112,8 @@ def allocate_selections(layout: Layout, n_rows: int) -> Selections:
 def _append_chosen(target: np.ndarray, length: Any, candidates: np.ndarray, bits: Any) -> Any:
     """May overwrite a group beyond the new length."""
     if HAS_AVX512:
-        for first in (0, 16):
-            own = bits >> np.uint64(first) & np.uint64(2**16 - 1)
-            store(target, length, compress(load(candidates, first, 16), own))
-            length += np.uint64(popcount(own))
+        append(target, length, load(candidates, 0, 32), bits)
+        length += np.uint64(popcount(bits))
     else:
         for position in range(length, length + np.uint64(popcount(bits))):
             target[position] = candidates[np.uint64(lowest_bit(bits))]
