@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
+from scipy.stats import chisquare
 from sklearn.cluster import KMeans
 from sklearn.datasets import load_digits, load_iris, load_wine, make_blobs
 from sklearn.metrics import adjusted_rand_score
 
 import gpustab as gs
 from gpustab._backends import get_backend
-from gpustab._backends.numba import bounds, distances, gram, lloyd
+from gpustab._backends.numba import bounds, distances, gram, lloyd, seeding
 from gpustab._backends.numba.kmeans import BatchedKMeans
 from gpustab._backends.numba.stopping import Stopping
 from gpustab._backends.numba.wide import GramKMeans
@@ -104,6 +105,41 @@ def as_rows(X):
     return rows
 
 
+@numba.njit
+def gather_and_seed(rows, weights, tiles, work, n_restarts, labels, stop):
+    n_tiles = (distances.gather(rows, weights, tiles) + distances.TILE - 1) // distances.TILE
+    seeding.choose_seeds(rows, tiles, n_tiles, work, n_restarts, labels, stop)
+    return n_tiles
+
+
+def seeded(X, weights, k, n_restarts):
+    """Each restart's seeds, its labels of the drawn rows, and its potential."""
+    rows, tiles = as_rows(X), distances.allocate_tiles(*X.shape, np.float32)
+    work = seeding.allocate_seeding(len(tiles.features), n_restarts, k, rows.shape[1], np.float32)
+    labels = np.full((n_restarts, len(tiles.rows)), k, np.int32)
+    n_tiles = gather_and_seed(rows, weights, tiles, work, n_restarts, labels, np.zeros(1, np.uint8))
+    return work.seeds, labels[:, : np.count_nonzero(weights)], work.potentials[n_tiles]
+
+
+@pytest.mark.parametrize(("n", "k"), [(40, 1), (500, 7), (15_000, 4)])
+def test_seeding_labels_each_row_by_its_nearest_seed(n, k):
+    generator = np.random.default_rng(n)
+    # Small whole numbers are exact in float32, so even ties must agree.
+    X, weights = generator.integers(-9, 9, (n, 5)), generator.integers(3, size=n)
+    for seeds, labels, potential in zip(*seeded(X, weights, k, 3), strict=True):
+        squared = cdist(X, X[seeds], "sqeuclidean")
+        assert weights[seeds].all()
+        assert_array_equal(labels, squared.argmin(axis=1)[weights > 0])
+        assert potential == weights @ squared.min(axis=1)
+
+
+def test_the_first_seed_is_drawn_by_weight():
+    weights, n_draws = np.arange(200) % 4, 20_000
+    seeds = seeded(np.arange(200.0)[:, None], weights, 1, n_draws)[0]
+    times = np.bincount(seeds[:, 0], minlength=200)[weights > 0]
+    assert chisquare(times, n_draws * weights[weights > 0] / weights.sum()).pvalue > 0.001
+
+
 def direct_lloyd(X, weights, seeds, max_iter):
     """The labels of the drawn rows, and whether any bound was used."""
     rows, tiles = as_rows(X), distances.allocate_tiles(*X.shape, np.float32)
@@ -113,6 +149,8 @@ def direct_lloyd(X, weights, seeds, max_iter):
         lloyd.allocate_lloyd(len(tiles.features), *sizes),
     )
     centres.positions[0], centres.norms[0] = rows[seeds], np.square(rows[seeds]).sum(axis=1)
+    nearest = cdist(X[weights > 0], X[seeds]).argmin(axis=1)
+    work.labels[0, : len(nearest)] = nearest
     margins, stop = bounds.allocate_bounds(tiles, *sizes[:3]), np.zeros(1, np.uint8)
     stopping = Stopping(max_iter, 0.0, 1.0, 1.0, 1.0)
     gather_and_converge(

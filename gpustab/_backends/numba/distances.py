@@ -21,6 +21,7 @@ from gpustab._runtime.simd import (
     lane_sum,
     load,
     multiply_add,
+    prefetch,
     store,
     where,
 )
@@ -32,6 +33,9 @@ LANES = np.arange(TILE, dtype=np.int32)
 
 # Rows and centres are padded with zeros to a multiple of this many features.
 CHUNK = 8
+
+# Tiles of fewer values stay near the core, and prefetching them only costs time.
+_CACHED_VALUES = 2**19
 
 
 class Tiles(NamedTuple):
@@ -77,6 +81,16 @@ def fill_tile(rows: np.ndarray, tiles: Tiles, tile: int) -> None:
         norms = multiply_add(values, values, norms)
         store(features, feature, values * -2)
     store(tiles.norms, tile * TILE, norms)
+
+
+@inline
+def prefetch_tile(features: np.ndarray, tile: int, part: int, n_parts: int) -> None:
+    """Fetch a part only: a whole tile is more requests than the processor keeps."""
+    feature = part
+    while feature < features.shape[1] and features.size > _CACHED_VALUES:
+        for lane in range(0, TILE, 16):
+            prefetch(features, (tile, feature, lane))
+        feature += n_parts
 
 
 @subroutine

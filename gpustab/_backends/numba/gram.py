@@ -290,7 +290,7 @@ def fit_resample(
     least, squared_norms, inertias = np.inf, 0.0, work.inertias
     for n_done in range(0, settings.n_init, len(inertias)):
         n_restarts = min(len(inertias), settings.n_init - n_done)
-        choose_seeds(None, gram, len(gram.features), seeding, n_restarts, stop)
+        choose_seeds(None, gram, len(gram.features), seeding, n_restarts, work.labels, stop)
         squared_norms = converge(gram, work, seeding.seeds[:n_restarts], n_features, settings, stop)
         for restart in range(n_restarts):
             if inertias[restart] < least:

@@ -180,8 +180,11 @@ def _fit_batch(
             work.seeding.random_state[0] = seeds[resample]
             for n_done in range(0, settings.n_init, len(inertias)):
                 n_restarts = min(len(inertias), settings.n_init - n_done)
-                choose_seeds(rows, drawn, n_tiles, work.seeding, n_restarts, stop)
+                choose_seeds(
+                    rows, drawn, n_tiles, work.seeding, n_restarts, work.lloyd.labels, stop
+                )
                 for restart in range(n_restarts):
+                    inertias[restart] = work.seeding.potentials[n_tiles, restart]
                     for centre, row in enumerate(work.seeding.seeds[restart]):
                         place_centre(work.centres, restart, centre, rows[row], 1.0)
                 converge(

@@ -19,6 +19,7 @@ from gpustab._backends.numba.distances import (
     fill_tile,
     nearest_centres,
     place_centre,
+    prefetch_tile,
     score_tile,
 )
 from gpustab._backends.numba.moves import (
@@ -26,8 +27,8 @@ from gpustab._backends.numba.moves import (
     Clusters,
     allocate_clusters,
     apply_moves,
-    prefetch_row,
     queue_moves,
+    sum_rows,
 )
 from gpustab._backends.numba.stopping import DONE, RUNNING, Stopping, next_state
 from gpustab._runtime.jit import inline, subroutine
@@ -41,6 +42,7 @@ from gpustab._runtime.simd import (
     load,
     mask_bits,
     multiply_add,
+    prefetch,
     store,
 )
 
@@ -66,7 +68,7 @@ def allocate_lloyd(
 ) -> Lloyd:
     return Lloyd(
         aligned_zeros((n_restarts, n_tiles * TILE), np.int32),
-        allocate_clusters(n_restarts * n_clusters, width),
+        allocate_clusters(n_restarts, n_clusters, width),
         np.zeros(n_restarts),
         np.zeros(n_restarts, np.int64),
         np.zeros(n_restarts, np.int64),
@@ -95,8 +97,10 @@ def _assign_all(
             return
         first = tile * TILE
         for restart in range(n_restarts):
+            prefetch_tile(tiles.features, tile + 1, restart, n_restarts)
             if work.states[restart] == DONE:
                 continue
+            prefetch(work.labels, (restart, first + TILE))
             score_tile(tiles.features, tile, centres, restart, n_clusters, work.scores)
             if work.is_bounded[restart]:
                 norms = load(tiles.norms, first, TILE)
@@ -132,10 +136,12 @@ def _assign_unsure(
     labels, expiries = work.labels[restart], bounds.expiries[restart]
     queue, n_queued, own = work.clusters.queue, 0, restart * len(scores)
     for first in range(0, n_unsure, TILE):
-        unsure = bounds.unsure[first:]
+        unsure, ahead = bounds.unsure[first:], bounds.unsure[first + 2 * TILE :]
         for lane in range(np.uint64(TILE)):
             place = np.uint32(unsure[lane])
             staging.rows[lane], work.previous[lane] = tiles.rows[place], labels[place]
+            # The two ends of a row are requested apart, as a burst would stall.
+            prefetch(rows, tiles.rows[np.uint32(ahead[lane])])
         fill_tile(rows, staging, tile)
         score_tile(staging.features, tile, centres, restart, len(scores), scores)
         nearest, expiry = nearest_and_expiry(scores, load(staging.norms, 0, TILE), bounds, restart)
@@ -144,7 +150,7 @@ def _assign_unsure(
         for lane in range(np.uint64(min(TILE, n_unsure - first))):
             place = np.uint32(unsure[lane])
             labels[place], expiries[place] = work.nearest[lane], bounds.latest[lane]
-            prefetch_row(rows, tiles.rows[np.uint32(unsure[lane + np.uint64(2 * TILE)])])
+            prefetch(rows, (tiles.rows[np.uint32(ahead[lane])], rows.shape[1] - 1))
         previous = load(work.previous, 0, TILE)
         moved = mask_bits(nearest != previous) & mask_bits(load(LANES, 0, TILE) < n_unsure - first)
         work.n_moved[restart] += popcount(moved)
@@ -172,7 +178,7 @@ def _farthest_row(tiles: Tiles, n_tiles: int, work: Lloyd, centres: Centres, res
 @inline
 def _sum_of_scores(work: Lloyd, centres: Centres, restart: int) -> float:
     """The inertia less the rows' squared norms, from the sums: unscored rows count too."""
-    sums, masses, _ = work.clusters
+    sums, masses = work.clusters.sums, work.clusters.masses
     total = fill(sums, 0, CHUNK)
     for centre in range(len(work.scores)):
         cluster = restart * len(work.scores) + centre
@@ -226,25 +232,18 @@ def converge(
     stopping: Stopping,
     stop: np.ndarray,
 ) -> None:
-    """Iterate the first ``n_restarts`` restarts, and leave their final ``work.inertias``."""
+    """Iterate the first ``n_restarts`` restarts, whose labels and inertias must match their centres."""
     n_clusters, max_unsure = len(work.scores), bounds.max_share * n_tiles * TILE
-    sums, masses, _ = work.clusters
     for restart in range(len(work.states)):
         work.states[restart] = RUNNING if restart < n_restarts else DONE
-        work.inertias[restart] = work.n_passes[restart] = work.n_moved[restart] = 0
+        work.n_passes[restart], work.n_moved[restart] = 0, n_tiles * TILE
         work.is_bounded[restart] = False
-        for tile in range(n_tiles):
-            store(work.labels, (restart, tile * TILE), fill(work.labels, -len(masses), TILE))
         for centre in range(n_clusters):
-            cluster = restart * n_clusters + centre
-            masses[cluster] = bounds.drifts[restart, centre] = 0
-            for first in range(0, rows.shape[1], CHUNK):
-                store(sums, (cluster, first), fill(sums, 0, CHUNK))
-    n_running = n_restarts
-    while n_running and not stop_requested(stop):
-        _assign_all(rows, tiles, n_tiles, work, bounds, centres, stop)
+            bounds.drifts[restart, centre] = 0
+    sum_rows(rows, tiles, n_tiles, work.labels[:n_restarts], work.clusters, stop)
+    while not stop_requested(stop):
+        n_waiting = 0
         for restart in range(n_restarts):
-            n_running -= work.states[restart] != DONE
             while work.states[restart] != DONE and not stop_requested(stop):
                 _update_centres(
                     rows, tiles, n_tiles, work, bounds.steps, centres, restart, stopping
@@ -257,7 +256,10 @@ def converge(
                 work.is_bounded[restart] = work.n_moved[restart] * _UNSURE_PER_MOVE < max_unsure
                 work.inertias[restart] = work.n_moved[restart] = 0
                 if n_unsure >= max_unsure:
-                    n_running += 1
+                    n_waiting += 1
                     break
                 work.is_bounded[restart] = True
                 _assign_unsure(rows, tiles, n_unsure, work, bounds, centres, restart)
+        if not n_waiting:
+            return
+        _assign_all(rows, tiles, n_tiles, work, bounds, centres, stop)

@@ -10,9 +10,9 @@ import numpy as np
 
 from gpustab._backends.numba.distances import CHUNK, TILE, Tiles
 from gpustab._runtime.jit import inline, subroutine
-from gpustab._runtime.scalars import popcount
+from gpustab._runtime.scalars import popcount, stop_requested
 from gpustab._runtime.shuffles import append
-from gpustab._runtime.simd import aligned_zeros, convert, load, multiply_add, prefetch, store
+from gpustab._runtime.simd import aligned_zeros, convert, fill, load, multiply_add, prefetch, store
 
 QUEUE_LENGTH = 512
 _AHEAD = 16
@@ -24,19 +24,21 @@ class Clusters(NamedTuple):
 
     sums: np.ndarray  # (clusters, padded features)
     masses: np.ndarray  # (clusters,)
-    queue: np.ndarray  # (3, moves): a place in the tiles, its old cluster or less than 0, its new
+    queue: np.ndarray  # (3, moves): a place in the tiles, its old cluster, its new
+    targets: np.ndarray  # (restarts,): where in the flattened sums one row belongs
 
 
-def allocate_clusters(n_clusters: int, width: int) -> Clusters:
+def allocate_clusters(n_restarts: int, n_clusters: int, width: int) -> Clusters:
     return Clusters(
-        aligned_zeros((n_clusters, width), np.float64),
-        np.zeros(n_clusters),
+        aligned_zeros((n_restarts * n_clusters, width), np.float64),
+        np.zeros(n_restarts * n_clusters),
         aligned_zeros((3, QUEUE_LENGTH + TILE + _AHEAD), np.int32),
+        np.zeros(n_restarts, np.int64),
     )
 
 
 @inline
-def prefetch_row(rows: np.ndarray, row: int) -> None:
+def _prefetch_row(rows: np.ndarray, row: int) -> None:
     prefetch(rows, row)
     prefetch(rows, (row, rows.shape[1] - 1))
 
@@ -57,21 +59,48 @@ def _add(sums: np.ndarray, index: tuple, values: Any, weight: float) -> None:
 
 @subroutine
 def apply_moves(rows: np.ndarray, tiles: Tiles, clusters: Clusters, count: int) -> None:
-    sums, masses, queue = clusters
+    sums, masses, queue, _ = clusters
     places, olds, news = queue[_PLACE], queue[_OLD], queue[_NEW]
     for move in range(np.uint64(min(count, _AHEAD))):
-        prefetch_row(rows, tiles.rows[np.uint32(places[move])])
+        _prefetch_row(rows, tiles.rows[np.uint32(places[move])])
     for move in range(np.uint64(count)):
-        prefetch_row(rows, tiles.rows[np.uint32(places[move + np.uint64(_AHEAD)])])
-        place, old, new = np.uint32(places[move]), olds[move], np.uint32(news[move])
+        _prefetch_row(rows, tiles.rows[np.uint32(places[move + np.uint64(_AHEAD)])])
+        place, old, new = np.uint32(places[move]), np.uint32(olds[move]), np.uint32(news[move])
         row, weight = tiles.rows[place], np.float64(tiles.weights[place])
         masses[new] += weight
-        if old < 0:
-            for first in range(0, rows.shape[1], CHUNK):
-                _add(sums, (new, first), load(rows, (row, first), CHUNK), weight)
-        else:
-            masses[np.uint32(old)] -= weight
-            for first in range(0, rows.shape[1], CHUNK):
-                values = load(rows, (row, first), CHUNK)
-                _add(sums, (new, first), values, weight)
-                _add(sums, (old, first), values, -weight)
+        masses[old] -= weight
+        for first in range(0, rows.shape[1], CHUNK):
+            values = load(rows, (row, first), CHUNK)
+            _add(sums, (new, first), values, weight)
+            _add(sums, (old, first), values, -weight)
+
+
+@subroutine
+def sum_rows(
+    rows: np.ndarray,
+    tiles: Tiles,
+    n_tiles: int,
+    labels: np.ndarray,
+    clusters: Clusters,
+    stop: np.ndarray,
+) -> None:
+    """Start the sums afresh, from ``labels`` of shape (restarts, places)."""
+    sums, masses, _, targets = clusters
+    n_clusters = len(masses) // len(targets)
+    for cluster in range(len(masses)):
+        masses[cluster] = 0
+        for first in range(0, rows.shape[1], CHUNK):
+            store(sums, (cluster, first), fill(sums, 0, CHUNK))
+    for place in range(np.uint64(n_tiles * TILE)):
+        if stop_requested(stop):
+            return
+        row, weight = tiles.rows[place], np.float64(tiles.weights[place])
+        for restart in range(len(labels)):
+            own = np.uint64(restart * n_clusters + labels[restart, place])
+            masses[own] += weight
+            targets[restart] = own * np.uint64(sums.shape[1])
+        for first in range(0, rows.shape[1], CHUNK):
+            values = convert(load(rows, (row, first), CHUNK), sums) * weight
+            for restart in range(len(labels)):
+                index = 0, targets[restart] + first
+                store(sums, index, load(sums, index, CHUNK) + values)
