@@ -1,13 +1,17 @@
 """Prepares a data set for k-means: identical rows merged, the rest centred and rescaled."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from gpustab._runtime.jit import inline, kernel
+from gpustab._runtime.scalars import high_product
 from gpustab._runtime.threads import map_threads, spans
 
-MEDIAN_SAMPLE = 2001
+MEDIAN_SAMPLE = 255
+# One pass over fewer values than this is over before a thread has started.
+VALUES_PER_THREAD = 2**17
+_HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio
 
 
 class DistinctRows(NamedTuple):
@@ -20,19 +24,61 @@ class DistinctRows(NamedTuple):
         return np.bincount(self.row_of_item, counts, len(self.first_item))
 
 
+def _read_only(X: np.ndarray) -> np.ndarray:
+    """The one kind of matrix for which the kernels are compiled."""
+    X = np.ascontiguousarray(X, np.float64).view()
+    X.flags.writeable = False
+    return X
+
+
 def distinct_rows(X: np.ndarray) -> DistinctRows:
-    n_items = len(X)
-    row_of_item = np.zeros(n_items, np.int64)
-    # Refine column by column. Continuous data are told apart by the first column alone.
-    for column in X.T:
-        codes, values = pd.factorize(column + 0.0)  # Adding zero turns -0.0 into 0.0.
-        if len(values) == n_items:
-            return DistinctRows(codes, codes)
-        row_of_item, keys = pd.factorize(row_of_item * len(values) + codes)
-        if len(keys) == n_items:
-            break
-    is_new = np.diff(np.maximum.accumulate(row_of_item), prepend=-1) > 0
-    return DistinctRows(np.flatnonzero(is_new), row_of_item)
+    n_items, n_columns = X.shape
+    first_item, row_of_item = np.empty(n_items, np.int64), np.empty(n_items, np.int64)
+    factors = np.full(n_columns, _HASH_FACTOR).cumprod()
+    table, hashes = np.zeros(2 << n_items.bit_length(), np.uint32), np.empty(n_items, np.uint64)
+    X = _read_only(X)
+    n_rows = _number_rows(X, X.view(np.uint64), factors, table, hashes, first_item, row_of_item)
+    return DistinctRows(first_item[:n_rows], row_of_item)
+
+
+@kernel
+def _number_rows(
+    X: np.ndarray,
+    bits: np.ndarray,
+    factors: np.ndarray,
+    table: np.ndarray,
+    hashes: np.ndarray,
+    first_item: np.ndarray,
+    row_of_item: np.ndarray,
+) -> int:
+    """``table`` is a hash table with linear probing, which holds each row's number plus one."""
+    n_rows, half = 0, np.uint64(32)
+    for item in range(len(X)):
+        code = np.uint64(0)
+        for column in range(X.shape[1]):
+            word = bits[item, column] if X[item, column] else np.uint64(0)  # -0.0 equals 0.0.
+            code += (word ^ word >> half) * factors[column]
+        slot: Any = np.int64(
+            high_product((code ^ code >> half) * _HASH_FACTOR, np.uint64(len(table)))
+        )
+        while True:
+            row: Any = np.int64(table[slot]) - 1
+            if row < 0 or (hashes[row] == code and _are_equal(X[first_item[row]], X[item])):
+                break
+            slot = (slot + 1) & (len(table) - 1)
+        if row < 0:
+            row, n_rows = n_rows, n_rows + 1
+            table[slot], hashes[row], first_item[row] = n_rows, code, item
+        row_of_item[item] = row
+    return n_rows
+
+
+@inline
+def _are_equal(first: np.ndarray, second: np.ndarray) -> bool:
+    n_different = 0
+    for column in range(len(first)):
+        n_different += first[column] != second[column]
+    return n_different == 0
 
 
 def too_few_rows(n_clusters: int, n_distinct: int, n_items: int) -> ValueError:
@@ -56,20 +102,22 @@ class Frame(NamedTuple):
     def enter(
         self, X: np.ndarray, items: np.ndarray, out: np.ndarray, n_threads: int = 1
     ) -> np.ndarray:
-        """Write ``X[items]`` into the leading columns of ``out``, with no whole float64 copy.
-
-        The items must ascend.
-        """
-        origin = self.origin[self.varying]
+        """Write ``X[items]`` into the leading columns of ``out``."""
+        X, origin, columns = (
+            _read_only(X),
+            self.origin[self.varying],
+            self.varying.astype(np.uint32),
+        )
 
         def enter_span(span: range) -> None:
             part = slice(span.start, span.stop)
-            block = X[part] if len(items) == len(X) else X[items[part]]
-            if len(origin) < X.shape[1]:
-                block = block.take(self.varying, axis=1)
-            np.divide(block - origin, self.scale, out[part, : len(origin)], casting="same_kind")
+            _enter(X, items[part], columns, origin, self.scale, out[part])
 
-        map_threads(enter_span, spans(len(items), max(1, 2**17 // X.shape[1])), n_threads)
+        if X.size <= VALUES_PER_THREAD:
+            enter_span(range(len(items)))
+        else:
+            size = max(1, VALUES_PER_THREAD // X.shape[1])
+            map_threads(enter_span, spans(len(items), size), n_threads)
         return out
 
     def leave(self, centres: np.ndarray) -> np.ndarray:
@@ -78,12 +126,34 @@ class Frame(NamedTuple):
         return restored
 
 
+@kernel
+def _enter(
+    X: np.ndarray,
+    items: np.ndarray,
+    columns: np.ndarray,
+    origin: np.ndarray,
+    scale: float,
+    out: np.ndarray,
+) -> None:
+    for row in range(len(items)):
+        source = X[items[row]]
+        for place in range(len(columns)):
+            out[row, place] = (source[columns[place]] - origin[place]) / scale
+
+
+@kernel
+def _measure_reach(X: np.ndarray, origin: np.ndarray, reach: np.ndarray) -> None:
+    for item in range(len(X)):
+        for column in range(len(origin)):
+            reach[column] = max(reach[column], abs(X[item, column] - origin[column]))
+
+
 def centred_frame(X: np.ndarray) -> Frame:
     # The median, unlike the mean, stays among the bulk of the rows when one lies far away.
     sample = X[:: 1 + len(X) // MEDIAN_SAMPLE].T.copy()
     sample.partition(middle := sample.shape[1] // 2)
-    origin = sample[:, middle].copy()
-    reach = np.maximum(X.max(axis=0) - origin, origin - X.min(axis=0))
+    origin, reach = sample[:, middle].astype(np.float64), np.zeros(X.shape[1])
+    _measure_reach(_read_only(X), origin, reach)
     if not reach.any():
         return Frame(origin, 1.0, np.zeros(1, np.intp))
     return Frame(origin, float(reach.max()), np.flatnonzero(reach))

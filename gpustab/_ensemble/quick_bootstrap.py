@@ -4,16 +4,15 @@ On small data, making a NumPy generator for each replicate takes longer than its
 follows the same published steps: O'Neill's seed mixing and PCG64, and Lemire's bounded integers.
 """
 
-from typing import Any
-
 import numpy as np
 
 from gpustab._runtime.jit import inline, kernel
 from gpustab._runtime.scalars import ONE, high_product
 
 _POOL_SIZE = 4
-_HASH_IN, _HASH_OUT = (0x43B0D7E5, 0x931E8875), (0x8B51F9DD, 0x58F38DED)  # Start, multiplier.
-_MIX = 0xCA01F9DD, 0x4973F715
+_START_IN, _FACTOR_IN = 0x43B0D7E5, np.uint64(0x931E8875)
+_START_OUT, _FACTOR_OUT = np.uint64(0x8B51F9DD), np.uint64(0x58F38DED)
+_MIX_POOL, _MIX_WORD = np.uint64(0xCA01F9DD), np.uint64(0x4973F715)
 _PCG_HIGH, _PCG_LOW = np.uint64(0x2360ED051FC65DA4), np.uint64(0x4385DF649FCCF645)
 _HALF, _LOW_HALF = np.uint64(32), np.uint64(2**32 - 1)
 
@@ -24,27 +23,39 @@ def draw_batch(
     """How often each replicate holds each item, and its clusterer's seed."""
     counts = np.zeros((len(replicates), n_items), np.int32)
     seeds = np.empty(len(replicates), np.uint64)
-    _draw(_generator_seeds(seed, replicates, attempt), n_draws, counts, seeds)
+    n_hashed = _POOL_SIZE * max(_POOL_SIZE, -(-seed.bit_length() // 32))
+    key = np.uint64(_START_IN * pow(int(_FACTOR_IN), n_hashed, 2**32) % 2**32)
+    pool, numbers = np.random.SeedSequence(seed).pool, np.array(replicates, np.uint64)
+    _draw(pool, key, numbers, attempt, np.empty(_POOL_SIZE, np.uint64), n_draws, counts, seeds)
     return counts, seeds.tolist()
 
 
-def _generator_seeds(seed: int, replicates: list[int], attempt: int) -> np.ndarray:
-    """``SeedSequence(seed, spawn_key=(r, attempt)).generate_state(4, uint64)`` for each r."""
-    n_hashed = _POOL_SIZE * max(_POOL_SIZE, -(-seed.bit_length() // 32))
-    pool = np.random.SeedSequence(seed).pool
-    for key in (np.array(replicates, np.uint32)[:, None], np.uint32(attempt)):
-        pool = _MIX[0] * pool - _MIX[1] * _hashed(key, _HASH_IN, n_hashed, _POOL_SIZE)
-        pool ^= pool >> 16
-        n_hashed += _POOL_SIZE
-    return _hashed(np.tile(pool, 2), _HASH_OUT, 0, 2 * _POOL_SIZE).view(np.uint64)
+@inline
+def _folded(word: np.uint64) -> np.uint64:
+    word &= _LOW_HALF
+    return word ^ word >> np.uint64(16)
 
 
-def _hashed(words: Any, constants: tuple[int, int], first: int, count: int) -> np.ndarray:
-    start, factor = constants
-    steps = range(first, first + count + 1)
-    keys = np.array([start * pow(factor, step, 2**32) % 2**32 for step in steps], np.uint32)
-    mixed = (words ^ keys[:-1]) * keys[1:]
-    return mixed ^ mixed >> 16
+@inline
+def _hashed(word: np.uint64, key: np.uint64, factor: np.uint64) -> tuple[np.uint64, np.uint64]:
+    """The hash of a 32-bit word, and the next key."""
+    return _folded((word ^ key) * key * factor), key * factor
+
+
+@inline
+def _spawn(pool: np.ndarray, key: np.uint64, spawn_key: tuple, start: np.ndarray) -> None:
+    """Set ``start`` to ``SeedSequence(seed, spawn_key=spawn_key).generate_state(4, uint64)``."""
+    for place in range(_POOL_SIZE):
+        start[place] = pool[place]
+    for word in spawn_key:
+        for place in range(_POOL_SIZE):
+            hashed, key = _hashed(word, key, _FACTOR_IN)
+            start[place] = _folded(_MIX_POOL * start[place] - _MIX_WORD * hashed)
+    mixed, key = (start[0], start[1], start[2], start[3]), _START_OUT
+    for place in range(_POOL_SIZE):
+        low, key = _hashed(mixed[2 * place % _POOL_SIZE], key, _FACTOR_OUT)
+        high, key = _hashed(mixed[2 * place % _POOL_SIZE + 1], key, _FACTOR_OUT)
+        start[place] = high << _HALF | low
 
 
 @inline
@@ -67,13 +78,23 @@ def _output(state: tuple) -> np.uint64:
 
 
 @kernel
-def _draw(starts: np.ndarray, n_draws: int, counts: np.ndarray, seeds: np.ndarray) -> None:
+def _draw(
+    pool: np.ndarray,
+    key: np.uint64,
+    replicates: np.ndarray,
+    attempt: int,
+    start: np.ndarray,
+    n_draws: int,
+    counts: np.ndarray,
+    seeds: np.ndarray,
+) -> None:
     n_items = np.uint64(counts.shape[1])
     biased_below = (ONE << _HALF) % n_items
     for row in range(len(counts)):
-        high, low = starts[row, 2], starts[row, 3]
+        _spawn(pool, key, (replicates[row], np.uint64(attempt)), start)
+        high, low = start[2], start[3]
         increment = high << ONE | low >> np.uint64(63), low << ONE | ONE
-        state = _step(_plus(increment, (starts[row, 0], starts[row, 1])), increment)
+        state = _step(_plus(increment, (start[0], start[1])), increment)
         state = _step(state, increment)
         seeds[row], n_left = _output(state) >> _HALF, n_draws
         while n_left:

@@ -1,5 +1,6 @@
 """Loads, stores and lane-by-lane arithmetic on the vectors of `gpustab._runtime.vector`."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ HAS_AVX2, HAS_AVX512 = "+avx2" in _FEATURES, "+avx512f" in _FEATURES
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Zeros that start on a cache line; a vector load that straddles two costs double."""
-    n_bytes = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(n_bytes + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
     return raw[start : start + n_bytes].view(dtype).reshape(shape)

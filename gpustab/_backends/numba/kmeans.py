@@ -24,7 +24,7 @@ from gpustab._backends.numba.lloyd import Lloyd, allocate_lloyd, converge
 from gpustab._backends.numba.seeding import Seeding, allocate_seeding, choose_seeds
 from gpustab._backends.numba.stopping import MIN_RESOLVED_SHARE, Stopping
 from gpustab._backends.protocol import KMeansFits, KMeansSettings, Parallelism
-from gpustab._backends.rows import centred_frame, distinct_rows
+from gpustab._backends.rows import VALUES_PER_THREAD, centred_frame, distinct_rows
 from gpustab._runtime.jit import kernel, subroutine
 from gpustab._runtime.simd import aligned_zeros, convert, fill, lane_sum, load, multiply_add, store
 from gpustab._runtime.threads import map_threads, stop_flag
@@ -50,7 +50,12 @@ class BatchedKMeans:
     def __init__(self, X: np.ndarray, settings: KMeansSettings, n_threads: int) -> None:
         self.X, self.settings = X, settings
         found: list[Any] = []
-        map_threads(lambda find: find(X), (distinct_rows, centred_frame), n_threads, found.append)
+        if X.size <= 4 * VALUES_PER_THREAD:
+            found += distinct_rows(X), centred_frame(X)
+        else:
+            map_threads(
+                lambda find: find(X), (distinct_rows, centred_frame), n_threads, found.append
+            )
         self.distinct, self.frame = found
         self.n_features = len(self.frame.varying)
         self.n_restarts = min(settings.n_init, _MAX_RESTARTS_AT_ONCE)
@@ -78,6 +83,8 @@ class BatchedKMeans:
             labels[again], centres[again], _ = self._fit_in(
                 np.float64, stacked[again], seed_array[again]
             )
+        if self.settings.for_ensemble:
+            return KMeansFits(labels, np.empty(0))
         return KMeansFits(labels, self.frame.leave(centres))
 
     def _fit_in(
