@@ -9,7 +9,15 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gpustab._runtime.simd import HAS_AVX2, HAS_AVX512
-from gpustab._runtime.vector import I32, Vector, address_of, call_named, lane_numbers
+from gpustab._runtime.vector import (
+    I32,
+    Vector,
+    address_of,
+    as_vector,
+    call,
+    call_named,
+    lane_numbers,
+)
 
 REGISTER = 16 if HAS_AVX512 else 8
 
@@ -112,13 +120,15 @@ def _transposed_fours(builder: Any, vectors: list[Any]) -> list[Any]:
 
 
 @intrinsic
-def transpose_rows(typing: Any, rows: Any, chosen: Any, target: Any, lane: Any) -> Any:
-    """Set ``target[:, lane + i] = rows[chosen[lane + i]]`` for sixteen i.
+def transpose_rows(typing: Any, rows: Any, chosen: Any, target: Any, lane: Any, factor: Any) -> Any:
+    """Set ``target[:, lane + i] = rows[chosen[lane + i]] * factor`` for sixteen i.
+
+    Returns their squared norms.
 
     The rows' width is a multiple of 4. Columns that ``target`` has no room for are left out.
     """
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def address(position: int, index: list[Any], lanes: int) -> Any:
             kind, index_type = signature.args[position], types.UniTuple(types.intp, len(index))
             place = args[position], context.make_tuple(builder, index_type, index)
@@ -134,18 +144,29 @@ def transpose_rows(typing: Any, rows: Any, chosen: Any, target: Any, lane: Any) 
         ]
         shape = context.make_array(target)(context, builder, args[2]).shape
         last = builder.sub(builder.extract_value(shape, 0), integer(1))
+        factors = as_vector(context, builder, args[4], factor, result)
+        norms = cgutils.alloca_once_value(builder, factors.type(None))
         with cgutils.for_range(
             builder, builder.add(builder.lshr(last, integer(2)), integer(1))
         ) as loop:
             parts = [builder.load(builder.gep(start, [loop.index]), align=1) for start in starts]
             vectors = [_joined(builder, parts[first::4]) for first in range(4)]
+            vectors = _transposed_fours(builder, vectors)
+            squares = builder.fmul(vectors[0], vectors[0])
+            for vector in vectors[1:]:
+                squares = call(builder, "fmuladd", result, vector.type, [vector, vector, squares])
+            builder.store(builder.fadd(builder.load(norms), squares), norms)
             # Backwards, so that the last column overwrites those that have no room.
-            for offset, vector in reversed(list(enumerate(_transposed_fours(builder, vectors)))):
+            for offset, vector in reversed(list(enumerate(vectors))):
                 column = builder.add(builder.shl(loop.index, integer(2)), integer(offset))
                 column = builder.select(builder.icmp_signed("<", column, last), column, last)
-                builder.store(vector, address(2, [column, lane], 16), align=1)
+                builder.store(
+                    builder.fmul(vector, factors), address(2, [column, lane], 16), align=1
+                )
+        return builder.load(norms)
 
-    return types.void(rows, chosen, target, types.intp), emit
+    result = Vector(rows.dtype, 16)
+    return result(rows, chosen, target, types.intp, factor), emit
 
 
 @intrinsic

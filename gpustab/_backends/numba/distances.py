@@ -74,13 +74,8 @@ def fill_tile(rows: np.ndarray, tiles: Tiles, tile: int) -> None:
     """Set one tile's features and norms, from the rows that its lanes name."""
     features, chosen = tiles.features[tile], tiles.rows[tile * TILE :]
     for lane in range(0, TILE, 16):
-        transpose_rows(rows, chosen, features, lane)
-    norms = fill(rows, 0, TILE)
-    for feature in range(len(features) if is_float32(rows) else 0):
-        values = load(features, feature, TILE)
-        norms = multiply_add(values, values, norms)
-        store(features, feature, values * -2)
-    store(tiles.norms, tile * TILE, norms)
+        norms = transpose_rows(rows, chosen, features, lane, -2.0 if is_float32(rows) else 1.0)
+        store(tiles.norms, tile * TILE + lane, norms if is_float32(rows) else fill(rows, 0, 16))
 
 
 @inline
