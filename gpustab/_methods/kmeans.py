@@ -17,6 +17,8 @@ from gpustab._runtime.data import is_on_device
 _BATCH_WORK = 2**27
 # Drawing and labelling an item costs about this much too, which also bounds a batch's memory.
 _ITEM_WORK = 64
+# With smaller batches of the quickest fits, the threads would mostly wait for the GIL.
+_MAX_THREAD_BATCH = 2048
 
 
 def check_enough_rows(X: np.ndarray, n_clusters: int) -> None:
@@ -61,9 +63,8 @@ class KMeansFitter:
         self.parallelism = self.engine.parallelism
         n_items, n_features = problem.X.shape
         work = n_items * (n_features * settings.n_clusters * settings.n_init + _ITEM_WORK)
-        self.batch_size = min(
-            max(_BATCH_WORK // work, 1), 512 if self.parallelism == "threads" else 4
-        )
+        largest = _MAX_THREAD_BATCH if self.parallelism == "threads" else 4
+        self.batch_size = min(max(_BATCH_WORK // work, 1), largest)
 
     def fit(self, samples: Sequence[Sample]) -> list[np.ndarray]:
         counts, seeds, _ = zip(*samples, strict=True)
