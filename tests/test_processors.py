@@ -1,15 +1,14 @@
-"""The kernels take other branches on a processor without AVX2, such as any ARM one."""
+"""The kernels take other branches with AVX-512, and without AVX2, as on any ARM processor."""
 
 import os
+from pathlib import Path
 
 SCRIPT = """
 import numpy as np, gpustab as gs
 from scipy.spatial.distance import cdist
 from gpustab._backends import get_backend
 from gpustab._backends.protocol import KMeansSettings
-from gpustab._runtime import simd
 
-assert not simd.HAS_AVX2
 generator = np.random.default_rng(0)
 X = generator.normal(size=(1100, 9))
 engine = get_backend("numba", 1).kmeans(X, KMeansSettings(20, 2, tol=0.0))
@@ -30,4 +29,12 @@ def test_kernels_compiled_for_a_plain_processor(python, tmp_path):
         "NUMBA_CPU_FEATURES": "",
         "NUMBA_CACHE_DIR": str(tmp_path),
     }
-    python(SCRIPT, env=os.environ | plain)
+    check = "from gpustab._runtime import simd; assert not simd.HAS_AVX2"
+    python(SCRIPT + check, env=os.environ | plain)
+
+
+def test_the_branches_for_avx512_with_its_instructions_spelled_out(python, tmp_path):
+    start = "from tests import avx512; avx512.pretend()"
+    check = "assert avx512.used == set(avx512.INSTRUCTIONS), avx512.used"
+    places = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": str(Path(__file__).parents[1])}
+    python(start + SCRIPT + check, env=os.environ | places)
