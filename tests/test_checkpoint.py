@@ -80,7 +80,7 @@ def test_more_replicates_extend_and_fewer_need_no_fit(iris, backend, clusterer, 
 
 
 def test_a_full_disk_and_a_damaged_piece(iris, tmp_path, fitted, monkeypatch):
-    options = {"n_clusters": 3, "n_replicates": 40, "n_jobs": 1, "random_state": 0}
+    options = {"n_clusters": 3, "n_replicates": 400, "n_jobs": 1, "random_state": 0}
     whole, write = gs.fit_ensemble(iris, **options), np.lib.format.write_array
 
     def fill_up(*arguments, **settings):
