@@ -8,6 +8,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache, partial
+from itertools import product
 from multiprocessing import get_context
 from unittest import mock
 
@@ -25,6 +26,7 @@ PEERS = {
     "intelex": peer_loops.intelex,
     "faiss": peer_loops.faiss,
 }
+WAYS = {"in processes": True, "on its own threads": False}
 
 
 def ours(X: np.ndarray, k: int, n_replicates: int, n_jobs: int = -1) -> gs.Ensemble:
@@ -56,15 +58,14 @@ def avx2_process() -> Executor:
     return process
 
 
-def fastest_loop(fit: Callable, X: np.ndarray, counts: np.ndarray, k: int) -> Callable:
-    """Try a process per core against the library's own threads, on a few replicates."""
-    ways, few = (True, False), counts[: 2 * max(1, len(counts) // 16)]
-    for way in ways:
-        peer_loops.fit_all(fit, X[:99], counts[:4, :99], 2, way)
-    seconds = median_seconds(
-        {way: partial(peer_loops.fit_all, fit, X, few, k, way) for way in ways}, 1
-    )
-    return partial(peer_loops.fit_all, fit, X, counts, k, min(ways, key=seconds.get))
+def thread_scaling(X: np.ndarray, k: int, n_replicates: int, repeats: int) -> str:
+    jobs = {
+        "one": partial(ours, X, k, n_replicates, 1),
+        "all": partial(ours, X, k, n_replicates),
+        "side by side": partial(side_by_side, X, k, n_replicates),
+    }
+    one, every, whole_jobs = median_seconds(jobs, repeats).values()
+    return f"{one / every:.2f}x ({N_CORES * one / whole_jobs:.2f}x)"
 
 
 def compare(workload: Workload, on_avx2: Callable, repeats: int) -> None:
@@ -74,21 +75,26 @@ def compare(workload: Workload, on_avx2: Callable, repeats: int) -> None:
         raise SystemExit("The rivals would not get gpustab's resamples.")
     on_avx2().result()
     fits = {"ours": lambda: ours(X, k, m).labels}
-    fits |= {peer: fastest_loop(fit, X, counts, k) for peer, fit in PEERS.items()}
-    rivals = {"one thread": partial(ours, X, k, m, 1), "avx2": lambda: on_avx2().result()}
-    rivals["side by side"] = partial(side_by_side, X, k, m)
+    # Both ways are timed in full: on a noisy machine, a short trial can pick the slower one.
+    for (peer, fit), (way, in_processes) in product(PEERS.items(), WAYS.items()):
+        peer_loops.fit_all(fit, X[:99], counts[:4, :99], 2, in_processes)
+        fits[f"{peer} {way}"] = partial(peer_loops.fit_all, fit, X, counts, k, in_processes)
+    rivals = {"avx2": lambda: on_avx2().result()}
     rivals |= {who: lambda who=who: labels.update({who: fits[who]()}) for who in fits}
     seconds = median_seconds(rivals, repeats)
-    inertia = {who: mean_inertia(X, counts, labels[who]) for who in fits}
+    for peer in PEERS:
+        faster = min((f"{peer} {way}" for way in WAYS), key=seconds.get)
+        seconds[peer], labels[peer] = seconds[faster], labels[faster]
+    inertia = {who: mean_inertia(X, counts, labels[who]) for who in ("ours", *PEERS)}
     cells = [
         f"{1000 * seconds[who] / m:,.{2 if seconds[who] < m / 100 else 0}f}"
         + f" ({inertia[who] / inertia['scikit-learn'] - 1:+.2%})" * (who != "scikit-learn")
-        for who in fits
+        for who in inertia
     ]
     own, fastest = seconds["ours"], min(seconds[peer] for peer in PEERS)
     ratios = seconds["scikit-learn"] / own, fastest / own, fastest / seconds["avx2"]
-    one = seconds["one thread"]
-    scaling = f"{one / own:.2f}x ({N_CORES * one / seconds['side by side']:.2f}x)"
+    # These runs are short and their ratio small, so they get more repeats.
+    scaling = thread_scaling(X, k, m, 5 * repeats)
     print_row(name, m, *cells, *(f"{ratio:.1f}x" for ratio in ratios), scaling)
 
 
