@@ -37,6 +37,15 @@ def test_long_runs_of_items_and_matrices_of_many_pages(rows, k, noise):
     assert_array_equal(counts, naive.broadcast_pair_counts(labels[:, rows], in_bag[:, rows]))
 
 
+def test_ensembles_of_short_and_long_labels_take_turns(backend):
+    cases = [random_labels(0, 400, 5, k) for k in (3, 300)]
+    turns = [(ensemble_of(*case), naive.broadcast_pair_counts(*case)) for case in cases]
+    assert len({ensemble.labels.dtype for ensemble, _ in turns}) == 2
+    for ensemble, (together, present) in 100 * turns:
+        counts = gs.pair_counts(ensemble, slice(9), slice(9), backend=backend)
+        assert_array_equal(counts, (together[:9, :9], present[:9, :9]))
+
+
 def test_counts_pass_65535(backend):
     labels, in_bag = random_labels(0, 3, 70_000, 2, drawn=0.99)
     labels[:, 1] = labels[:, 0]
