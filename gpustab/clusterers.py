@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpustab._methods.named import Named
-from gpustab._methods.protocol import Method, Problem, Sample
+from gpustab._methods.protocol import Method, Problem, Sample, Samples
 from gpustab._runtime.checks import check_seed
 from gpustab._runtime.data import as_matrix
 from gpustab._runtime.labels import number_by_first_item, within_sum_of_squares
@@ -43,7 +43,9 @@ class _Clusterer(ClusterMixin, BaseEstimator):
         return self
 
     def _fit(self, X: np.ndarray, fitter: Any, sample: Sample) -> None:
-        self.labels_ = number_by_first_item(fitter.fit([sample])[0])
+        self.labels_ = number_by_first_item(
+            fitter.fit(Samples([sample.counts], [sample.seed], False))[0]
+        )
 
     def _new_rows(self, X: Any) -> np.ndarray:
         check_is_fitted(self)

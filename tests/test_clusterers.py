@@ -14,7 +14,7 @@ from sklearn.metrics import adjusted_rand_score
 import gpustab as gs
 from gpustab._methods import distances, scatter
 from gpustab._methods.hierarchical import LINKAGES
-from gpustab._methods.protocol import Problem, Sample
+from gpustab._methods.protocol import Problem, Samples
 from gpustab._runtime.jit import kernel
 from gpustab.clusterers import PAM, Hierarchical, TClust, TrimmedKMeans
 from gpustab.resamplers import Subsample
@@ -52,16 +52,16 @@ def test_complete_linkage_equals_r(iris):
 def test_a_resample_is_cut_as_scipy_cuts_its_repeated_rows(linkage):
     rng = np.random.default_rng(0)
     X, counts = rng.normal(size=(50, 3)), rng.poisson(1, 50)
-    sample = Sample(counts, 0, True)
+    rows = np.repeat(np.arange(50), counts)
     labels = (
         Hierarchical(linkage=linkage)
         ._as_method(5)
         .prepare(Problem(X, "numba", 50))
-        .fit([sample])[0]
+        .fit(Samples([counts], [0], True))[0]
     )
-    merges = hierarchy.linkage(pdist(X[sample.rows]), linkage)
+    merges = hierarchy.linkage(pdist(X[rows]), linkage)
     merges[:, 2] = np.arange(len(merges))
-    assert adjusted_rand_score(labels[sample.rows], hierarchy.fcluster(merges, 5, "maxclust")) == 1
+    assert adjusted_rand_score(labels[rows], hierarchy.fcluster(merges, 5, "maxclust")) == 1
     assert_array_equal(labels, labels[counts > 0][cdist(X, X[counts > 0]).argmin(axis=1)])
 
 

@@ -12,6 +12,7 @@ from gpustab._backends.protocol import (
     LabelTable,
     Parallelism,
     Planes,
+    Resamples,
 )
 from gpustab._backends.rows import centred_frame, distinct_rows
 from gpustab._runtime.data import as_matrix
@@ -103,7 +104,7 @@ class SklearnKMeans:
         shape = len(self.distinct.first_item), len(self.frame.varying)
         self.rows = self.frame.enter(X, self.distinct.first_item, np.empty(shape))
 
-    def fit(self, counts: Sequence[np.ndarray], seeds: Sequence[int]) -> KMeansFits:
+    def fit(self, counts: Resamples, seeds: Sequence[int]) -> KMeansFits:
         from sklearn.cluster import KMeans
         from sklearn.exceptions import ConvergenceWarning
 

@@ -14,6 +14,9 @@ WORD_BITS = 32
 Parallelism = Literal["threads", "processes", "serial"]
 """How calls may overlap: they release the GIL, they hold it, or they share one device."""
 
+Resamples = Sequence[np.ndarray] | np.ndarray
+"""A row for each resample: how often it holds each item."""
+
 
 class KMeansSettings(NamedTuple):
     n_clusters: int
@@ -30,8 +33,8 @@ class KMeansEngine(Protocol):
     @property
     def parallelism(self) -> Parallelism: ...
 
-    def fit(self, counts: Sequence[np.ndarray], seeds: Sequence[int]) -> "KMeansFits":
-        """Cluster each resample, given as how often it holds each item."""
+    def fit(self, counts: Resamples, seeds: Sequence[int]) -> "KMeansFits":
+        """Cluster each resample from its own seed."""
 
 
 class KMeansFits(NamedTuple):

@@ -18,7 +18,7 @@ from gpustab._ensemble.executors import run_locally, run_once
 from gpustab._ensemble.fitting import describe_job, fit_reference
 from gpustab._ensemble.job import ATTEMPTS, Job, Runner, plan_job
 from gpustab._ensemble.places import Local
-from gpustab._methods.protocol import Sample
+from gpustab._methods.protocol import Samples
 from gpustab._runtime.checks import check_count
 from gpustab._runtime.data import as_matrix, item_names
 from gpustab._runtime.errors import warn
@@ -213,10 +213,7 @@ class _PairFits:
         counts = np.zeros((len(pairs), len(pool.X)), np.int32)
         counts[:, n_items:] = 1
         np.put_along_axis(counts, pairs, 1, axis=1)
-        samples = [
-            Sample(row, seed, False) for row, seed in zip(counts, seeds.tolist(), strict=True)
-        ]
-        return self.job.method.prepare(pool).fit(samples)
+        return self.job.method.prepare(pool).fit(Samples(counts, seeds.tolist(), False))
 
 
 def _state_cost(work: _PairFits, n_samples: int) -> None:

@@ -13,7 +13,7 @@ import pandas as pd
 from gpustab._backends import local_backend_name
 from gpustab._ensemble.quick_bootstrap import draw_batch
 from gpustab._methods import get_method
-from gpustab._methods.protocol import Method, Problem, Sample
+from gpustab._methods.protocol import Fits, Method, Problem, Samples
 from gpustab._runtime.checks import check_seed
 from gpustab._runtime.data import as_matrix, is_on_device
 from gpustab._runtime.extras import cluster_tools
@@ -111,54 +111,60 @@ class Runner:
                 counts = job.resampler._draw(
                     np.random.default_rng(seed), job.units, job.n_items
                 ).counts
-            labels = self.fitter.fit([Sample(counts, seed, not counts.all())])[0]
+            labels = self.fitter.fit(Samples([counts], [seed], not counts.all()))[0]
             if not isinstance(labels, Exception):
                 return number_by_first_item(labels)
         raise labels  # type: ignore[misc]
 
     def run(self, replicates: range) -> Batch:
-        n_items = self.job.n_items
-        labels = [np.zeros(n_items, np.int8)] * len(replicates)
-        drawn = np.zeros((len(replicates), n_items), bool)
+        fits, drawn = self._attempt(replicates, 0)
         attempts, error = np.zeros(len(replicates), np.uint8), None
-        waiting = list(range(len(replicates)))
-        for attempt in range(ATTEMPTS):
-            fits, masks = self._attempt([replicates[index] for index in waiting], attempt)
-            for index, fit, mask in zip(waiting, fits, masks, strict=True):
-                if isinstance(fit, Exception):
-                    attempts[index], error = attempt + 1, fit
-                else:
-                    labels[index], drawn[index] = fit, mask
-            if not (waiting := np.flatnonzero(attempts > attempt).tolist()):
-                break
-        table = np.array(labels)
+        if not isinstance(fits, np.ndarray):  # A table cannot hold a failure.
+            fits, error = self._retry(replicates, fits, drawn, attempts)
+        table = fits.astype(label_dtype(fits.max()), copy=False)
         bits = np.packbits(drawn, axis=1, bitorder="little")
-        table = table.astype(label_dtype(table.max()), copy=False)
         job = self.job
         return Batch(replicates, table, bits, attempts, error, job.problem.backend, job.label_all)
 
-    def _attempt(
-        self, replicates: list[int], attempt: int
-    ) -> tuple[Sequence[Any], list[np.ndarray]]:
+    def _retry(
+        self, replicates: range, first_fits: Fits, drawn: np.ndarray, attempts: np.ndarray
+    ) -> tuple[np.ndarray, Exception | None]:
+        """The labels and the last error. ``drawn`` and ``attempts`` are brought up to date."""
+        labels = [np.zeros(self.job.n_items, np.int8)] * len(replicates)
+        fits, waiting, error = first_fits, list(range(len(replicates))), None
+        for attempt in range(1, ATTEMPTS + 1):
+            for index, fit in zip(waiting, fits, strict=True):
+                if isinstance(fit, Exception):
+                    attempts[index], drawn[index], error = attempt, False, fit
+                else:
+                    labels[index] = fit
+            waiting = np.flatnonzero(attempts == attempt).tolist()
+            if not waiting or attempt == ATTEMPTS:
+                break
+            fits, drawn[waiting] = self._attempt([replicates[index] for index in waiting], attempt)
+        return np.array(labels), error
+
+    def _attempt(self, replicates: Sequence[int], attempt: int) -> tuple[Fits, np.ndarray]:
+        """The fits, and which items each one drew."""
         job = self.job
         if self.is_plain_bootstrap:
             shape = job.n_items, job.resampler._sample_size(job.units, job.n_items)
             table, seeds = draw_batch(job.seed, replicates, attempt, *shape)
-            plain = [Sample(*own, job.label_all) for own in zip(table, seeds, strict=True)]
-            return self.fitter.fit(plain), list(table > 0)
-        samples, masks, fits = [], [], []
-        for replicate in replicates:
+            return self.fitter.fit(Samples(table, seeds, job.label_all)), table > 0
+        drawn = np.empty((len(replicates), job.n_items), bool)
+        rows, seeds, fits = [], [], []
+        for index, replicate in enumerate(replicates):
             bits = np.random.PCG64(np.random.SeedSequence(job.seed, spawn_key=(replicate, attempt)))
             seed, generator = bits.random_raw() >> 32, np.random.Generator(bits)
-            counts, drawn = job.resampler._draw(generator, job.units, job.n_items)
-            samples.append(Sample(counts, seed, job.label_all))
-            masks.append(drawn)
+            counts, drawn[index] = job.resampler._draw(generator, job.units, job.n_items)
+            rows.append(counts)
+            seeds.append(seed)
             if self.alters_values:
-                fits.append(self._fit_altered(generator, samples[-1]))
-        return fits or self.fitter.fit(samples), masks
+                fits.append(self._fit_altered(generator, Samples([counts], [seed], job.label_all)))
+        return fits or self.fitter.fit(Samples(rows, seeds, job.label_all)), drawn
 
     def _fit_altered(
-        self, generator: np.random.Generator, sample: Sample
+        self, generator: np.random.Generator, sample: Samples
     ) -> np.ndarray | Exception:
         problem = self.job.problem
         X, chosen = self.job.resampler._alter(generator, problem.X)
@@ -168,4 +174,4 @@ class Runner:
             fitter = self.job.method.prepare(problem._replace(X=X, columns=columns, n_threads=1))
         except ValueError as error:  # These features may leave too few distinct rows.
             return error
-        return fitter.fit([sample])[0]
+        return fitter.fit(sample)[0]

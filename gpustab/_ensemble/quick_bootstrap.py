@@ -4,6 +4,8 @@ On small data, making a NumPy generator for each replicate takes longer than its
 follows the same published steps: O'Neill's seed mixing and PCG64, and Lemire's bounded integers.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gpustab._runtime.jit import inline, kernel
@@ -18,7 +20,7 @@ _HALF, _LOW_HALF = np.uint64(32), np.uint64(2**32 - 1)
 
 
 def draw_batch(
-    seed: int, replicates: list[int], attempt: int, n_items: int, n_draws: int
+    seed: int, replicates: Sequence[int], attempt: int, n_items: int, n_draws: int
 ) -> tuple[np.ndarray, list[int]]:
     """How often each replicate holds each item, and its clusterer's seed."""
     counts = np.zeros((len(replicates), n_items), np.int32)

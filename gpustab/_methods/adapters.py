@@ -2,7 +2,7 @@
 
 import inspect
 import random
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,7 +14,7 @@ from sklearn.pipeline import Pipeline
 
 from gpustab._backends.protocol import Parallelism
 from gpustab._methods.distances import Distances, check_distance_matrix
-from gpustab._methods.protocol import Method, Problem, Sample
+from gpustab._methods.protocol import Method, Problem, Sample, Samples
 from gpustab._runtime.checks import check_count
 from gpustab._runtime.data import is_on_device
 from gpustab._runtime.labels import NOISE, as_vector, encode_labels
@@ -145,7 +145,7 @@ class AdapterFitter:
     def __init__(self, adapter: Adapter, problem: Problem) -> None:
         self.adapter, self.problem, self.parallelism = adapter, problem, adapter.parallelism
 
-    def fit(self, samples: Sequence[Sample]) -> list[np.ndarray | Exception]:
+    def fit(self, samples: Samples) -> list[np.ndarray | Exception]:
         fits: list[np.ndarray | Exception] = []
         for sample in samples:
             try:

@@ -1,13 +1,12 @@
 """Agglomerative clustering by SciPy, cut into a given number of clusters."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from gpustab._backends.protocol import Parallelism
 from gpustab._methods.distances import DistanceMethod
-from gpustab._methods.protocol import Problem, Sample
+from gpustab._methods.protocol import Problem, Sample, Samples
 from gpustab._runtime.checks import check_choice
 from gpustab._runtime.jit import kernel
 from gpustab._runtime.labels import NOISE
@@ -40,7 +39,7 @@ class HierarchicalFitter:
     def __init__(self, method: Hierarchical, problem: Problem) -> None:
         self.method, self.distances = method, method.distances(problem)
 
-    def fit(self, samples: Sequence[Sample]) -> list[np.ndarray]:
+    def fit(self, samples: Samples) -> list[np.ndarray]:
         return [self._fit_one(sample) for sample in samples]
 
     def _fit_one(self, sample: Sample) -> np.ndarray:

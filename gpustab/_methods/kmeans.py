@@ -1,6 +1,5 @@
 """k-means++, which each backend fits in its own way."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from gpustab._backends import get_backend, kmeans_backend
 from gpustab._backends.protocol import Backend, KMeansSettings
 from gpustab._backends.rows import distinct_rows, too_few_rows
-from gpustab._methods.protocol import Method, Problem, Sample
+from gpustab._methods.protocol import Method, Problem, Samples
 from gpustab._runtime.checks import check_count, check_number
 from gpustab._runtime.data import is_on_device
 
@@ -66,6 +65,5 @@ class KMeansFitter:
         largest = _MAX_THREAD_BATCH if self.parallelism == "threads" else 4
         self.batch_size = min(max(_BATCH_WORK // work, 1), largest)
 
-    def fit(self, samples: Sequence[Sample]) -> list[np.ndarray]:
-        counts, seeds, _ = zip(*samples, strict=True)
-        return list(self.engine.fit(counts, seeds).labels)
+    def fit(self, samples: Samples) -> np.ndarray:
+        return self.engine.fit(samples.counts, samples.seeds).labels

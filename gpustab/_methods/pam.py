@@ -5,14 +5,13 @@ pass prices a candidate against all k medoids at once (Schubert and Rousseeuw's 
 makes the same exchanges as the original, k times faster.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from gpustab._backends.protocol import Parallelism
 from gpustab._methods.distances import DistanceMethod
-from gpustab._methods.protocol import Problem, Sample
+from gpustab._methods.protocol import Problem, Samples
 from gpustab._runtime.jit import kernel
 from gpustab._runtime.labels import NOISE
 from gpustab._runtime.scalars import stop_requested
@@ -35,7 +34,7 @@ class PamFitter:
         self.n_clusters, self.distances = method.n_clusters, method.distances(problem)
         self.batch_size = 16 if problem.sample_size < 1000 else 1
 
-    def fit(self, samples: Sequence[Sample]) -> list[np.ndarray]:
+    def fit(self, samples: Samples) -> list[np.ndarray]:
         fits = []
         for counts, _, label_all in samples:
             items = np.arange(len(counts)) if label_all else np.flatnonzero(counts)

@@ -1,12 +1,13 @@
 """What the ensemble asks of a clustering method."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from gpustab._backends import get_backend
-from gpustab._backends.protocol import Backend, Parallelism
+from gpustab._backends.protocol import Backend, Parallelism, Resamples
 
 
 class Problem(NamedTuple):
@@ -35,6 +36,23 @@ class Sample(NamedTuple):
         return np.repeat(np.arange(len(self.counts)), self.counts)
 
 
+@dataclass(frozen=True)
+class Samples:
+    """Fits to make. A quick fitter takes them whole, since a loop over them holds the GIL."""
+
+    counts: Resamples
+    seeds: Sequence[int]
+    label_all: bool
+
+    def __iter__(self) -> Iterator[Sample]:
+        for counts, seed in zip(self.counts, self.seeds, strict=True):
+            yield Sample(counts, seed, self.label_all)
+
+
+Fits = Sequence[np.ndarray | Exception] | np.ndarray
+"""For each sample a label per item, or the error with which its fit failed."""
+
+
 class Fitter(Protocol):
     """A method prepared for one data set."""
 
@@ -45,8 +63,7 @@ class Fitter(Protocol):
     def batch_size(self) -> int:
         """How many samples are worth passing at once."""
 
-    def fit(self, samples: Sequence[Sample]) -> Sequence[np.ndarray | Exception]:
-        """For each sample a label per item, or the error with which its fit failed."""
+    def fit(self, samples: Samples) -> Fits: ...
 
 
 class Method:

@@ -1,7 +1,6 @@
 """Trimmed clustering. Trimmed k-means is tclust with round clusters of equal weight."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ from gpustab._backends.protocol import Parallelism
 from gpustab._backends.rows import centred_frame, distinct_rows
 from gpustab._methods import concentration
 from gpustab._methods.kmeans import check_enough_rows
-from gpustab._methods.protocol import Method, Problem, Sample
+from gpustab._methods.protocol import Method, Problem, Samples
 from gpustab._runtime.checks import check_count, check_number
 from gpustab._runtime.labels import NOISE
 from gpustab._runtime.threads import stop_flag
@@ -55,7 +54,7 @@ class TClustFitter:
         shape = len(self.distinct.first_item), len(self.frame.varying)
         self.rows = self.frame.enter(X, self.distinct.first_item, np.empty(shape))
 
-    def fit(self, samples: Sequence[Sample]) -> list[np.ndarray | Exception]:
+    def fit(self, samples: Samples) -> list[np.ndarray | Exception]:
         fits = (self.fit_one(sample.counts, sample.seed) for sample in samples)
         return [fit if isinstance(fit, Exception) else fit.labels for fit in fits]
 

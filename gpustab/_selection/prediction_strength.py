@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpustab._ensemble.job import Runner
-from gpustab._methods.protocol import Sample
+from gpustab._methods.protocol import Samples
 from gpustab._runtime.labels import contingency
 from gpustab._selection.study import Score, Study, stream
 
@@ -20,11 +20,9 @@ def prediction_strength(study: Study, k: int) -> Score:
         half = generator.permutation(job.units.n_units) % 2 == 0
         if job.units.unit_of_item is not None:
             half = half[job.units.unit_of_item]
-        samples = [
-            Sample(side.astype(np.int64), int(generator.integers(2**32)), True)
-            for side in (half, ~half)
-        ]
-        first, second = fitter.fit(samples)
+        sides = np.array([half, ~half], np.int64)
+        seeds = [int(generator.integers(2**32)) for _ in sides]
+        first, second = fitter.fit(Samples(sides, seeds, True))
         if isinstance(first, Exception) or isinstance(second, Exception):
             return np.nan
         return (

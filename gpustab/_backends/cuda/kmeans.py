@@ -7,7 +7,7 @@ import cupy
 import numpy as np
 
 from gpustab._backends.cuda.memory import within_device_memory
-from gpustab._backends.protocol import KMeansFits, KMeansSettings, Parallelism
+from gpustab._backends.protocol import KMeansFits, KMeansSettings, Parallelism, Resamples
 from gpustab._backends.rows import MEDIAN_SAMPLE, too_few_rows
 from gpustab._runtime.labels import label_dtype
 
@@ -71,7 +71,7 @@ class CumlKMeans:
         self.origin, self.scale = cupy.asnumpy(origin), reach * spread
         self.precise, self.rows = precise, precise.astype(np.float32)
 
-    def fit(self, counts: Sequence[np.ndarray], seeds: Sequence[int]) -> KMeansFits:
+    def fit(self, counts: Resamples, seeds: Sequence[int]) -> KMeansFits:
         fits = [self._fit_one(*resample) for resample in zip(counts, seeds, strict=True)]
         labels, centres = map(np.array, zip(*fits, strict=True))
         return KMeansFits(labels, centres * self.scale + self.origin)

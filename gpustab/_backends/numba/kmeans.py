@@ -23,7 +23,7 @@ from gpustab._backends.numba.distances import (
 from gpustab._backends.numba.lloyd import Lloyd, allocate_lloyd, converge
 from gpustab._backends.numba.seeding import Seeding, allocate_seeding, choose_seeds
 from gpustab._backends.numba.stopping import MIN_RESOLVED_SHARE, Stopping
-from gpustab._backends.protocol import KMeansFits, KMeansSettings, Parallelism
+from gpustab._backends.protocol import KMeansFits, KMeansSettings, Parallelism, Resamples
 from gpustab._backends.rows import VALUES_PER_THREAD, centred_frame, distinct_rows
 from gpustab._runtime.jit import kernel, subroutine
 from gpustab._runtime.simd import aligned_zeros, convert, fill, lane_sum, load, multiply_add, store
@@ -76,8 +76,8 @@ class BatchedKMeans:
                 )
             return self._rows[dtype]
 
-    def fit(self, counts: Sequence[np.ndarray], seeds: Sequence[int]) -> KMeansFits:
-        stacked, seed_array = np.array(counts, np.int32), np.array(seeds, np.uint64)
+    def fit(self, counts: Resamples, seeds: Sequence[int]) -> KMeansFits:
+        stacked, seed_array = np.ascontiguousarray(counts, np.int32), np.array(seeds, np.uint64)
         labels, centres, resolved = self._fit_in(np.float32, stacked, seed_array)
         if len(again := np.flatnonzero(~resolved)):
             labels[again], centres[again], _ = self._fit_in(

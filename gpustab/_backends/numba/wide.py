@@ -8,7 +8,7 @@ import numpy as np
 from gpustab._backends.numba.gram import allocate_gram_lloyd, fit_resample, gram_tiles
 from gpustab._backends.numba.kmeans import BatchedKMeans
 from gpustab._backends.numba.seeding import allocate_seeding
-from gpustab._backends.protocol import KMeansFits, Parallelism
+from gpustab._backends.protocol import KMeansFits, Parallelism, Resamples
 from gpustab._runtime.simd import aligned_zeros
 from gpustab._runtime.threads import stop_flag
 
@@ -38,7 +38,7 @@ class GramKMeans:
         self.gram = gram_tiles(direct.rows(np.float32), direct.n_features, n_threads)
         self._own = threading.local()
 
-    def fit(self, counts: Sequence[np.ndarray], seeds: Sequence[int]) -> KMeansFits:
+    def fit(self, counts: Resamples, seeds: Sequence[int]) -> KMeansFits:
         labels = [self._labels(*resample) for resample in zip(counts, seeds, strict=True)]
         return KMeansFits(np.array(labels), np.empty(0))
 
