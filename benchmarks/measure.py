@@ -12,11 +12,14 @@ import numpy as np
 import pandas as pd
 
 
-def median_seconds(rivals: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
+def median_seconds(
+    rivals: Mapping[str, Callable[[], object]], repeats: int, pause: float = 0
+) -> dict[str, float]:
     """Run the rivals in turn, so that a slow spell of the machine falls on all of them."""
     seconds: dict[str, list[float]] = {name: [] for name in rivals}
     for _ in range(repeats):
         for name, run in rivals.items():
+            time.sleep(pause)
             start = time.perf_counter()
             run()
             seconds[name].append(time.perf_counter() - start)

@@ -6,39 +6,26 @@ python -m benchmarks.replicates [DATA_FOLDER] [--repeats N]    (the folder adds 
 import argparse
 import os
 from collections.abc import Callable
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor
 from functools import cache, partial
 from itertools import product
 from multiprocessing import get_context
 from unittest import mock
 
-import joblib
 import numpy as np
 
-import gpustab as gs
 from benchmarks import peer_loops
 from benchmarks.measure import median_seconds, print_machine, print_row
-from benchmarks.workloads import Workload, mean_inertia, resamples, workloads
+from benchmarks.workloads import Workload, mean_inertia, ours, resamples, workloads
 
-N_CORES = joblib.cpu_count()
 PEERS = {
     "scikit-learn": peer_loops.scikit_learn,
     "intelex": peer_loops.intelex,
     "faiss": peer_loops.faiss,
 }
 WAYS = {"in processes": True, "on its own threads": False}
-
-
-def ours(X: np.ndarray, k: int, n_replicates: int, n_jobs: int = -1) -> gs.Ensemble:
-    """The rivals fit no reference clustering, so one is supplied."""
-    options = {"reference": np.zeros(len(X), int), "backend": "numba", "random_state": 0}
-    return gs.fit_ensemble(X, k, n_replicates=n_replicates, n_jobs=n_jobs, **options)
-
-
-def side_by_side(X: np.ndarray, k: int, n_replicates: int) -> None:
-    """A whole job on each core: the most that this machine's cores can give together."""
-    with ThreadPoolExecutor(N_CORES) as pool:
-        list(pool.map(lambda _: ours(X, k, n_replicates, 1), range(N_CORES)))
+# faiss's threads spin for about 10 ms after it returns, on a core that the next in turn needs.
+PAUSE_SECONDS = 0.05
 
 
 @cache
@@ -58,16 +45,6 @@ def avx2_process() -> Executor:
     return process
 
 
-def thread_scaling(X: np.ndarray, k: int, n_replicates: int, repeats: int) -> str:
-    jobs = {
-        "one": partial(ours, X, k, n_replicates, 1),
-        "all": partial(ours, X, k, n_replicates),
-        "side by side": partial(side_by_side, X, k, n_replicates),
-    }
-    one, every, whole_jobs = median_seconds(jobs, repeats).values()
-    return f"{one / every:.2f}x ({N_CORES * one / whole_jobs:.2f}x)"
-
-
 def compare(workload: Workload, on_avx2: Callable, repeats: int) -> None:
     name, X, k, m = workload
     counts, labels = resamples(len(X), m), {}
@@ -81,7 +58,7 @@ def compare(workload: Workload, on_avx2: Callable, repeats: int) -> None:
         fits[f"{peer} {way}"] = partial(peer_loops.fit_all, fit, X, counts, k, in_processes)
     rivals = {"avx2": lambda: on_avx2().result()}
     rivals |= {who: lambda who=who: labels.update({who: fits[who]()}) for who in fits}
-    seconds = median_seconds(rivals, repeats)
+    seconds = median_seconds(rivals, repeats, PAUSE_SECONDS)
     for peer in PEERS:
         faster = min((f"{peer} {way}" for way in WAYS), key=seconds.get)
         seconds[peer], labels[peer] = seconds[faster], labels[faster]
@@ -93,9 +70,7 @@ def compare(workload: Workload, on_avx2: Callable, repeats: int) -> None:
     ]
     own, fastest = seconds["ours"], min(seconds[peer] for peer in PEERS)
     ratios = seconds["scikit-learn"] / own, fastest / own, fastest / seconds["avx2"]
-    # These runs are short and their ratio small, so they get more repeats.
-    scaling = thread_scaling(X, k, m, 5 * repeats)
-    print_row(name, m, *cells, *(f"{ratio:.1f}x" for ratio in ratios), scaling)
+    print_row(name, m, *cells, *(f"{ratio:.1f}x" for ratio in ratios))
 
 
 if __name__ == "__main__":
@@ -104,12 +79,7 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
     print_machine()
-    ratio_names = (
-        "Against scikit-learn",
-        "Against the fastest",
-        "With AVX2 only",
-        "Against one thread",
-    )
+    ratio_names = "Against scikit-learn", "Against the fastest", "With AVX2 only"
     print_row("Workload", "Replicates", "gpustab", *PEERS, *ratio_names, header=True)
     with avx2_process() as process:
         for index, workload in enumerate(workloads(arguments.folder)):

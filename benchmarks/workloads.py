@@ -1,4 +1,4 @@
-"""The data sets that the speed benchmarks share."""
+"""The fitting jobs that the speed benchmarks share."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.datasets import load_digits, load_iris, make_blobs
 
+import gpustab as gs
 from benchmarks.measure import read_labelled
 from gpustab.resamplers import Bootstrap
 
@@ -33,6 +34,12 @@ def workloads(folder: str | None) -> Iterator[Workload]:
     yield blobs(20_000, 16, 8, 6, 16)
     yield blobs(100_000, 32, 10, 8, 16)
     yield blobs(2000, 1000, 5, 40, 40)
+
+
+def ours(X: np.ndarray, k: int, n_replicates: int, n_jobs: int = -1) -> gs.Ensemble:
+    """The rivals fit no reference clustering, so one is supplied."""
+    options = {"reference": np.zeros(len(X), int), "backend": "numba", "random_state": 0}
+    return gs.fit_ensemble(X, k, n_replicates=n_replicates, n_jobs=n_jobs, **options)
 
 
 def resamples(n_items: int, n_replicates: int) -> np.ndarray:

@@ -1,0 +1,49 @@
+"""Fitting replicates on every core, against one.
+
+python -m benchmarks.threads [DATA_FOLDER]    (the folder adds letter)
+"""
+
+import argparse
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from timeit import timeit
+
+import joblib
+import numpy as np
+
+from benchmarks.measure import median_seconds, print_machine, print_row
+from benchmarks.workloads import ours, workloads
+
+N_CORES = joblib.cpu_count()
+DEFAULT_REPLICATES = 1000
+# A job is repeated until it has had about this long on one thread, within these limits.
+SECONDS, MIN_REPEATS, MAX_REPEATS = 30, 3, 25
+
+
+def side_by_side(X: np.ndarray, k: int, n_replicates: int) -> None:
+    """A whole job on each core, which shows what this machine's cores give together."""
+    with ThreadPoolExecutor(N_CORES) as pool:
+        list(pool.map(lambda _: ours(X, k, n_replicates, 1), range(N_CORES)))
+
+
+def scaling(X: np.ndarray, k: int, n_replicates: int, seconds_each: float) -> str:
+    jobs = {
+        "one": partial(ours, X, k, n_replicates, 1),
+        "all": partial(ours, X, k, n_replicates),
+        "side by side": partial(side_by_side, X, k, n_replicates),
+    }
+    repeats = np.clip(round(SECONDS / (seconds_each * n_replicates)), MIN_REPEATS, MAX_REPEATS)
+    one, every, whole_jobs = median_seconds(jobs, repeats).values()
+    return f"{one / every:.2f}x ({N_CORES * one / whole_jobs:.2f}x)"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("folder", nargs="?")
+    folder = parser.parse_args().folder
+    print_machine()
+    print_row("Workload", "Short job", f"{DEFAULT_REPLICATES:,} replicates", header=True)
+    for name, X, k, m in workloads(folder):
+        ours(X, k, m)
+        seconds_each = timeit(partial(ours, X, k, m, 1), number=1) / m
+        print_row(name, *(scaling(X, k, size, seconds_each) for size in (m, DEFAULT_REPLICATES)))
