@@ -21,7 +21,7 @@ SECONDS, MIN_REPEATS, MAX_REPEATS = 30, 3, 25
 
 
 def side_by_side(X: np.ndarray, k: int, n_replicates: int) -> None:
-    """A whole job on each core, which shows what this machine's cores give together."""
+    """A whole job on each core. Unless they contend for the GIL, this shows what the cores give."""
     with ThreadPoolExecutor(N_CORES) as pool:
         list(pool.map(lambda _: ours(X, k, n_replicates, 1), range(N_CORES)))
 
