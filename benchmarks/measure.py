@@ -7,23 +7,37 @@ import time
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 
-def median_seconds(
+class Timing(NamedTuple):
+    seconds: float
+    processor_seconds: float
+    """Summed over this process's threads."""
+
+
+def time_in_turn(
     rivals: Mapping[str, Callable[[], object]], repeats: int, pause: float = 0
-) -> dict[str, float]:
+) -> dict[str, list[Timing]]:
     """Run the rivals in turn, so that a slow spell of the machine falls on all of them."""
-    seconds: dict[str, list[float]] = {name: [] for name in rivals}
+    timings: dict[str, list[Timing]] = {name: [] for name in rivals}
     for _ in range(repeats):
         for name, run in rivals.items():
             time.sleep(pause)
-            start = time.perf_counter()
+            used, start = time.process_time(), time.perf_counter()
             run()
-            seconds[name].append(time.perf_counter() - start)
-    return {name: statistics.median(times) for name, times in seconds.items()}
+            timings[name].append(Timing(time.perf_counter() - start, time.process_time() - used))
+    return timings
+
+
+def median_seconds(
+    rivals: Mapping[str, Callable[[], object]], repeats: int, pause: float = 0
+) -> dict[str, float]:
+    timings = time_in_turn(rivals, repeats, pause)
+    return {name: statistics.median(run.seconds for run in runs) for name, runs in timings.items()}
 
 
 def print_machine() -> None:
