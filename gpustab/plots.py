@@ -94,7 +94,9 @@ def cooccurrence(result: Cores, *, ax: Axes | None = None) -> Axes:
     samples = sample_of_clusters(result.reference, _MAX_STRIPES)
     items = np.concatenate(samples)
     if isinstance(source, Ensemble):
-        together, present = pairs.pair_counts(source, items, items, backend="numba")
+        together, present = pairs.pair_counts(
+            source, items, items, backend="numba", n_jobs=result._n_jobs
+        )
     else:
         together, present = (m[np.ix_(items, items)] for m in (source.together, source.present))
     shares, sizes = together / np.maximum(present, 1), list(map(len, samples))
@@ -124,9 +126,9 @@ def core_sizes(result: Cores, *, alphas: Sequence[float] = _ALPHAS, ax: Axes | N
     _expect(result, Cores, "find_cores")
     ax, alphas = style.axes(ax), sorted({*alphas, result.alpha})
     samples = sample_of_clusters(result.reference, _MAX_SEARCHED)[:-1]
-    sizes = np.zeros((len(alphas), len(samples)))
+    sizes, n_threads = np.zeros((len(alphas), len(samples))), count_threads(result._n_jobs)
     for row, alpha in zip(sizes, alphas, strict=True):
-        links = links_of(result.ensemble, alpha, result.confidence, "numba", count_threads(-1))
+        links = links_of(result.ensemble, alpha, result.confidence, "numba", n_threads)
         row[:] = [len(core) for core, _ in links.cores(samples, _QUICK_SEARCH, lambda steps: None)]
     # A set that is linked at one alpha is linked at any larger one.
     shares = np.maximum.accumulate(sizes) / list(map(len, samples))

@@ -153,7 +153,8 @@ class Cores:
             f"A networkx graph of {len(members):,} densely linked items",
             "Read blocks of cooccurrence(ensemble, rows, cols) instead.",
         )
-        source = links_of(self.ensemble, self.alpha, self.confidence, "numba", count_threads(-1))
+        n_threads = count_threads(self._n_jobs)
+        source = links_of(self.ensemble, self.alpha, self.confidence, "numba", n_threads)
         links = source.among(members)
         linked = unpack_rows(links, len(members))
         graph: nx.Graph = nx.Graph()

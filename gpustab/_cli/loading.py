@@ -14,6 +14,7 @@ from gpustab._files.formats import Part, read_table
 from gpustab._files.preparing import dominance_warning, reduced, scaled
 from gpustab._files.text import Dialect, Table
 from gpustab._runtime.errors import warn
+from gpustab._runtime.threads import count_threads
 
 Flags = Mapping[str, Any]
 
@@ -33,7 +34,8 @@ def load(flags: Flags) -> tuple[Dataset, list[str]]:
         table, named["label"] = _iris(), named["label"] or EXAMPLE_LABEL
     else:
         part, as_text = Part(flags["sheet"], flags["obsm"]), Roles(**named).text_columns
-        table = read_table(flags["file"], _dialect(flags), part, as_text, notes)
+        n_threads = count_threads(flags["jobs"])
+        table = read_table(flags["file"], _dialect(flags), part, as_text, notes, n_threads)
     if flags["transpose"]:
         if table.n_annotations:
             raise click.UsageError(

@@ -30,7 +30,12 @@ class Part:
 
 
 def read_table(
-    source: str, dialect: Dialect, part: Part, text_columns: Collection[str], notes: list[str]
+    source: str,
+    dialect: Dialect,
+    part: Part,
+    text_columns: Collection[str],
+    notes: list[str],
+    n_threads: int,
 ) -> Table:
     """Read a file, or standard input for "-". ``notes`` gains a line for each choice made."""
     # Only part of an .h5ad is needed, and it may be larger than memory.
@@ -46,14 +51,15 @@ def read_table(
     if is_workbook:
         text = _sheet_as_text(content, part.sheet, dialect.decimal or ".", notes)
         dialect = replace(dialect, encoding=None, delimiter="\t")
-        return replace(read_text(text, dialect, text_columns, notes), row_word="sheet row")
+        table = read_text(text, dialect, text_columns, notes, n_threads)
+        return replace(table, row_word="sheet row")
     if content.startswith(b"PAR1") and b"\0" in content[:4096]:
         return _read_parquet(content)
     if content.startswith(b"\x93NUMPY"):
         return _read_npy(content)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("This is an old or encrypted Excel file. Save it as plain .xlsx or CSV.")
-    return read_text(content, dialect, text_columns, notes)
+    return read_text(content, dialect, text_columns, notes, n_threads)
 
 
 def first_bytes(source: str) -> bytes:

@@ -16,7 +16,7 @@ import pandas as pd
 from gpustab._files.decoding import to_utf8
 from gpustab._files.layout import SPACES, Layout, find_layout
 from gpustab._files.numbers import MISSING, find_decimal_mark, looks_numeric
-from gpustab._runtime.threads import count_threads, map_threads
+from gpustab._runtime.threads import map_threads
 
 _SAMPLE_LINES = 200
 _SAMPLE_BYTES = 2**18
@@ -46,7 +46,11 @@ class Table:
 
 
 def read_text(
-    content: bytes, dialect: Dialect, text_columns: Collection[str], notes: list[str]
+    content: bytes,
+    dialect: Dialect,
+    text_columns: Collection[str],
+    notes: list[str],
+    n_threads: int,
 ) -> Table:
     """``text_columns`` are kept as written, even where they look like numbers."""
     content = to_utf8(content, dialect.encoding, notes)
@@ -66,9 +70,8 @@ def read_text(
     stream.seek(0)
     for _ in range(layout.first_line - 1):
         stream.readline()
-    cells = _parse(
-        content, stream.tell(), layout, decimal, _text_positions(layout, names, text_columns)
-    )
+    as_text = _text_positions(layout, names, text_columns)
+    cells = _parse(content, stream.tell(), layout, decimal, as_text, n_threads)
     cells.columns = pd.Index(names)
     return Table(cells, decimal)
 
@@ -84,7 +87,7 @@ def _text_positions(layout: Layout, names: list[str], text_columns: Collection[s
 
 
 def _parse(
-    content: bytes, start: int, layout: Layout, decimal: str, as_text: set[int]
+    content: bytes, start: int, layout: Layout, decimal: str, as_text: set[int], n_threads: int
 ) -> pd.DataFrame:
     width = layout.width
     for line, cells in layout.body:
@@ -107,7 +110,7 @@ def _parse(
     )
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            table = _read_in_pieces(read, content, start)
+            table = _read_in_pieces(read, content, start, n_threads)
     except pd.errors.ParserError as error:
         if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
             raise _ragged(layout.first_line + int(found[1]) - 1, int(found[2]), width) from None
@@ -127,8 +130,10 @@ def _repeats(layout: Layout, position: int) -> bool:
     return len(values) < len(layout.body) / 4
 
 
-def _read_in_pieces(read: Callable[..., Any], content: bytes, start: int) -> pd.DataFrame:
-    """Parse on all cores. If a cut falls inside quotes, or a line is wrong, parse it whole."""
+def _read_in_pieces(
+    read: Callable[..., Any], content: bytes, start: int, n_threads: int
+) -> pd.DataFrame:
+    """Parse in parallel. If a cut falls inside quotes, or a line is wrong, parse it whole."""
     cuts = [start]
     while 0 < (cut := content.find(b"\n", cuts[-1] + _PIECE_BYTES) + 1) < len(content):
         cuts.append(cut)
@@ -138,7 +143,7 @@ def _read_in_pieces(read: Callable[..., Any], content: bytes, start: int) -> pd.
         with suppress(ValueError, pd.errors.ParserWarning), warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)
             warnings.simplefilter("ignore", FutureWarning)
-            map_threads(partial(read, low_memory=False), texts, count_threads(-1), pieces.append)
+            map_threads(partial(read, low_memory=False), texts, n_threads, pieces.append)
             return pd.concat(pieces, ignore_index=True)
     return read(io.BytesIO(content[start:]))
 

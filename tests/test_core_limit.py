@@ -1,0 +1,39 @@
+"""A limit on cores holds for every step of a job, not only for the fits."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+import gpustab as gs
+
+
+@pytest.fixture
+def pool_sizes(monkeypatch):
+    """The size of every thread pool that is started, on a machine with eight cores."""
+    sizes = set()
+
+    def pool(n_threads, *arguments):
+        sizes.add(n_threads)
+        return ThreadPoolExecutor(n_threads, *arguments)
+
+    monkeypatch.setattr("joblib.cpu_count", lambda: 8)
+    monkeypatch.setattr("gpustab._runtime.threads.ThreadPoolExecutor", pool)
+    return sizes
+
+
+@pytest.mark.parametrize("job", ["cores -k 3", "vote -k 3", "select-k -k 2-3"])
+def test_from_reading_the_file_to_the_report(
+    command, iris_csv, tmp_path, monkeypatch, pool_sizes, job
+):
+    monkeypatch.setattr("gpustab._files.text._PIECE_BYTES", 500)
+    flags = "--replicates", 64, "--jobs", 3, "--out", tmp_path
+    assert command(*job.split(), iris_csv, *flags).returncode == 0
+    assert max(pool_sizes) == 3
+
+
+def test_a_graph_keeps_to_the_limit_of_its_cores(iris, pool_sizes):
+    ensemble = gs.fit_ensemble(iris, 3, n_replicates=64, n_jobs=3, random_state=0)
+    cores = gs.find_cores(ensemble, n_jobs=3)
+    pool_sizes.clear()
+    cores.graph(0)
+    assert max(pool_sizes) <= 3
