@@ -85,3 +85,16 @@ def test_users_text_stays_text(browser, command, tmp_path, columns):
 @pytest.mark.parametrize(("share", "text"), [(0.995, "99.5%"), (0.005, "0.5%"), (1, "100%")])
 def test_a_share_is_never_rounded_to_all_or_none(share, text):
     assert percent(share) == text
+
+
+@pytest.mark.parametrize("job", ["cores", "vote"])
+@pytest.mark.parametrize(("method", "can_choose_k"), [("pam -k 3", True), ("svm", False)])
+def test_another_k_is_suggested_only_where_k_can_be_chosen(
+    command, iris_csv, tmp_path, job, method, can_choose_k
+):
+    flags = "--clusterer", *method.split(), "--label", "species", "--replicates", 64
+    command(job, iris_csv, *flags, "--out", tmp_path / "fitted")
+    command(job, tmp_path / "fitted/ensemble.npz", "--out", tmp_path / "reopened")
+    for folder in ("fitted", "reopened"):
+        report = (tmp_path / folder / "report.html").read_text("utf-8")
+        assert ("gpustab select-k" in report) == can_choose_k

@@ -48,8 +48,9 @@ def run(flags: Flags) -> None:
 
         plane = saved.plane_for(flags, dataset, source)
         ensemble = source if isinstance(source, Ensemble) else None
+        report = report_of_cores(cores, plane, dataset.classes, saved.can_choose_k(flags, source))
         return {
-            **report_file(report_of_cores(cores, plane, dataset.classes), flags, summary),
+            **report_file(report, flags, summary),
             "items.csv": output.items_csv(cores.items(), dataset),
             **saved.ensemble_file(flags, ensemble, dataset, plane),
         }

@@ -14,6 +14,7 @@ from gpustab._drawing.views import Plane, plane_of_distances, plane_of_features
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._files.dataset import Dataset
 from gpustab._files.formats import first_bytes
+from gpustab._methods.named import CLASSIFIERS
 from gpustab._runtime.archive import is_archive
 
 _FILE_NAME = "ensemble.npz"
@@ -88,6 +89,12 @@ def plane_for(flags: Flags, dataset: Dataset, ensemble: Any) -> Plane | None:
         return plane_of_distances(dataset.features)
     names = [f"Principal component {at + 1}" for at in range(flags["pca"] or 0)]
     return plane_of_features(dataset.features, names or dataset.feature_names)
+
+
+def can_choose_k(flags: Flags, ensemble: Any) -> bool:
+    """A classifier's clusters are the known classes. A saved ensemble has the flags of its fit."""
+    fitted_with = ensemble._source.get("flags", {}) if is_saved_ensemble(flags["file"]) else flags
+    return fitted_with.get("clusterer") not in CLASSIFIERS
 
 
 def ensemble_file(

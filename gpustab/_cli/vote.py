@@ -49,8 +49,9 @@ def run(flags: Flags) -> None:
     def files() -> dict[str, output.Content]:
         from gpustab._report.of_votes import report_of_votes
 
+        report = report_of_votes(votes, saved.can_choose_k(flags, ensemble))
         return {
-            **report_file(report_of_votes(votes), flags, summary),
+            **report_file(report, flags, summary),
             "items.csv": output.items_csv(votes.items(), dataset),
             **saved.ensemble_file(flags, ensemble, dataset),
         }

@@ -34,7 +34,9 @@ _GLOSSARY = {
 }
 
 
-def report_of_cores(cores: Cores, plane: Plane | None, classes: np.ndarray | None) -> Report:
+def report_of_cores(
+    cores: Cores, plane: Plane | None, classes: np.ndarray | None, can_choose_k: bool
+) -> Report:
     summary = cores.summary(classes)
     verdicts = np.array([_verdict(row) for _, row in summary.iterrows()], str)
     n_holding, k = np.count_nonzero(verdicts == "holds"), len(summary)
@@ -47,7 +49,8 @@ def report_of_cores(cores: Cores, plane: Plane | None, classes: np.ndarray | Non
             1: "The one cluster holds",
             2: "Both clusters hold",
         }.get(k, f"All {k} clusters hold")
-    findings, advice = _findings(cores, verdicts, classes), _advice(cores, verdicts)
+    findings = _findings(cores, verdicts, classes)
+    advice = (_other_clusterings(cores, verdicts) if can_choose_k else []) + _next_steps(cores)
     if cores._n_wanted and n_holding < k:
         headline, verdicts = "There were too few resamples to judge", np.full(k, "unknown")
         findings = ["With so few, even items that always agree may be left out of a core."]
@@ -106,7 +109,7 @@ def _findings(cores: Cores, verdicts: np.ndarray, classes: np.ndarray | None) ->
     return findings
 
 
-def _advice(cores: Cores, verdicts: np.ndarray) -> list[Advice]:
+def _other_clusterings(cores: Cores, verdicts: np.ndarray) -> list[Advice]:
     k, advice = len(verdicts), []
     if "is too small to judge" in verdicts or _is_lopsided(cores):
         text = "Outliers may be using up clusters. A trimming method sets them aside:"
@@ -118,6 +121,11 @@ def _advice(cores: Cores, verdicts: np.ndarray) -> list[Advice]:
         advice.append(
             Advice(f"k = {k} may be the wrong number of clusters. Compare others:", flags)
         )
+    return advice
+
+
+def _next_steps(cores: Cores) -> list[Advice]:
+    advice = []
     if cores.weak_fraction:
         advice.append(
             Advice("Draw conclusions from the core items. Each is marked in", "items.csv")

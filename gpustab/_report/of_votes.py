@@ -12,7 +12,7 @@ from gpustab._report.wording import clusters, percent
 _SURE = 0.9
 
 
-def report_of_votes(votes: Votes) -> Report:
+def report_of_votes(votes: Votes, can_choose_k: bool) -> Report:
     table = votes.summary().reset_index()
     table.columns = table.columns.str.capitalize().str.replace("Gsd", "GSD")
     is_firm = table["Probability"] >= _SURE
@@ -44,13 +44,15 @@ def report_of_votes(votes: Votes) -> Report:
             3.4,
         ),
     ]
+    advice = [Advice("Each item's probabilities are in", "items.csv")]
+    if can_choose_k:
+        advice.append(
+            Advice("Compare numbers of clusters:", "gpustab select-k FILE --criterion cic")
+        )
     return Report(
         f"{percent(share).capitalize()} of the items get at least {_SURE:.0%} of the votes for one cluster",
         findings,
-        [
-            Advice("Each item's probabilities are in", "items.csv"),
-            Advice("Compare numbers of clusters:", "gpustab select-k FILE --criterion cic"),
-        ],
+        advice,
         figures,
         table,
         {
