@@ -34,12 +34,12 @@ def contents(folder):
 def test_killed_at_random_moments(tmp_path):
     X = np.random.default_rng(0).random((2000, 6))
     np.save(tmp_path / "X.npy", X)
-    options = {"n_clusters": 9, "n_replicates": 400, "random_state": 1}
-    whole, folder = gs.fit_ensemble(X, **options), tmp_path / "kept"
+    options, folder = {"n_clusters": 9, "random_state": 1}, tmp_path / "kept"
+    # So many replicates that no processor finishes them before the signal comes.
     script = f"""
 import numpy, gpustab._ensemble.checkpoint
 gpustab._ensemble.checkpoint._MAX_SECONDS = 0.01
-gpustab.fit_ensemble(numpy.load("X.npy"), checkpoint="kept", n_jobs=1, **{options})
+gpustab.fit_ensemble(numpy.load("X.npy"), n_replicates=100_000, checkpoint="kept", n_jobs=1, **{options})
 """
     for number, delay in enumerate(np.random.default_rng(0).uniform(0, 0.1, 4)):
         before = len(list(folder.glob("replicates-*")))
@@ -59,7 +59,10 @@ gpustab.fit_ensemble(numpy.load("X.npy"), checkpoint="kept", n_jobs=1, **{option
         process.send_signal(signal.SIGINT if number == 2 else signal.SIGKILL)
         process.send_signal(signal.SIGCONT)
         assert process.wait(60) != 0
-    assert_same_ensemble(gs.fit_ensemble(X, checkpoint=folder, **options), whole)
+    last_piece = max(int(path.stem.split("-")[1]) for path in folder.glob("replicates-*"))
+    options["n_replicates"] = last_piece + 400
+    resumed = gs.fit_ensemble(X, checkpoint=folder, **options)
+    assert_same_ensemble(resumed, gs.fit_ensemble(X, **options))
     assert not list(folder.glob(".*"))
 
 
