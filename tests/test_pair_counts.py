@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gpustab as gs
+from gpustab._backends import get_backend
 from tests import naive
 from tests.cases import ODD_SHAPES, random_labels
 
@@ -35,6 +36,19 @@ def test_long_runs_of_items_and_matrices_of_many_pages(rows, k, noise):
     ensemble = ensemble_of(np.asfortranarray(labels), np.asfortranarray(in_bag))
     counts = gs.pair_counts(ensemble, rows, rows, backend="numba")
     assert_array_equal(counts, naive.broadcast_pair_counts(labels[:, rows], in_bag[:, rows]))
+
+
+@pytest.mark.parametrize("n", [513, 545, 1024, 1087])
+def test_links_across_tiles_follow_the_table(backend, n):
+    labels, in_bag = random_labels(n, n, 45, 3, noise=0.05)
+    needed = np.random.default_rng(n).integers(12, size=46, dtype=np.int32)
+    counter = get_backend(backend, 2)
+    planes = counter.pack(ensemble_of(labels, in_bag)._table, np.arange(n))
+    together, present = naive.broadcast_pair_counts(labels, in_bag)
+    expected = np.pad(together >= needed[present], ((0, 0), (0, -n % 64)))
+    for rows, wanted in ((planes, expected), (planes.take(slice(7, 99)), expected[7:99])):
+        words = counter.link(rows, planes, needed)
+        assert_array_equal(np.unpackbits(words.view(np.uint8), 1, bitorder="little"), wanted)
 
 
 def test_ensembles_of_short_and_long_labels_take_turns(backend):

@@ -20,6 +20,9 @@ for labels in fits.labels:
 
 ensemble = gs.Ensemble.from_labels(fits.labels, generator.random((70, len(X))) < 0.6, labels)
 np.testing.assert_array_equal(*(gs.pair_counts(ensemble, backend=b) for b in ("numba", "numpy")))
+planes = get_backend("numba", 1).pack(ensemble._table, np.arange(len(X)))
+links = [get_backend(b, 1).link(planes, planes, np.arange(71) // 9) for b in ("numba", "numpy")]
+np.testing.assert_array_equal(*links)
 """
 
 

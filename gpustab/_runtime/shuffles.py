@@ -187,8 +187,6 @@ def transpose(typing: Any, source: Any, stride: Any, target: Any, place: Any) ->
         rows = [
             builder.load(line, align=1) for line in lines(source, args[0], args[1].type(0), args[1])
         ]
-        if source.dtype != target.dtype:
-            rows = [builder.sext(row, ir.VectorType(I32, 16)) for row in rows]
         rows = _transposed(builder, rows)
         for row, line in zip(rows, lines(target, args[2], args[3], args[1].type(16)), strict=True):
             builder.store(row, line, align=1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpustab._runtime.jit import inline
 from gpustab._runtime.shuffles import transpose
-from gpustab._runtime.simd import aligned_zeros, convert, load, store, stream
+from gpustab._runtime.simd import aligned_zeros, load, store, stream
 
 LINE = 16
 _FEW = 3
@@ -25,8 +25,8 @@ class Outbox(NamedTuple):
 
 
 def allocate_outbox(capacity: int, matrix: np.ndarray) -> Outbox:
-    """``matrix`` is int32, and each of its rows starts a cache line."""
-    lines, places = aligned_zeros((capacity * LINE,), np.int32), np.empty(capacity, np.int64)
+    """``matrix`` is uint32, and each of its rows starts a cache line."""
+    lines, places = aligned_zeros((capacity * LINE,), np.uint32), np.empty(capacity, np.int64)
     return Outbox(lines, places, np.zeros(1, np.int64), matrix.reshape(-1), matrix.shape[1])
 
 
@@ -34,7 +34,7 @@ def allocate_outbox(capacity: int, matrix: np.ndarray) -> Outbox:
 def post_row(outbox: Outbox, counts: np.ndarray, width: int, row: int, left: int) -> None:
     line = outbox.n_waiting[0]
     for col in range(0, width, LINE):
-        store(outbox.lines, line * LINE, convert(load(counts, col, LINE), outbox.lines))
+        store(outbox.lines, line * LINE, load(counts, col, LINE))
         outbox.places[np.uint64(line)] = row * outbox.stride + left + col
         line += 1
     outbox.n_waiting[0] = line

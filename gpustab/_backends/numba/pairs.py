@@ -16,11 +16,12 @@ from gpustab._backends.numba.outbox import (
     post_transposed,
     send_rest,
 )
+from gpustab._backends.numba.squares import LANES, SIDE, transpose_squares
 from gpustab._backends.numba.tally import COLUMNS, PRESENT, TOGETHER
 from gpustab._backends.protocol import Planes
 from gpustab._runtime.jit import inline, kernel
-from gpustab._runtime.scalars import ONE, ZERO, stop_requested
-from gpustab._runtime.simd import aligned_zeros, load, mask_bits
+from gpustab._runtime.scalars import ZERO, stop_requested
+from gpustab._runtime.simd import aligned_zeros, load, mask_bits, store
 from gpustab._runtime.threads import map_threads, spans, stop_flag
 
 _MIN_TASK_ROWS = 64  # One word of mirrored link bits.
@@ -59,7 +60,7 @@ def count(rows: Planes, cols: Planes, n_threads: int) -> tuple[np.ndarray, np.nd
     _claim_pages(matrices, n_threads)
 
     def run(work: _Workspace, strip: _Strip) -> None:
-        outboxes = tuple(allocate_outbox(2 * _BAND, matrix) for matrix in matrices)
+        outboxes = tuple(allocate_outbox(2 * _BAND, matrix.view(np.uint32)) for matrix in matrices)
         _count_strip(work, strip, outboxes)
 
     _for_each_strip(rows, cols, n_threads, run)
@@ -103,9 +104,9 @@ def _for_each_strip(
                 col_words,
                 last_tile,
                 layout,
-                tally.allocate_table(layout),
+                tally.allocate_table(layout, len(col_words)),
                 tally.allocate_selections(layout, min(task_rows, rows.n_items)),
-                aligned_zeros((2 * _BAND, _COUNTS_STRIDE), tally.count_dtype(layout)),
+                aligned_zeros((2 * _BAND, _COUNTS_STRIDE), np.uint32),
                 stop_flag(),
             )
         run(own.work, strip)
@@ -157,9 +158,7 @@ def _count_strip(work: _Workspace, strip: _Strip, outboxes: tuple[Outbox, ...]) 
 
 @kernel
 def _link_strip(needed: np.ndarray, links: np.ndarray, work: _Workspace, strip: _Strip) -> None:
-    top, bottom = strip.top, strip.top + strip.height
     together, least = work.counts[TOGETHER], work.counts[PRESENT]
-    column = together.view(np.uint64)  # Scratch space, once the counts are spent.
     for left in range(strip.left, strip.right, COLUMNS):
         if stop_requested(work.stop):
             return
@@ -172,11 +171,20 @@ def _link_strip(needed: np.ndarray, links: np.ndarray, work: _Workspace, strip: 
             for col in range(0, width, 64):
                 short = load(together, col, 64) < load(least, col, 64)
                 inside = ~ZERO >> np.uint64(max(0, col + 64 - width))
-                links[top + row, (left + col) // 64] = ~mask_bits(short) & inside
-        for first in range(top, bottom if left < strip.diagonal else top, 64):
-            for col in range(left, left + COLUMNS, 64):
-                for row in range(64):
-                    column[row] = links[first + row, col // 64] if first + row < bottom else ZERO
-                words = load(column, 0, 64)
-                for bit in range(64):
-                    links[col + bit, first // 64] = mask_bits((words & ONE << np.uint64(bit)) != 0)
+                links[strip.top + row, (left + col) // 64] = ~mask_bits(short) & inside
+        if left < strip.diagonal:
+            _mirror_links(links.view(np.uint32), strip, left, together)
+
+
+@inline
+def _mirror_links(words: np.ndarray, strip: _Strip, left: int, squares: np.ndarray) -> None:
+    """Mirror one whole tile. ``squares`` is scratch space."""
+    bottom = strip.top + strip.height
+    for first in range(strip.top, bottom, SIDE):
+        n_rows = min(SIDE, bottom - first)
+        for row in range(n_rows):
+            store(squares, row * LANES, load(words, (first + row, left // SIDE), LANES))
+        transpose_squares(squares, n_rows)
+        for col in range(COLUMNS):
+            word = squares[np.uint64(col % SIDE * LANES + col // SIDE)]
+            words[np.uint64(left + col), np.uint64(first // SIDE)] = word

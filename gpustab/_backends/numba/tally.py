@@ -7,6 +7,9 @@ Carry-save adders take that sum in two instructions an entry, whatever the numbe
 need no vector popcount, which most processors lack. A bootstrap leaves out fewer items than it
 draws, so ``present`` is found by subtracting the replicates that left the row out.
 
+Column c is bit ``c // 16`` of word ``c % 16``. So one transposition of bits turns the planes into
+entries, and another turns the binary places of the sums into integers in column order.
+
 Long labels are cut into *digits*, each with its own entries, so that the table stays small.
 """
 
@@ -15,30 +18,31 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpustab._backends.numba.outbox import Outbox, send_few, send_rest
+from gpustab._backends.numba.squares import LANES, SIDE, transpose_squares
 from gpustab._backends.protocol import WORD_BITS, Planes
 from gpustab._runtime.jit import inline, subroutine
 from gpustab._runtime.scalars import ONE, lowest_bit, popcount
 from gpustab._runtime.shuffles import append
 from gpustab._runtime.simd import (
-    HAS_AVX512,
+    HAS_AVX2,
     aligned_zeros,
     bit_mask,
     carry_save,
     fill,
     load,
-    mask_bits,
     prefetch,
     store,
     where,
 )
 
 PRESENT, TOGETHER = 0, 1
-COLUMNS = 512
-_LANES = COLUMNS // 32
+COLUMNS = SIDE * LANES
 _MAX_DIGIT_BITS = 5
 _GROUP = 16  # Entries added in one step. Their sum is four bits and a carry.
-_GROUP_LANES = _GROUP * _LANES
-_READ_AHEAD = 8 * _GROUP
+_GROUP_LANES = _GROUP * LANES
+# A table may outgrow the core's own cache, so entries are requested this many before their turn,
+# and the list that names them earlier still.
+_ENTRIES_AHEAD, _LIST_AHEAD = 2 * _GROUP, 8 * _GROUP
 
 
 class Layout(NamedTuple):
@@ -55,7 +59,7 @@ class Layout(NamedTuple):
 class Table(NamedTuple):
     entries: np.ndarray
     scratch: np.ndarray  # As in the layout.
-    bits: np.ndarray  # (places, _LANES): binary places of 512 sums, or one replicate's planes
+    bits: np.ndarray  # (planes, COLUMNS): each plane's entries for one word of replicates
     n_drawn: np.ndarray  # (COLUMNS,)
 
 
@@ -79,23 +83,19 @@ def layout_of(planes: Planes) -> Layout:
         n_replicates + 1 + (drawn - 1) * stride + (np.arange(n_digits)[:, None] << digit_bits)
     )
     scratch = 1 + n_replicates * (1 + stride) + np.arange(n_replicates + _GROUP)
-    if _LANES * scratch[-1] >= 2**32:
+    if LANES * scratch[-1] >= 2**32:
         raise ValueError(f"{n_replicates:,} replicates are too many; use backend='numpy'")
-    offsets = ((_LANES * part).astype(np.uint32) for part in (drawn, labelled, scratch))
+    offsets = ((LANES * part).astype(np.uint32) for part in (drawn, labelled, scratch))
     return Layout(n_digits, digit_bits, int(planes.has_noise), *offsets)
 
 
-def count_dtype(layout: Layout) -> type:
-    return np.int16 if len(layout.drawn) < 2**15 - 1 else np.int32
-
-
-def allocate_table(layout: Layout) -> Table:
-    entries = aligned_zeros((int(layout.scratch[-1]) + _LANES,), np.uint32)
+def allocate_table(layout: Layout, n_planes: int) -> Table:
+    entries = aligned_zeros((int(layout.scratch[-1]) + LANES,), np.uint32)
     return Table(
         entries,
         layout.scratch,
-        aligned_zeros((40, _LANES), np.uint32),
-        aligned_zeros((COLUMNS,), count_dtype(layout)),
+        aligned_zeros((n_planes, COLUMNS), np.uint32),
+        aligned_zeros((COLUMNS,), np.uint32),
     )
 
 
@@ -111,7 +111,7 @@ def allocate_selections(layout: Layout, n_rows: int) -> Selections:
 @inline
 def _append_chosen(target: np.ndarray, length: Any, candidates: np.ndarray, bits: Any) -> Any:
     """May overwrite a group beyond the new length."""
-    if HAS_AVX512:
+    if HAS_AVX2:
         append(target, length, load(candidates, 0, 32), bits)
         length += np.uint64(popcount(bits))
     else:
@@ -139,7 +139,7 @@ def select_entries(
                 offsets = load(bases, word * WORD_BITS, WORD_BITS)
                 for place in range(n_bits):
                     is_set = bit_mask(words[first_plane + place, word, top + row], WORD_BITS)
-                    offsets = where(is_set, offsets + (_LANES << place), offsets)
+                    offsets = where(is_set, offsets + (LANES << place), offsets)
                 store(selections.candidates, 0, offsets)
                 counted = np.uint64(words[layout.clustered_plane if index else 0, word, top + row])
                 counted ^= np.uint64(0 if index else 2**WORD_BITS - 1)
@@ -154,34 +154,38 @@ def fill_table(words: np.ndarray, left: int, layout: Layout, table: Table) -> No
     """Fill the table for ``COLUMNS`` items of a `Planes`' ``words``, from item ``left`` on."""
     n_planes, (entries, _, bits, n_drawn) = len(words), table
     for replicate in range(len(layout.drawn)):
-        word, bit = replicate // WORD_BITS, 1 << replicate % WORD_BITS
-        for plane in range(n_planes):
-            for part in range(_LANES):
-                bits[plane, part] = mask_bits(
-                    (load(words, (plane, word, left + 32 * part), 32) & bit) != 0
-                )
-        store(entries, layout.drawn[replicate], load(bits, 0, _LANES))
+        word, own = replicate // WORD_BITS, replicate % WORD_BITS * LANES
+        for plane in range(n_planes if own == 0 else 0):
+            for col in range(0, COLUMNS, LANES):
+                store(bits, (plane, col), load(words, (plane, word, left + col), LANES))
+            transpose_squares(bits[plane], np.int64(WORD_BITS))
+        store(entries, layout.drawn[replicate], load(bits, (0, own), LANES))
         for digit in range(layout.n_digits):
             first = np.int64(layout.labelled[digit, replicate])
-            store(entries, first, load(bits, layout.clustered_plane, _LANES))
+            store(entries, first, load(bits, (layout.clustered_plane, own), LANES))
             first_plane = layout.clustered_plane + 1 + digit * layout.digit_bits
             # Each plane splits the entries so far in two.
             for place in range(min(layout.digit_bits, n_planes - first_plane)):
-                ones = load(bits, first_plane + place, _LANES)
-                for offset in range(first, first + (_LANES << place), _LANES):
-                    either = load(entries, offset, _LANES)
-                    store(entries, offset + (_LANES << place), either & ones)
+                ones = load(bits, (first_plane + place, own), LANES)
+                for offset in range(first, first + (LANES << place), LANES):
+                    either = load(entries, offset, LANES)
+                    store(entries, offset + (LANES << place), either & ones)
                     store(entries, offset, either ^ (either & ones))
     _sum_entries(table, layout.drawn, len(layout.drawn), n_drawn, None)
 
 
 @inline
-def _add_four(ones: Any, twos: Any, entries: np.ndarray, chosen: np.ndarray, at: int) -> tuple:
+def _add_four(
+    ones: Any, twos: Any, entries: np.ndarray, chosen: np.ndarray, at: int, later: int
+) -> tuple:
+    """Add four entries from ``at`` on, and request four from ``later`` on."""
+    for offset in range(4):
+        prefetch(entries, chosen[np.uint64(later + offset)])
     index = np.uint64(at)
-    first, second = load(entries, chosen[index], _LANES), load(entries, chosen[index + ONE], _LANES)
+    first, second = load(entries, chosen[index], LANES), load(entries, chosen[index + ONE], LANES)
     carry_a, ones = carry_save(first, ones, second)
     index = np.uint64(at + 2)
-    third, fourth = load(entries, chosen[index], _LANES), load(entries, chosen[index + ONE], _LANES)
+    third, fourth = load(entries, chosen[index], LANES), load(entries, chosen[index + ONE], LANES)
     carry_b, ones = carry_save(third, ones, fourth)
     fours, twos = carry_save(carry_a, twos, carry_b)
     return ones, twos, fours
@@ -192,8 +196,8 @@ def _sum_entries(
     table: Table, chosen: np.ndarray, length: int, sums: np.ndarray, outbox: Outbox | None
 ) -> None:
     """Add up the chosen entries, column by column. Their list is padded to a whole group."""
-    entries, scratch, bits, _ = table
-    zero, carries = fill(entries, 0, _LANES), np.int64(scratch[0])
+    entries, scratch, _, _ = table
+    zero, carries = fill(entries, 0, LANES), np.int64(scratch[0])
     n_places = n_sent = 0
     while length >> n_places:
         n_places += 1
@@ -202,33 +206,25 @@ def _sum_entries(
         ones = twos = fours = eights = zero
         length = (length + _GROUP - 1) // _GROUP
         for at in range(0, length * _GROUP, _GROUP):
-            prefetch(chosen, at + _READ_AHEAD)
+            prefetch(chosen, at + _LIST_AHEAD)
+            later = min(at + _ENTRIES_AHEAD, len(chosen) - _GROUP)
             if outbox is not None:
                 n_sent = send_few(outbox, n_sent)
-            ones, twos, four_a = _add_four(ones, twos, entries, chosen, at)
-            ones, twos, four_b = _add_four(ones, twos, entries, chosen, at + 4)
+            ones, twos, four_a = _add_four(ones, twos, entries, chosen, at, later)
+            ones, twos, four_b = _add_four(ones, twos, entries, chosen, at + 4, later + 4)
             eight_a, fours = carry_save(four_a, fours, four_b)
-            ones, twos, four_a = _add_four(ones, twos, entries, chosen, at + 8)
-            ones, twos, four_b = _add_four(ones, twos, entries, chosen, at + 12)
+            ones, twos, four_a = _add_four(ones, twos, entries, chosen, at + 8, later + 8)
+            ones, twos, four_b = _add_four(ones, twos, entries, chosen, at + 12, later + 12)
             eight_b, fours = carry_save(four_a, fours, four_b)
             sixteen, eights = carry_save(eight_a, eights, eight_b)
-            store(entries, carries + at // _GROUP * _LANES, sixteen)
-        store(entries, carries + length * _LANES, fill(entries, 0, _GROUP_LANES))
+            store(entries, carries + at // _GROUP * LANES, sixteen)
+        store(entries, carries + length * LANES, fill(entries, 0, _GROUP_LANES))
         chosen = scratch
         for offset, vector in enumerate((ones, twos, fours, eights)):
-            store(bits, place + offset, vector)
+            store(sums, (place + offset) * LANES, vector)
     if outbox is not None:
         send_rest(outbox, n_sent)
-    for part in range(0, _LANES, 4):
-        a = b = c = d = fill(sums, 0, 32)
-        for place in range(n_places):
-            # Adding under a mask is one instruction; there is no masked OR of 16-bit lanes.
-            a = where(bit_mask(bits[place, part], 32), a + (1 << place), a)
-            b = where(bit_mask(bits[place, part + 1], 32), b + (1 << place), b)
-            c = where(bit_mask(bits[place, part + 2], 32), c + (1 << place), c)
-            d = where(bit_mask(bits[place, part + 3], 32), d + (1 << place), d)
-        for offset, vector in enumerate((a, b, c, d)):
-            store(sums, 32 * (part + offset), vector)
+    transpose_squares(sums, np.int64(n_places))
 
 
 @inline
@@ -246,9 +242,9 @@ def count_row(
     chosen = offsets[which, start:]
     if which == TOGETHER and len(offsets) > 2:
         for index in range((length + _GROUP - 1) // _GROUP * _GROUP):
-            agree = load(entries, chosen[index], _LANES)
+            agree = load(entries, chosen[index], LANES)
             for digit in range(2, len(offsets)):
-                agree &= load(entries, offsets[digit, start + index], _LANES)
+                agree &= load(entries, offsets[digit, start + index], LANES)
             store(entries, scratch[index], agree)
         chosen = scratch
     _sum_entries(table, chosen, length, counts, outbox)
