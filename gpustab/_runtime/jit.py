@@ -53,6 +53,14 @@ def inline(function: Function) -> Callable[..., Any]:
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
+def pasted(function: Function) -> Callable[..., Any]:
+    """A short function that calls long ones, compiled only as a part of its callers.
+
+    On its own, it would have everything that it calls compiled once more.
+    """
+    return numba.njit(no_cpython_wrapper=True, inline="always", **_OPTIONS)(function)
+
+
 class _CompilationNotice(event.Listener):
     """Explains the wait the first time that one of our kernels is not in the cache."""
 

@@ -2,8 +2,9 @@
 
 Numba's auto-vectoriser keeps no block of results in registers, which is where most of the speed
 of our two hot loops comes from. A ``Vector`` is an LLVM vector: it may span several registers,
-and LLVM splits it for whatever processor is the target. It supports ``+ - * & | ^ < !=``,
-with a scalar on the right standing for a vector filled with it. ``<`` is signed for all integers.
+and LLVM splits it for whatever processor is the target. It supports
+``+ - * & | ^ << >> < !=``, with a scalar on the right standing for a vector filled with it. For all
+integers, ``<`` is signed and ``>>`` is not.
 """
 
 import operator
@@ -101,5 +102,5 @@ def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
 for _name in ("add", "sub", "mul", "and_", "or_", "xor"):
     _define_operator(getattr(operator, _name), _name)
     _define_operator(getattr(operator, "i" + _name.strip("_")), _name)
-for _symbol, _comparison in ((operator.lt, "<"), (operator.ne, "!=")):
-    _define_operator(_symbol, _comparison)
+for _name, _instruction in (("lshift", "shl"), ("rshift", "lshr"), ("lt", "<"), ("ne", "!=")):
+    _define_operator(getattr(operator, _name), _instruction)

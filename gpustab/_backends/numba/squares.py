@@ -12,11 +12,12 @@ from numba.extending import intrinsic
 
 from gpustab._runtime.jit import subroutine
 from gpustab._runtime.shuffles import REGISTER
-from gpustab._runtime.simd import fill, store
+from gpustab._runtime.simd import fill, load, store
 from gpustab._runtime.vector import Vector, address_of
 
 SIDE, LANES = 32, 16
 _HALF = SIDE // 2
+_LOW_PLACES = 2**_HALF - 1
 
 
 def _swap_digits(builder: Any, vectors: list[Any]) -> list[Any]:
@@ -33,30 +34,32 @@ def _swap_digits(builder: Any, vectors: list[Any]) -> list[Any]:
     return low + high
 
 
-@intrinsic(prefer_literal=True)
-def _transpose_lanes(typing: Any, squares: Any, lane: Any, n_read: Any) -> Any:
-    """One register's width of squares, whose vectors past the first ``n_read`` count as zero."""
-    if not isinstance(n_read, types.IntegerLiteral):
-        return None
+@intrinsic
+def _swap_lower_digits(typing: Any, squares: Any, index: Any) -> Any:
+    """For one register's width of the sixteen vectors from ``index`` on."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         start = address_of(context, builder, signature.args, args, Vector(squares.dtype, REGISTER))
-        places = [builder.gep(start, [args[1].type(at * LANES // REGISTER)]) for at in range(SIDE)]
-        vectors = [builder.load(place, align=1) for place in places[: n_read.literal_value]]
-        vectors += [vectors[0].type(None)] * (SIDE - len(vectors))
-        for vector, place in zip(_swap_digits(builder, vectors), places, strict=True):
+        places = [builder.gep(start, [args[1].type(at * LANES // REGISTER)]) for at in range(_HALF)]
+        vectors = _swap_digits(builder, [builder.load(place, align=1) for place in places])
+        for vector, place in zip(vectors, places, strict=True):
             builder.store(vector, place, align=1)
 
-    return types.void(squares, types.intp, n_read), emit
+    return types.void(squares, types.intp), emit
 
 
 @subroutine
 def transpose_squares(squares: np.ndarray, n_used: int) -> None:
     """In place, in a flat array. Vectors from ``n_used`` on count as zero, whatever they hold."""
-    for index in range(n_used * LANES, (_HALF if n_used <= _HALF else SIDE) * LANES, LANES):
+    n_halves, middle = 1 + (n_used > _HALF), _HALF * LANES
+    for index in range(n_used * LANES, n_halves * middle, LANES):
         store(squares, index, fill(squares, 0, LANES))
-    for lane in range(0, LANES, REGISTER):
-        if n_used <= _HALF:
-            _transpose_lanes(squares, lane, _HALF)
-        else:
-            _transpose_lanes(squares, lane, SIDE)
+    n_parts = LANES // REGISTER
+    for part in range(n_halves * n_parts):
+        _swap_lower_digits(squares, part // n_parts * middle + part % n_parts * REGISTER)
+    # The highest digit is swapped in memory: all 32 vectors at once take far longer to compile.
+    for index in range(0, middle, LANES):
+        first = load(squares, index, LANES)
+        second = load(squares, middle + index, LANES) & (-1 if n_halves == 2 else 0)
+        store(squares, index, (first & _LOW_PLACES) | (second << _HALF))
+        store(squares, middle + index, (first >> _HALF) | (second & ~_LOW_PLACES))
