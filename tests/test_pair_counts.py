@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gpustab as gs
 from gpustab._backends import get_backend
+from gpustab._clique.bitsets import unpack_rows
 from tests import naive
 from tests.cases import ODD_SHAPES, random_labels
 
@@ -48,7 +49,7 @@ def test_links_across_tiles_follow_the_table(backend, n):
     expected = np.pad(together >= needed[present], ((0, 0), (0, -n % 64)))
     for rows, wanted in ((planes, expected), (planes.take(slice(7, 99)), expected[7:99])):
         words = counter.link(rows, planes, needed)
-        assert_array_equal(np.unpackbits(words.view(np.uint8), 1, bitorder="little"), wanted)
+        assert_array_equal(unpack_rows(words, 64 * words.shape[1]), wanted)
 
 
 def test_ensembles_of_short_and_long_labels_take_turns(backend):

@@ -24,7 +24,7 @@ from gpustab._runtime.scalars import ZERO, stop_requested
 from gpustab._runtime.simd import aligned_zeros, load, mask_bits, store
 from gpustab._runtime.threads import map_threads, spans, stop_flag
 
-_MIN_TASK_ROWS = 64  # One word of mirrored link bits.
+_MIN_TASK_ROWS = 64  # Tasks must not share a word of mirrored link bits.
 _BAND = COLUMNS // LINE  # Rows that are mirrored together, while the next as many are counted.
 _COUNTS_STRIDE = COLUMNS + 32  # Not a power of two, so that a column's lines do not collide.
 _TILES_PER_TASK = 32

@@ -155,10 +155,11 @@ def fill_table(words: np.ndarray, left: int, layout: Layout, table: Table) -> No
     n_planes, (entries, _, bits, n_drawn) = len(words), table
     for replicate in range(len(layout.drawn)):
         word, own = replicate // WORD_BITS, replicate % WORD_BITS * LANES
-        for plane in range(n_planes if own == 0 else 0):
-            for col in range(0, COLUMNS, LANES):
-                store(bits, (plane, col), load(words, (plane, word, left + col), LANES))
-            transpose_squares(bits[plane], np.int64(WORD_BITS))
+        if own == 0:  # One transposition serves all the replicates of a word.
+            for plane in range(n_planes):
+                for col in range(0, COLUMNS, LANES):
+                    store(bits, (plane, col), load(words, (plane, word, left + col), LANES))
+                transpose_squares(bits[plane], np.int64(WORD_BITS))
         store(entries, layout.drawn[replicate], load(bits, (0, own), LANES))
         for digit in range(layout.n_digits):
             first = np.int64(layout.labelled[digit, replicate])
