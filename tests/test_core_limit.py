@@ -1,6 +1,7 @@
 """A limit on cores holds for every step of a job, not only for the fits."""
 
-from concurrent.futures import ThreadPoolExecutor
+from collections import Counter
+from threading import Thread
 
 import pytest
 
@@ -9,15 +10,16 @@ import gpustab as gs
 
 @pytest.fixture
 def pool_sizes(monkeypatch):
-    """The size of every thread pool that is started, on a machine with eight cores."""
-    sizes = set()
+    """How many threads each pool starts, on a machine with eight cores."""
+    sizes = Counter()
 
-    def pool(n_threads, *arguments):
-        sizes.add(n_threads)
-        return ThreadPoolExecutor(n_threads, *arguments)
+    def counted(*, target, args, name):
+        _, orders, _ = args
+        sizes[orders] += 1
+        return Thread(target=target, args=args, name=name)
 
     monkeypatch.setattr("joblib.cpu_count", lambda: 8)
-    monkeypatch.setattr("gpustab._runtime.threads.ThreadPoolExecutor", pool)
+    monkeypatch.setattr("gpustab._runtime.threads.Thread", counted)
     return sizes
 
 
@@ -28,7 +30,7 @@ def test_from_reading_the_file_to_the_report(
     monkeypatch.setattr("gpustab._files.text._PIECE_BYTES", 500)
     flags = "--replicates", 64, "--jobs", 3, "--out", tmp_path
     assert command(*job.split(), iris_csv, *flags).returncode == 0
-    assert max(pool_sizes) == 3
+    assert max(pool_sizes.values()) == 3
 
 
 def test_a_graph_keeps_to_the_limit_of_its_cores(iris, pool_sizes):
@@ -36,4 +38,4 @@ def test_a_graph_keeps_to_the_limit_of_its_cores(iris, pool_sizes):
     cores = gs.find_cores(ensemble, n_jobs=3)
     pool_sizes.clear()
     cores.graph(0)
-    assert max(pool_sizes) <= 3
+    assert max(pool_sizes.values()) <= 3

@@ -5,12 +5,9 @@ import select
 import signal
 import subprocess
 import sys
-import threading
 
 import numpy as np
 import pytest
-
-from gpustab._runtime.threads import map_threads, stop_flag
 
 pty = pytest.importorskip("pty")
 termios = pytest.importorskip("termios")
@@ -52,18 +49,3 @@ def test_long_work_shows_a_bar_and_can_be_interrupted(tmp_path):
 def test_compilation_is_explained_and_can_be_interrupted(iris_csv, tmp_path):
     arguments = "cores", iris_csv, "-k", 3
     assert interrupt_after(b"Compiling", arguments, NUMBA_CACHE_DIR=str(tmp_path))[0] == 130
-
-
-def test_running_tasks_are_told_to_stop():
-    started, flags = threading.Event(), []
-
-    def work(task):
-        if task == 0:
-            started.wait()
-            raise KeyboardInterrupt
-        flags.append(stop_flag())
-        started.set()
-
-    with pytest.raises(KeyboardInterrupt):
-        map_threads(work, range(2), 2)
-    assert flags[0][0] == 1

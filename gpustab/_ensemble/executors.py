@@ -44,12 +44,13 @@ def run_once(parallelism: Parallelism, fit: Callable[[], Result]) -> Result:
 
 
 def _tapering_batches(numbers: range, largest: int, n_threads: int) -> Iterator[range]:
-    """Batches shrink towards the end, so that all threads finish together."""
+    """Rounds of a batch for each thread, which shrink so that all threads finish together."""
     smallest = max(1, largest // 32)  # Below this, the threads would mostly wait for the GIL.
     while numbers:
-        size = max(smallest, min(largest, len(numbers) // (2 * n_threads)))
-        yield numbers[:size]
-        numbers = numbers[size:]
+        share = -(-len(numbers) // n_threads)
+        size = share if share < 2 * smallest else min(largest, share * 2 // 3)
+        this_round, numbers = numbers[: size * n_threads], numbers[size * n_threads :]
+        yield from spans(this_round.stop, size, this_round.start)
 
 
 def run_locally(work: Work, numbers: range, n_threads: int, consume: Callable[[Any], None]) -> None:

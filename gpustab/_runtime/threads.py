@@ -4,19 +4,24 @@ Compiled kernels release the GIL but cannot see signals. So they always run on w
 while the calling thread waits where Ctrl-C reaches it and then raises a flag that they poll.
 """
 
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from itertools import chain, islice
 from numbers import Integral
+from queue import Empty, SimpleQueue
+from threading import Thread, local
 from typing import Any, TypeVar
 
 import numpy as np
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+# Receives a task's result, or the error that it raised.
+_Outcome = SimpleQueue[tuple[Any, BaseException | None]]
+# Tasks for the threads to take. None ends them.
+_Orders = SimpleQueue[tuple[Any, _Outcome] | None]
 
-_worker = threading.local()
+_worker = local()
 
 
 def count_threads(n_jobs: Any) -> int:
@@ -55,19 +60,38 @@ def map_threads(
                 raise KeyboardInterrupt
             consume(work(task))
         return
+    tasks = iter(tasks)
+    first_tasks = list(islice(tasks, n_threads))
     stop = np.zeros(1, np.uint8)
-    pool = ThreadPoolExecutor(n_threads, "gpustab", lambda: setattr(_worker, "stop", stop))
-    pending: deque[Future[Result]] = deque()
+    orders: _Orders = SimpleQueue()
+    pending: deque[_Outcome] = deque()
     try:
-        for task in tasks:
-            pending.append(pool.submit(work, task))
+        # All start before any has work. ThreadPoolExecutor starts each with its task, and Linux
+        # may then keep this thread waiting behind a busy one for milliseconds, with cores idle.
+        for number in range(len(first_tasks)):
+            Thread(target=_serve, args=(work, orders, stop), name=f"gpustab_{number}").start()
+        for task in chain(first_tasks, tasks):
+            pending.append(SimpleQueue())
+            orders.put((task, pending[-1]))
             if len(pending) > 3 * n_threads:
                 consume(_await(pending.popleft()))
+        orders.put(None)
         while pending:
             consume(_await(pending.popleft()))
     finally:
         stop[0] = 1
-        pool.shutdown(wait=False, cancel_futures=True)
+        orders.put(None)
+
+
+def _serve(work: Callable[[Any], object], orders: _Orders, stop: np.ndarray) -> None:
+    _worker.stop = stop
+    while (order := orders.get()) and not stop[0]:
+        task, outcome = order
+        try:
+            outcome.put((work(task), None))
+        except BaseException as error:
+            outcome.put((None, error))
+    orders.put(None)  # For the next thread.
 
 
 def run_interruptibly(work: Callable[[], Result]) -> Result:
@@ -76,11 +100,19 @@ def run_interruptibly(work: Callable[[], Result]) -> Result:
     return results[0]
 
 
-def _await(future: Future[Result]) -> Result:
-    # Windows does not deliver Ctrl-C to a wait that has no timeout.
-    while not future.done():
-        wait([future], timeout=0.2)
-    return future.result()
+def _await(outcome: _Outcome) -> Any:
+    while True:
+        try:
+            # Windows does not deliver Ctrl-C to a wait that has no timeout.
+            result, error = outcome.get(timeout=0.2)
+        except Empty:
+            continue
+        if error is None:
+            return result
+        try:
+            raise error
+        finally:
+            del error  # Its traceback holds this frame, and the cycle would hold the callers' data.
 
 
 def spans(total: int, size: int, start: int = 0) -> list[range]:
