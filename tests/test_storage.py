@@ -118,3 +118,20 @@ def test_commands_take_it_in_place_of_data(command, iris_csv, tmp_path, name, fl
     assert command(name, tmp_path / "ensemble.npz", *fitting).returncode == 0
     assert "-k cannot change" in command(name, tmp_path / "ensemble.npz", "-k", 4).stderr
     assert "holds one k" in command("select-k", tmp_path / "ensemble.npz").stderr
+
+
+def test_a_default_may_be_spelled_out_only_if_the_fit_had_it(command, iris_csv, tmp_path, saved):
+    fitting = "-k", 3, "--replicates", 64, "--resampler", "subsample"
+    command("cores", iris_csv, *fitting, "--out", tmp_path / "fitted")
+    fitted = tmp_path / "fitted/ensemble.npz"
+    assert command("vote", fitted, "--clusterer", "kmeans", "--missing", "error").returncode == 0
+    assert "--resampler cannot change" in command("vote", fitted, "--resampler", "bootstrap").stderr
+    # Only a command records its flags.
+    assert "--clusterer cannot change" in command("vote", saved, "--clusterer", "kmeans").stderr
+
+
+@pytest.mark.filterwarnings("always::gpustab.StabilityWarning")
+def test_a_checkpoint_is_said_to_be_unused(command, saved, tmp_path):
+    done = command("cores", saved, "--checkpoint", tmp_path / "unused")
+    assert done.returncode == 0
+    assert "--checkpoint has no effect" in done.stderr

@@ -16,6 +16,7 @@ from gpustab._files.dataset import Dataset
 from gpustab._files.formats import first_bytes
 from gpustab._methods.named import CLASSIFIERS
 from gpustab._runtime.archive import is_archive
+from gpustab._runtime.errors import warn
 
 _FILE_NAME = "ensemble.npz"
 
@@ -41,9 +42,14 @@ def given_flags() -> dict[str, Any]:
     }
 
 
+def _default_flags() -> dict[str, Any]:
+    return {flag.name or "": flag.default for flag in click.get_current_context().command.params}
+
+
 def load_saved(flags: Flags) -> tuple[Ensemble, Dataset, list[str]]:
     ensemble = Ensemble.load(flags["file"])
     known = {
+        **(_default_flags() if "flags" in ensemble._source else {}),
         "k": ensemble.n_clusters,
         "seed": ensemble.settings.get("seed"),
         "replicates": ensemble.n_replicates,
@@ -55,6 +61,8 @@ def load_saved(flags: Flags) -> tuple[Ensemble, Dataset, list[str]]:
             raise click.UsageError(
                 f"{flag} cannot change a saved ensemble. Leave it out, or give the data again."
             )
+    if flags["checkpoint"]:
+        warn("--checkpoint has no effect on a saved ensemble, since nothing is fitted.")
     dataset = _dataset_of(ensemble)
     invocation().earlier_commands = ensemble._source.get("commands", [])
     invocation().warnings += ensemble._source.get("warnings", [])
