@@ -228,7 +228,7 @@ class TrueCluster(_ResamplingEstimator):
         job = plan_job(
             **self._fitting_arguments(X), y=y, groups=groups, label_undrawn=self.label_undrawn
         )
-        self.votes_ = fit_and_vote(
+        self.votes_, _ = fit_and_vote(
             job,
             self.n_replicates,
             matching=self.matching,

@@ -1,5 +1,6 @@
 """A real cluster of two processes, on loopback."""
 
+import json
 import os
 import pickle
 import signal
@@ -79,6 +80,22 @@ def test_the_workers_choose_the_backend(client, iris, request):
         pytest.skip("needs workers with no GPU")
     with pytest.raises(RuntimeError, match=r"(?i)cuda"):
         gs.fit_ensemble(iris, 3, backend="cuda", client=client)
+
+
+@pytest.mark.parametrize("job", ["cores -k 3", "vote -k 3", "select-k -k 2-3 --no-null-test"])
+def test_the_summary_names_the_backend_of_the_workers(client, command, iris_csv, job):
+    def prefer_numpy(prefers):
+        from gpustab._backends import get_backend, kmeans_backend
+        from gpustab._methods import kmeans
+
+        kmeans.kmeans_backend = (lambda *_: get_backend("numpy", 1)) if prefers else kmeans_backend
+
+    flags = "--replicates", 64, "--json", "--scheduler", client.scheduler.address
+    client.run(prefer_numpy, True)
+    try:
+        assert json.loads(command(*job.split(), iris_csv, *flags).stdout)["backend"] == "numpy"
+    finally:
+        client.run(prefer_numpy, False)
 
 
 def test_a_wrong_client_or_address(command, iris, iris_csv, monkeypatch):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gpustab._analysis.votes import Voter, Votes, check_voting
 from gpustab._ensemble.collector import Failures
-from gpustab._ensemble.fitting import fit_reference
+from gpustab._ensemble.fitting import describe_job, fit_reference
 from gpustab._ensemble.job import Batch, Job
 from gpustab._ensemble.places import place_for
 from gpustab._runtime.checks import check_count
@@ -29,9 +29,11 @@ def fit_and_vote(
     progress: bool | None,
     item_names: pd.Index | None,
     client: Any = None,
-) -> Votes:
+) -> tuple[Votes, dict[str, Any]]:
+    """The votes, and the settings that an ensemble would record."""
     check_voting(matching, tol)
     failures = Failures(check_count("n_replicates", n_replicates))
+    backends: set[str] = set()
     with (
         progress_bar(n_replicates, "Clustering and voting", progress) as advance,
         place_for(job, client) as place,
@@ -41,6 +43,7 @@ def fit_and_vote(
 
         def take(batch: Batch) -> None:
             kept = failures.add(batch)
+            backends.add(batch.backend)
             for labels, bits in zip(batch.labels[kept], batch.drawn_bits[kept], strict=True):
                 drawn = np.unpackbits(bits, count=len(labels), bitorder="little").view(bool)
                 if voter.add(labels, None if predict else drawn):
@@ -49,4 +52,4 @@ def fit_and_vote(
 
         place.run(range(n_replicates), take)
     failures.report()
-    return voter.result(item_names)
+    return voter.result(item_names), describe_job(job, backends)

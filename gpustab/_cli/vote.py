@@ -10,7 +10,7 @@ from gpustab._cli.loading import Flags, load
 from gpustab._cli.reporting import report_file
 from gpustab._cli.scheduler import connected
 from gpustab._ensemble.ensemble import Ensemble
-from gpustab._ensemble.fitting import describe_job, fit_ensemble
+from gpustab._ensemble.fitting import fit_ensemble
 from gpustab._ensemble.job import plan_job
 from gpustab._files.dataset import Dataset
 from gpustab._runtime.labels import encode_classes
@@ -72,5 +72,7 @@ def _fit(
             ensemble = fit_ensemble(X, k, n_replicates=m, checkpoint=flags["checkpoint"], **options)
             return vote(ensemble, **voting, random_state=flags["seed"]), ensemble, ensemble.settings
         job = plan_job(X, k, **options)
-        votes = fit_and_vote(job, m, **voting, progress=None, item_names=None, client=client)
-        return votes, None, describe_job(job)
+        votes, settings = fit_and_vote(
+            job, m, **voting, progress=None, item_names=None, client=client
+        )
+        return votes, None, settings

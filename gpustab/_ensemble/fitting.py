@@ -1,6 +1,7 @@
 """From data to an Ensemble: the only expensive step."""
 
 import os
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -127,9 +128,8 @@ def fit_ensemble(
         _reference=reference,
         _cluster_names=cluster_names,
         _item_names=item_names(X),
-        _settings=describe_job(job)
+        _settings=describe_job(job, collector.backends)
         | {
-            "backend": "+".join(sorted(collector.backends)),
             "n_dropped": collector.failures.n_dropped,
             "n_failed_fits": collector.failures.n_failed_fits,
         },
@@ -138,12 +138,13 @@ def fit_ensemble(
     )
 
 
-def describe_job(job: Job) -> dict[str, Any]:
+def describe_job(job: Job, backends: Iterable[str] = ()) -> dict[str, Any]:
+    """``backends`` fitted the batches. Dask workers and resumed runs may not use the job's own."""
     return {
         "seed": job.seed,
         "clusterer": repr(job.method),
         "resampler": repr(job.resampler),
-        "backend": job.problem.backend,
+        "backend": "+".join(sorted(backends)) or job.problem.backend,
         "version": __version__,
     }
 
