@@ -1,7 +1,6 @@
 """A limit on cores holds for every step of a job, not only for the fits."""
 
-from collections import Counter
-from threading import Thread
+from itertools import islice
 
 import pytest
 
@@ -10,16 +9,18 @@ import gpustab as gs
 
 @pytest.fixture
 def pool_sizes(monkeypatch):
-    """How many threads each pool starts, on a machine with eight cores."""
-    sizes = Counter()
+    """The size that every thread pool is allowed, on a machine with eight cores.
 
-    def counted(*, target, args, name):
-        _, orders, _ = args
-        sizes[orders] += 1
-        return Thread(target=target, args=args, name=name)
+    Counting started threads would miss a broken limit wherever small data make only a task or two.
+    """
+    sizes = set()
+
+    def first_tasks(tasks, n_threads):
+        sizes.add(n_threads)
+        return islice(tasks, n_threads)
 
     monkeypatch.setattr("joblib.cpu_count", lambda: 8)
-    monkeypatch.setattr("gpustab._runtime.threads.Thread", counted)
+    monkeypatch.setattr("gpustab._runtime.threads.islice", first_tasks)
     return sizes
 
 
@@ -30,7 +31,7 @@ def test_from_reading_the_file_to_the_report(
     monkeypatch.setattr("gpustab._files.text._PIECE_BYTES", 500)
     flags = "--replicates", 64, "--jobs", 3, "--out", tmp_path
     assert command(*job.split(), iris_csv, *flags).returncode == 0
-    assert max(pool_sizes.values()) == 3
+    assert max(pool_sizes) == 3
 
 
 def test_a_graph_keeps_to_the_limit_of_its_cores(iris, pool_sizes):
@@ -38,4 +39,4 @@ def test_a_graph_keeps_to_the_limit_of_its_cores(iris, pool_sizes):
     cores = gs.find_cores(ensemble, n_jobs=3)
     pool_sizes.clear()
     cores.graph(0)
-    assert max(pool_sizes.values()) <= 3
+    assert max(pool_sizes) <= 3
