@@ -30,7 +30,7 @@ def fit_and_vote(
     item_names: pd.Index | None,
     client: Any = None,
 ) -> tuple[Votes, dict[str, Any]]:
-    """The votes, and the settings that an ensemble would record."""
+    """The votes, and the settings of the job that made them."""
     check_voting(matching, tol)
     failures = Failures(check_count("n_replicates", n_replicates))
     backends: set[str] = set()
