@@ -17,7 +17,7 @@ from gpustab._backends import get_backend
 from gpustab._backends.numba import distances
 from gpustab._backends.numba.distances import TILE, score_tile
 from gpustab._runtime.scalars import popcount
-from gpustab._runtime.simd import aligned_zeros, fill, load, multiply_add, store
+from gpustab._runtime.simd import HAS_AVX2, aligned_zeros, fill, load, multiply_add, store
 
 LANES = 4 * TILE  # Enough independent sums to hide the latency, and few enough for the registers.
 
@@ -67,18 +67,21 @@ def word_popcounts(words, n_passes):
         words[0] = total
 
 
-def fma_share(n: int, d: int, k: int) -> None:
-    tiles = distances.allocate_tiles(n, d, np.float32)
-    tiles.features[:] = 0.5
-    centres = distances.allocate_centres(10, k, d, np.float32)
-    n_passes = 2 * 10**9 // (tiles.features.size * k * 10)
-    work = n_passes * tiles.features.size * k * 10
+def fma_share(n: int, d: int, k: int, dtype: type) -> None:
+    """The peak is that of float32 for either type."""
+    tiles = distances.allocate_tiles(n, d, dtype)
+    tiles.features[:] = 1
+    centres = distances.allocate_centres(10, k, d, dtype)
+    n_passes = 2 * 10**9 // (tiles.rows.size * d * k * 10)
+    work = n_passes * tiles.rows.size * d * k * 10
     out = aligned_zeros((k, TILE), np.float32)
     rivals = {
         "ours": partial(scores, tiles.features, centres, out, n_passes),
         "peak": partial(multiply_adds, np.full(2 * LANES, 0.5, np.float32), work // LANES),
     }
-    report(f"k-means distances, {n:,} x {d:,}, k={k}", "multiply-adds", work, rivals)
+    report(
+        f"k-means distances, {n:,} x {d:,}, k={k}, {dtype.__name__}", "multiply-adds", work, rivals
+    )
 
 
 def popcount_share(n: int, m: int, k: int) -> None:
@@ -106,6 +109,7 @@ def report(name: str, unit: str, work: int, rivals: dict) -> None:
 if __name__ == "__main__":
     print_machine()
     print_row("Kernel", "Billions a second of", "Ours", "Peak", "Share", header=True)
-    for shape in ((12_000, 16, 26), (63_000, 32, 10), (1260, 1000, 5)):
-        fma_share(*shape)
+    for dtype in (np.float32, np.int16) if HAS_AVX2 else (np.float32,):
+        for shape in ((12_000, 16, 26), (63_000, 32, 10), (1260, 1000, 5)):
+            fma_share(*shape, dtype)
     popcount_share(8000, 1000, 8)

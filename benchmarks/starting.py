@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn.datasets import load_digits
 
 from benchmarks.measure import median_seconds, print_machine, print_row
 from gpustab._cli.commands import cores
@@ -19,14 +20,20 @@ from gpustab._cli.loading import load
 
 
 def commands(folder: Path) -> None:
-    def python(*arguments: str) -> None:
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(folder)}
+    def python(*arguments: str, cache: str = "iris") -> None:
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / cache)}
         subprocess.run(
             [sys.executable, *arguments], env=environment, check=True, capture_output=True
         )
 
     example = partial(python, "-m", "gpustab", "cores", "--example", "iris")
-    seconds = median_seconds({"The iris example, first run": example}, 1)
+    np.save(folder / "digits.npy", load_digits().data)
+    digits = "-m", "gpustab", "cores", str(folder / "digits.npy"), "-k", "10"
+    first = {
+        "The iris example, first run": example,
+        "Digits, k=10, first run": partial(python, *digits, cache="digits"),
+    }
+    seconds = median_seconds(first, 1)
     later = {
         "The iris example, later runs": example,
         "`import gpustab`": partial(python, "-c", "import gpustab"),

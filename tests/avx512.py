@@ -2,6 +2,8 @@
 
 from functools import reduce
 
+from llvmlite import ir
+
 from gpustab._runtime import vector
 from gpustab._runtime.vector import I32
 
@@ -38,7 +40,16 @@ def ternary_logic(builder, first, second, third, truth_table):
     )
 
 
+def products_of_pairs(builder, left, right):
+    products = builder.mul(*(builder.sext(side, ir.VectorType(I32, 32)) for side in (left, right)))
+    even, odd = (ir.VectorType(I32, 16)(list(range(first, 32, 2))) for first in (0, 1))
+    return builder.add(
+        *(builder.shuffle_vector(products, products, lanes) for lanes in (even, odd))
+    )
+
+
 INSTRUCTIONS = {
+    "llvm.x86.avx512.pmaddw.d.512": products_of_pairs,
     "llvm.x86.avx512.permvar.sf.512": permute,
     "llvm.x86.avx512.mask.compress.v16i32": compress,
     "llvm.x86.avx512.pternlog.d.512": ternary_logic,
@@ -59,3 +70,4 @@ def pretend():
     from gpustab._runtime import simd
 
     simd.HAS_AVX2 = simd.HAS_AVX512 = True
+    simd.REGISTER = len(LANES)

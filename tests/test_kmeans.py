@@ -18,8 +18,10 @@ from gpustab._backends.numba.kmeans import BatchedKMeans
 from gpustab._backends.numba.stopping import Stopping
 from gpustab._backends.numba.wide import GramKMeans
 from gpustab._backends.protocol import KMeansSettings
-from gpustab._runtime.simd import aligned_zeros
+from gpustab._runtime.simd import HAS_AVX2, aligned_zeros
 from tests import naive
+
+INT16 = pytest.param(np.int16, marks=pytest.mark.skipif(not HAS_AVX2, reason="needs AVX2"))
 
 
 def bootstrap_counts(n, m):
@@ -27,10 +29,12 @@ def bootstrap_counts(n, m):
 
 
 @pytest.mark.parametrize(("load", "k"), [(load_iris, 3), (load_wine, 3), (load_digits, 10)])
-def test_inertia_is_as_low_as_scikit_learns(load, k):
+@pytest.mark.parametrize("needs_centres", [True, False])
+def test_inertia_is_as_low_as_scikit_learns(load, k, needs_centres):
     X = np.ascontiguousarray(load().data)
     counts = bootstrap_counts(len(X), 30)
-    fits = get_backend("numba", 1).kmeans(X, KMeansSettings(k)).fit(counts, range(30))
+    settings = KMeansSettings(k, needs_centres=needs_centres)
+    fits = get_backend("numba", 1).kmeans(X, settings).fit(counts, range(30))
     ours = [naive.inertia(X, labels, row) for labels, row in zip(fits.labels, counts, strict=True)]
     theirs = [
         KMeans(k, n_init=10, random_state=seed).fit(np.repeat(X, row, axis=0)).inertia_
@@ -99,8 +103,8 @@ def gather_and_converge(rows, weights, tiles, work, margins, centres, stopping, 
     lloyd.converge(rows, tiles, n_tiles, work, margins, centres, np.int64(1), stopping, stop)
 
 
-def as_rows(X):
-    rows = aligned_zeros((len(X), -(-X.shape[1] // distances.CHUNK) * distances.CHUNK), np.float32)
+def as_rows(X, dtype=np.float32):
+    rows = aligned_zeros((len(X), -(-X.shape[1] // distances.CHUNK) * distances.CHUNK), dtype)
     rows[:, : X.shape[1]] = X
     return rows
 
@@ -112,21 +116,22 @@ def gather_and_seed(rows, weights, tiles, work, n_restarts, labels, stop):
     return n_tiles
 
 
-def seeded(X, weights, k, n_restarts):
+def seeded(X, weights, k, n_restarts, dtype=np.float32):
     """Each restart's seeds, its labels of the drawn rows, and its potential."""
-    rows, tiles = as_rows(X), distances.allocate_tiles(*X.shape, np.float32)
-    work = seeding.allocate_seeding(len(tiles.features), n_restarts, k, rows.shape[1], np.float32)
+    rows, tiles = as_rows(X, dtype), distances.allocate_tiles(*X.shape, dtype)
+    work = seeding.allocate_seeding(len(tiles.features), n_restarts, k, rows.shape[1], dtype)
     labels = np.full((n_restarts, len(tiles.rows)), k, np.int32)
     n_tiles = gather_and_seed(rows, weights, tiles, work, n_restarts, labels, np.zeros(1, np.uint8))
     return work.seeds, labels[:, : np.count_nonzero(weights)], work.potentials[n_tiles]
 
 
 @pytest.mark.parametrize(("n", "k"), [(40, 1), (500, 7), (15_000, 4)])
-def test_seeding_labels_each_row_by_its_nearest_seed(n, k):
+@pytest.mark.parametrize("dtype", [np.float32, INT16])
+def test_seeding_labels_each_row_by_its_nearest_seed(n, k, dtype):
     generator = np.random.default_rng(n)
     # Small whole numbers are exact in float32, so even ties must agree.
     X, weights = generator.integers(-9, 9, (n, 5)), generator.integers(3, size=n)
-    for seeds, labels, potential in zip(*seeded(X, weights, k, 3), strict=True):
+    for seeds, labels, potential in zip(*seeded(X, weights, k, 3, dtype), strict=True):
         squared = cdist(X, X[seeds], "sqeuclidean")
         assert weights[seeds].all()
         assert_array_equal(labels, squared.argmin(axis=1)[weights > 0])
@@ -140,15 +145,15 @@ def test_the_first_seed_is_drawn_by_weight():
     assert chisquare(times, n_draws * weights[weights > 0] / weights.sum()).pvalue > 0.001
 
 
-def direct_lloyd(X, weights, seeds, max_iter):
+def direct_lloyd(X, weights, seeds, max_iter, dtype=np.float32):
     """The labels of the drawn rows, and whether any bound was used."""
-    rows, tiles = as_rows(X), distances.allocate_tiles(*X.shape, np.float32)
-    sizes = 1, len(seeds), rows.shape[1], np.float32
+    rows, tiles = as_rows(X, dtype), distances.allocate_tiles(*X.shape, dtype)
+    sizes = 1, len(seeds), rows.shape[1], dtype
     centres, work = (
         distances.allocate_centres(*sizes),
         lloyd.allocate_lloyd(len(tiles.features), *sizes),
     )
-    centres.positions[0], centres.norms[0] = rows[seeds], np.square(rows[seeds]).sum(axis=1)
+    centres.positions[0], centres.norms[0] = rows[seeds], np.square(X[seeds]).sum(axis=1)
     nearest = cdist(X[weights > 0], X[seeds]).argmin(axis=1)
     work.labels[0, : len(nearest)] = nearest
     margins, stop = bounds.allocate_bounds(tiles, *sizes[:3]), np.zeros(1, np.uint8)
@@ -173,7 +178,7 @@ def gram_lloyd(X, weights, seeds, max_iter):
     return work.labels[0, : len(X)][weights > 0]
 
 
-def naive_lloyd(X, weights, seeds, max_iter):
+def naive_lloyd(X, weights, seeds, max_iter, adjust=np.asarray):
     """The labels after each update, until a row is so near a tie that float32 may go either way."""
     centres, X, weights = X[seeds], X[weights > 0], weights[weights > 0]
     for n_updates in range(max_iter + 1):
@@ -183,7 +188,7 @@ def naive_lloyd(X, weights, seeds, max_iter):
         labels = squared.argmin(axis=1)
         yield n_updates, labels
         members = (labels == np.arange(len(seeds))[:, None]) * weights
-        centres = members @ X / members.sum(axis=1)[:, None]
+        centres = adjust(members @ X * (1 / members.sum(axis=1)[:, None]))
 
 
 @pytest.mark.parametrize(("n", "d", "k"), [(1500, 16, 6), (1200, 9, 17), (1300, 5, 40)])
@@ -197,6 +202,22 @@ def test_bounds_and_gram_follow_plain_lloyd_step_by_step(n, d, k):
             labels, was_bounded = direct_lloyd(X, weights, seeds, n_updates)
             assert_array_equal(labels, expected)
             assert_array_equal(gram_lloyd(X, weights, seeds, n_updates), expected)
+            n_bounded += was_bounded
+    assert n_bounded >= 3
+
+
+@pytest.mark.skipif(not HAS_AVX2, reason="needs AVX2")
+@pytest.mark.parametrize(("n", "d", "k"), [(1500, 16, 6), (1200, 13, 17), (1300, 35, 40)])
+def test_int16_follows_plain_lloyd_with_rounded_centres_step_by_step(n, d, k):
+    n_bounded = 0
+    for seed in range(6):
+        generator = np.random.default_rng(seed)
+        X, weights = generator.normal(size=(n, d)), generator.poisson(size=n)
+        X = np.rint(X * 15_000 / np.linalg.norm(X, axis=1).max())
+        seeds = generator.choice(np.flatnonzero(weights), k, replace=False)
+        for n_updates, expected in list(naive_lloyd(X, weights, seeds, 30, np.rint))[1::3]:
+            labels, was_bounded = direct_lloyd(X, weights, seeds, n_updates, np.int16)
+            assert_array_equal(labels, expected)
             n_bounded += was_bounded
     assert n_bounded >= 3
 
@@ -230,7 +251,9 @@ def test_wide_data_reach_a_fixed_point_as_good_as_the_direct_one(n, k, n_init):
 def test_an_ensemble_of_wide_data_is_right_on_any_number_of_threads(gap):
     X, truth = make_blobs(130, 200, centers=4, cluster_std=3, random_state=0)
     X[truth < 2, 0] += gap
-    engine = get_backend("numba", 1).kmeans(X, KMeansSettings(4, for_ensemble=True))
+    engine = get_backend("numba", 1).kmeans(
+        X, KMeansSettings(4, for_ensemble=True, needs_centres=False)
+    )
     assert isinstance(engine, GramKMeans)
     one, three = (
         gs.fit_ensemble(X, 4, n_replicates=20, backend="numba", n_jobs=n_jobs, random_state=0)

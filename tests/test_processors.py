@@ -8,6 +8,7 @@ import numpy as np, gpustab as gs
 from scipy.spatial.distance import cdist
 from gpustab._backends import get_backend
 from gpustab._backends.protocol import KMeansSettings
+from gpustab._runtime import simd
 
 generator = np.random.default_rng(0)
 X = generator.normal(size=(1100, 9))
@@ -17,6 +18,14 @@ for labels in fits.labels:
     means = [X[labels == cluster].mean(axis=0) for cluster in range(20)]
     squared = cdist(X, means, "sqeuclidean")
     np.testing.assert_allclose(squared[np.arange(len(X)), labels], squared.min(axis=1), atol=1e-4)
+
+wider = generator.normal(size=(1100, 13))
+engine = get_backend("numba", 1).kmeans(wider, KMeansSettings(20, 2, needs_centres=False))
+assert engine.dtype == (np.int16 if simd.HAS_AVX2 else np.float32)
+for own in engine.fit(np.ones((5, len(wider)), int), range(5)).labels:
+    distances = cdist(wider, [wider[own == cluster].mean(axis=0) for cluster in range(20)])
+    np.testing.assert_allclose(distances[np.arange(len(own)), own], distances.min(axis=1), atol=2e-3)
+assert not engine._idle[np.float64]
 
 ensemble = gs.Ensemble.from_labels(fits.labels, generator.random((70, len(X))) < 0.6, labels)
 np.testing.assert_array_equal(*(gs.pair_counts(ensemble, backend=b) for b in ("numba", "numpy")))
@@ -32,7 +41,7 @@ def test_kernels_compiled_for_a_plain_processor(python, tmp_path):
         "NUMBA_CPU_FEATURES": "",
         "NUMBA_CACHE_DIR": str(tmp_path),
     }
-    check = "from gpustab._runtime import simd; assert not simd.HAS_AVX2"
+    check = "assert not simd.HAS_AVX2"
     python(SCRIPT + check, env=os.environ | plain)
 
 

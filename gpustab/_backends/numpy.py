@@ -108,7 +108,7 @@ class SklearnKMeans:
         from sklearn.cluster import KMeans
         from sklearn.exceptions import ConvergenceWarning
 
-        n_clusters, n_init, max_iter, tol, _ = self.settings
+        n_clusters, n_init, max_iter, tol, *_ = self.settings
         labels = np.empty((len(seeds), len(self.rows)), np.int32)
         centres = np.empty((len(seeds), n_clusters, self.rows.shape[1]))
         for index, seed in enumerate(seeds):

@@ -24,7 +24,8 @@ class KMeansSettings(NamedTuple):
     max_iter: int = 300
     tol: float = 1e-4
     for_ensemble: bool = False
-    """Many resamples will be fitted, so preparation pays, and their centres are not wanted."""
+    """Many resamples will be fitted, so a costly preparation pays."""
+    needs_centres: bool = True
 
 
 class KMeansEngine(Protocol):
@@ -43,7 +44,7 @@ class KMeansFits(NamedTuple):
     centres: np.ndarray
     """(resamples, clusters, features). With too few distinct rows, the first centre repeats.
 
-    May be empty under ``for_ensemble``.
+    May be empty without ``needs_centres``.
     """
 
 

@@ -57,7 +57,9 @@ class KMeans(Method):
 
 class KMeansFitter:
     def __init__(self, problem: Problem, settings: KMeansSettings) -> None:
-        settings = settings._replace(for_ensemble=problem.for_ensemble)
+        settings = settings._replace(
+            for_ensemble=problem.for_ensemble, needs_centres=problem.needs_centres
+        )
         self.engine = get_backend(problem.backend, problem.n_threads).kmeans(problem.X, settings)
         self.parallelism = self.engine.parallelism
         n_items, n_features = problem.X.shape

@@ -8,26 +8,17 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from gpustab._runtime.simd import HAS_AVX2, HAS_AVX512
+from gpustab._runtime.simd import HAS_AVX2, HAS_AVX512, REGISTER, emit_multiply_add
 from gpustab._runtime.vector import (
     I32,
     Vector,
     address_of,
+    as_int16,
     as_vector,
-    call,
     call_named,
+    joined,
     lane_numbers,
 )
-
-REGISTER = 16 if HAS_AVX512 else 8
-
-
-def _joined(builder: Any, parts: list[Any]) -> Any:
-    while len(parts) > 1:
-        lanes = lane_numbers(0, 2 * parts[0].type.count)
-        pairs = zip(parts[::2], parts[1::2], strict=True)
-        parts = [builder.shuffle_vector(*pair, lanes) for pair in pairs]
-    return parts[0]
 
 
 def _permuted(builder: Any, table: Any, offsets: Any) -> Any:
@@ -50,7 +41,7 @@ def permute(typing: Any, table: Any, offsets: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         parts = [lane_numbers(first, REGISTER) for first in range(0, offsets.lanes, REGISTER)]
         parts = [builder.shuffle_vector(args[1], args[1], lanes) for lanes in parts]
-        return _joined(builder, [_permuted(builder, args[0], part) for part in parts])
+        return joined(builder, [_permuted(builder, args[0], part) for part in parts])
 
     return Vector(table.dtype, offsets.lanes)(table, offsets), emit
 
@@ -125,7 +116,8 @@ def transpose_rows(typing: Any, rows: Any, chosen: Any, target: Any, lane: Any, 
 
     Returns their squared norms.
 
-    The rows' width is a multiple of 4. Columns that ``target`` has no room for are left out.
+    Rows of int16 go into a target of int32, two to a column. The rows' width is a multiple of 4
+    columns, and those that ``target`` has no room for are left out.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -136,36 +128,39 @@ def transpose_rows(typing: Any, rows: Any, chosen: Any, target: Any, lane: Any, 
                 context, builder, (kind, index_type), place, Vector(kind.dtype, lanes)
             )
 
+        def scaled(vector: Any) -> Any:
+            if not is_paired:
+                return builder.fmul(vector, as_vector(context, builder, args[4], factor, result))
+            factors = as_vector(context, builder, args[4], factor, Vector(rows.dtype, 32))
+            return builder.bitcast(builder.mul(as_int16(builder, vector), factors), vector.type)
+
         lane, integer = args[3], args[3].type
         numbers = (builder.load(address(1, [builder.add(lane, integer(i))], 1)) for i in range(16))
-        starts = [
-            address(0, [builder.zext(builder.extract_element(number, I32(0)), integer)], 4)
-            for number in numbers
-        ]
+        numbers = (builder.zext(builder.extract_element(one, I32(0)), integer) for one in numbers)
+        four_columns = context.get_value_type(Vector(target.dtype, 4)).as_pointer()
+        starts = [builder.bitcast(address(0, [number], 1), four_columns) for number in numbers]
         shape = context.make_array(target)(context, builder, args[2]).shape
         last = builder.sub(builder.extract_value(shape, 0), integer(1))
-        factors = as_vector(context, builder, args[4], factor, result)
-        norms = cgutils.alloca_once_value(builder, factors.type(None))
+        zeros = context.get_value_type(result)(None)
+        norms = cgutils.alloca_once_value(builder, zeros)
         with cgutils.for_range(
             builder, builder.add(builder.lshr(last, integer(2)), integer(1))
         ) as loop:
             parts = [builder.load(builder.gep(start, [loop.index]), align=1) for start in starts]
-            vectors = [_joined(builder, parts[first::4]) for first in range(4)]
+            vectors = [joined(builder, parts[first::4]) for first in range(4)]
             vectors = _transposed_fours(builder, vectors)
-            squares = builder.fmul(vectors[0], vectors[0])
-            for vector in vectors[1:]:
-                squares = call(builder, "fmuladd", result, vector.type, [vector, vector, squares])
-            builder.store(builder.fadd(builder.load(norms), squares), norms)
+            squares, add = zeros, builder.add if is_paired else builder.fadd
+            for vector in vectors:
+                squares = emit_multiply_add(builder, result, vector, vector, squares)
+            builder.store(add(builder.load(norms), squares), norms)
             # Backwards, so that the last column overwrites those that have no room.
             for offset, vector in reversed(list(enumerate(vectors))):
                 column = builder.add(builder.shl(loop.index, integer(2)), integer(offset))
                 column = builder.select(builder.icmp_signed("<", column, last), column, last)
-                builder.store(
-                    builder.fmul(vector, factors), address(2, [column, lane], 16), align=1
-                )
+                builder.store(scaled(vector), address(2, [column, lane], 16), align=1)
         return builder.load(norms)
 
-    result = Vector(rows.dtype, 16)
+    result, is_paired = Vector(target.dtype, 16), rows.dtype == types.int16
     return result(rows, chosen, target, types.intp, factor), emit
 
 

@@ -10,13 +10,24 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-from gpustab._runtime.vector import I32, Vector, address_of, as_vector, call, call_named, halves
+from gpustab._runtime.vector import (
+    I32,
+    Vector,
+    address_of,
+    as_int16,
+    as_vector,
+    call,
+    call_named,
+    halves,
+    joined,
+)
 
 _ALIGNMENT = 64
 _CARRY, _PARITY = 0xB2, 0x96  # Truth tables of three inputs, as AVX-512 takes them.
 
 _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
-HAS_AVX2, HAS_AVX512 = "+avx2" in _FEATURES, "+avx512f" in _FEATURES
+HAS_AVX2, HAS_AVX512 = "+avx2" in _FEATURES, "+avx512bw" in _FEATURES
+REGISTER = 16 if HAS_AVX512 else 8  # Lanes of 32 bits.
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -93,32 +104,53 @@ def fill(typing: Any, like: Any, value: Any, lanes: Any) -> Any:
 
 @intrinsic
 def convert(typing: Any, vector: Any, like: Any) -> Any:
-    """A vector in the precision of the array ``like``. Integers may only widen."""
+    """A vector of the array ``like``'s element type. Floats are rounded; integers may only widen."""
     result = Vector(like.dtype, vector.lanes)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        change = builder.fpext if like.dtype.bitwidth > vector.dtype.bitwidth else builder.fptrunc
-        if isinstance(like.dtype, types.Integer):
-            change = builder.sext
-        return change(args[0], context.get_value_type(result))
+        value, to_integers = args[0], isinstance(like.dtype, types.Integer)
+        if isinstance(vector.dtype, types.Integer):
+            change = builder.sext if to_integers else builder.sitofp
+        elif to_integers:
+            value, change = call(builder, "rint", vector, value.type, [value]), builder.fptosi
+        else:
+            widens = like.dtype.bitwidth > vector.dtype.bitwidth
+            change = builder.fpext if widens else builder.fptrunc
+        return change(value, context.get_value_type(result))
 
     return result(vector, like), emit
 
 
 @intrinsic
-def is_float32(typing: Any, array: Any) -> Any:
+def is_float64(typing: Any, array: Any) -> Any:
     """A constant at compile time, so the branch not taken costs nothing."""
-    answer = array.dtype == types.float32
+    answer = array.dtype == types.float64
     return types.boolean(array), lambda context, *_: context.get_constant(types.boolean, answer)
 
 
 @intrinsic
 def multiply_add(typing: Any, vector: Any, factor: Any, addend: Any) -> Any:
+    """In int32, which needs AVX2, a lane of each factor holds two int16, and both products are added."""
+
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         factors = as_vector(context, builder, args[1], factor, vector)
-        return call(builder, "fmuladd", vector, args[0].type, [args[0], factors, args[2]])
+        return emit_multiply_add(builder, vector, args[0], factors, args[2])
 
     return vector(vector, factor, vector), emit
+
+
+def emit_multiply_add(builder: Any, vector: Vector, values: Any, factors: Any, addend: Any) -> Any:
+    if vector.dtype == types.int32:
+        return builder.add(addend, _products_of_pairs(builder, values, factors))
+    return call(builder, "fmuladd", vector, values.type, [values, factors, addend])
+
+
+def _products_of_pairs(builder: Any, left: Any, right: Any) -> Any:
+    if left.type.count > REGISTER:
+        parts = zip(halves(builder, left), halves(builder, right), strict=True)
+        return joined(builder, [_products_of_pairs(builder, *part) for part in parts])
+    name = "llvm.x86.avx512.pmaddw.d.512" if HAS_AVX512 else "llvm.x86.avx2.pmadd.wd"
+    return call_named(builder, name, left.type, [as_int16(builder, left), as_int16(builder, right)])
 
 
 @intrinsic

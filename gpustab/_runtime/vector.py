@@ -75,6 +75,18 @@ def halves(builder: Any, value: Any) -> list[Any]:
     return [builder.shuffle_vector(value, value, lane_numbers(at, half)) for at in (0, half)]
 
 
+def joined(builder: Any, parts: list[Any]) -> Any:
+    while len(parts) > 1:
+        lanes = lane_numbers(0, 2 * parts[0].type.count)
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [builder.shuffle_vector(*pair, lanes) for pair in pairs]
+    return parts[0]
+
+
+def as_int16(builder: Any, value: Any) -> Any:
+    return builder.bitcast(value, ir.VectorType(ir.IntType(16), 2 * value.type.count))
+
+
 def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
     compares = not instruction.strip("_").isalpha()
 

@@ -19,8 +19,10 @@ class NumbaBackend:
 
     def kmeans(self, X: np.ndarray, settings: KMeansSettings) -> KMeansEngine:
         direct = BatchedKMeans(X, settings, self.n_threads)
-        if settings.for_ensemble and gram_is_quicker(direct):
-            return GramKMeans(direct, self.n_threads)
+        if not settings.needs_centres:
+            if settings.for_ensemble and gram_is_quicker(direct):
+                return GramKMeans(direct, self.n_threads)
+            direct.round_if_it_pays()
         return direct
 
     def pack(self, table: LabelTable, items: np.ndarray) -> Planes:

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpustab._backends.numba.distances import LANES, TILE, Tiles, allocate_tiles
+from gpustab._backends.numba.distances import LANES, TILE, Centres, Tiles, allocate_tiles
 from gpustab._runtime.jit import inline
 from gpustab._runtime.scalars import popcount
-from gpustab._runtime.shuffles import REGISTER, append, permute
+from gpustab._runtime.shuffles import append, permute
 from gpustab._runtime.simd import (
+    REGISTER,
     aligned_zeros,
     convert,
     fill,
@@ -33,7 +34,6 @@ _MIN_TILES = 8
 class Bounds(NamedTuple):
     expiries: np.ndarray  # (restarts, tiles * TILE): the drift at which a row becomes unsure
     drifts: np.ndarray  # (restarts, padded centres)
-    steps: np.ndarray  # (centres,): squared, in the latest update of one restart
     unsure: np.ndarray  # (tiles * TILE + 3 * TILE,): places in the tiles
     staging: Tiles  # One tile, for unsure rows.
     latest: np.ndarray  # (TILE,): their new expiries
@@ -41,17 +41,17 @@ class Bounds(NamedTuple):
 
 
 def allocate_bounds(tiles: Tiles, n_restarts: int, n_clusters: int, width: int) -> Bounds:
-    (n_tiles, n_features, _), dtype = tiles.features.shape, tiles.features.dtype
+    (n_tiles, n_words, _), dtype = tiles.features.shape, tiles.features.dtype
+    n_features = n_words * (2 if dtype == np.int32 else 1)
     # Rough cycles for one row, which must be fetched and transposed if it is scored on its own.
     scoring, staging = n_clusters * (n_features + 4) / 22, 10 + width / 3
     share = scoring / (scoring + staging)
-    is_useful = dtype == np.float32 and share >= _LEAST_USEFUL_SHARE and n_tiles >= _MIN_TILES
+    is_useful = dtype != np.float64 and share >= _LEAST_USEFUL_SHARE and n_tiles >= _MIN_TILES
     return Bounds(
         aligned_zeros((n_restarts, n_tiles * TILE * is_useful), np.float32),
-        np.zeros((n_restarts, n_clusters + REGISTER), np.float32),
-        np.zeros(n_clusters),
+        np.zeros((n_restarts, -(-n_clusters // REGISTER) * REGISTER), np.float32),
         aligned_zeros(((n_tiles + 3) * TILE,), np.int32),
-        allocate_tiles(TILE, n_features, dtype),
+        allocate_tiles(TILE, n_words, dtype),
         aligned_zeros((TILE,), np.float32),
         share * is_useful,
     )
@@ -77,7 +77,7 @@ def nearest_and_expiry(
 @inline
 def _drifts(bounds: Bounds, restart: int, labels: Any) -> Any:
     drifts = permute(load(bounds.drifts, restart, REGISTER), labels)
-    for first in range(REGISTER, len(bounds.steps), REGISTER):
+    for first in range(REGISTER, bounds.drifts.shape[1], REGISTER):
         later = permute(load(bounds.drifts, (restart, first), REGISTER), labels)
         drifts = where(labels < np.int32(first), drifts, later)
     return drifts
@@ -89,12 +89,14 @@ def _distance(squared: Any) -> Any:
 
 
 @inline
-def find_unsure(bounds: Bounds, labels: np.ndarray, restart: int, n_tiles: int) -> int:
+def find_unsure(
+    bounds: Bounds, centres: Centres, labels: np.ndarray, restart: int, n_tiles: int
+) -> int:
     """Add the latest steps to the drifts, list the unsure rows, and return their number."""
     longest = next_longest = 0.0
-    for step in bounds.steps:
+    for step in centres.shifts[restart]:
         longest, next_longest = max(longest, step), max(next_longest, min(longest, step))
-    for centre, step in enumerate(bounds.steps):
+    for centre, step in enumerate(centres.shifts[restart]):
         other = next_longest if step == longest else longest
         bounds.drifts[restart, centre] += math.sqrt(step) + math.sqrt(other)
     count = 0

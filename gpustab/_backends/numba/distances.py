@@ -4,6 +4,10 @@ A tile holds ``TILE`` rows, transposed, so that one vector is one feature of all
 float32 a distance is expanded as ``|x|^2 + |c|^2 - 2 x.c``, one multiply-add per feature; tiles
 then hold ``-2 x``, and a *score* is the distance less the row's own ``|x|^2``. float64 is for data
 where that expansion cancels, so there differences are squared directly and all norms are zero.
+
+Rows that `rounding` made int16 are expanded too, and their centres are rounded as well. A lane then
+holds two features in one int32 *word*, and one instruction multiplies both. For floats, a word is
+one feature.
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +21,7 @@ from gpustab._runtime.simd import (
     aligned_zeros,
     convert,
     fill,
-    is_float32,
+    is_float64,
     lane_sum,
     load,
     multiply_add,
@@ -41,7 +45,7 @@ _CACHED_VALUES = 2**19
 class Tiles(NamedTuple):
     """Weighted rows. Lanes past the last row have weight zero."""
 
-    features: np.ndarray  # (tiles, features, TILE)
+    features: np.ndarray  # (tiles, words, TILE)
     norms: np.ndarray  # (tiles * TILE,)
     weights: np.ndarray  # (tiles * TILE,)
     rows: np.ndarray  # (tiles * TILE,): which row each lane holds
@@ -52,21 +56,39 @@ class Centres(NamedTuple):
 
     positions: np.ndarray  # (restarts, centres, padded features)
     norms: np.ndarray  # (restarts, centres)
+    shifts: np.ndarray  # (restarts, centres): the square of each one's latest step
+    words: np.ndarray  # A view of the positions.
+
+
+def score_type(dtype: Any) -> type:
+    """The floats that hold distances between rows of ``dtype``."""
+    return np.float64 if dtype == np.float64 else np.float32
+
+
+def _word_type(dtype: Any) -> Any:
+    return np.int32 if dtype == np.int16 else dtype
 
 
 def allocate_tiles(n_rows: int, n_features: int, dtype: Any) -> Tiles:
     n_tiles = -(-n_rows // TILE)
+    n_words = -(-n_features // 2) if dtype == np.int16 else n_features
     return Tiles(
-        aligned_zeros((n_tiles, n_features, TILE), dtype),
-        aligned_zeros((n_tiles * TILE,), dtype),
-        aligned_zeros((n_tiles * TILE,), dtype),
+        aligned_zeros((n_tiles, n_words, TILE), _word_type(dtype)),
+        aligned_zeros((n_tiles * TILE,), score_type(dtype)),
+        aligned_zeros((n_tiles * TILE,), score_type(dtype)),
         aligned_zeros((n_tiles * TILE,), np.uint32),
     )
 
 
 def allocate_centres(n_restarts: int, n_centres: int, width: int, dtype: Any) -> Centres:
-    shape = n_restarts, n_centres
-    return Centres(aligned_zeros((*shape, width), dtype), np.zeros(shape, dtype))
+    return as_centres(aligned_zeros((n_restarts, n_centres, width), dtype))
+
+
+def as_centres(positions: np.ndarray) -> Centres:
+    """With norms of zero, until each is placed."""
+    shape, words = positions.shape[:2], positions.view(_word_type(positions.dtype))
+    shifts: np.ndarray = np.zeros(shape, score_type(positions.dtype))
+    return Centres(positions, np.zeros(shape, words.dtype), shifts, words)
 
 
 @subroutine
@@ -74,8 +96,9 @@ def fill_tile(rows: np.ndarray, tiles: Tiles, tile: int) -> None:
     """Set one tile's features and norms, from the rows that its lanes name."""
     features, chosen = tiles.features[tile], tiles.rows[tile * TILE :]
     for lane in range(0, TILE, 16):
-        norms = transpose_rows(rows, chosen, features, lane, -2.0 if is_float32(rows) else 1.0)
-        store(tiles.norms, tile * TILE + lane, norms if is_float32(rows) else fill(rows, 0, 16))
+        norms = transpose_rows(rows, chosen, features, lane, 1.0 if is_float64(rows) else -2.0)
+        norms = fill(features, 0, 16) if is_float64(rows) else norms
+        store(tiles.norms, tile * TILE + lane, convert(norms, tiles.norms))
 
 
 @inline
@@ -107,17 +130,18 @@ def gather(rows: np.ndarray, weights: np.ndarray, tiles: Tiles) -> int:
 @subroutine
 def place_centre(
     centres: Centres, restart: int, centre: int, source: np.ndarray, factor: float
-) -> float:
-    """Move a centre to ``source * factor``, and return the square of how far it went."""
-    positions = centres.positions
-    norm = shift = fill(positions, 0, CHUNK)
+) -> None:
+    """Move a centre to ``source * factor``."""
+    positions, norms, shifts, _ = centres
+    norm = shift = fill(shifts, 0, CHUNK)
     for first in range(0, positions.shape[2], CHUNK):
-        new = convert(load(source, first, CHUNK) * factor, positions)
-        step = new - load(positions, (restart, centre, first), CHUNK)
+        rounded = convert(load(source, first, CHUNK) * factor, positions)
+        new = convert(rounded, shifts)
+        step = new - convert(load(positions, (restart, centre, first), CHUNK), shifts)
         norm, shift = multiply_add(new, new, norm), multiply_add(step, step, shift)
-        store(positions, (restart, centre, first), new)
-    centres.norms[restart, centre] = lane_sum(norm) if is_float32(positions) else 0
-    return lane_sum(shift)
+        store(positions, (restart, centre, first), rounded)
+    norms[restart, centre] = 0 if is_float64(positions) else lane_sum(norm)
+    shifts[restart, centre] = lane_sum(shift)
 
 
 @inline
@@ -127,12 +151,11 @@ def _entry(array: np.ndarray, index: tuple) -> Any:
 
 
 @inline
-def _add_feature(total: Any, values: Any, positions: np.ndarray, index: tuple) -> Any:
-    coordinate = _entry(positions, index)
-    if is_float32(positions):
-        return multiply_add(values, coordinate, total)
-    difference = values - coordinate
-    return multiply_add(difference, difference, total)
+def _add_word(total: Any, values: Any, words: np.ndarray, index: tuple) -> Any:
+    word = _entry(words, index)
+    if is_float64(words):
+        return multiply_add(values - word, values - word, total)
+    return multiply_add(values, word, total)
 
 
 @inline
@@ -146,33 +169,33 @@ def _score_block(
     scores: np.ndarray,
 ) -> None:
     """Score ``size`` centres at once. ``size`` is a constant, so unused sums cost nothing."""
-    positions, norms = centres
-    sum0 = fill(scores, _entry(norms, (restart, first)), TILE)
-    sum1 = fill(scores, _entry(norms, (restart, first + min(1, size - 1))), TILE)
-    sum2 = fill(scores, _entry(norms, (restart, first + min(2, size - 1))), TILE)
-    sum3 = fill(scores, _entry(norms, (restart, first + min(3, size - 1))), TILE)
-    sum4 = fill(scores, _entry(norms, (restart, first + min(4, size - 1))), TILE)
-    sum5 = fill(scores, _entry(norms, (restart, first + min(5, size - 1))), TILE)
-    for feature in range(features.shape[1]):
-        values = load(features, (tile, feature), TILE)
-        sum0 = _add_feature(sum0, values, positions, (restart, first, feature))
-        sum1 = _add_feature(sum1, values, positions, (restart, first + min(1, size - 1), feature))
-        sum2 = _add_feature(sum2, values, positions, (restart, first + min(2, size - 1), feature))
-        sum3 = _add_feature(sum3, values, positions, (restart, first + min(3, size - 1), feature))
-        sum4 = _add_feature(sum4, values, positions, (restart, first + min(4, size - 1), feature))
-        sum5 = _add_feature(sum5, values, positions, (restart, first + min(5, size - 1), feature))
+    norms, words = centres.norms, centres.words
+    sum0 = fill(norms, _entry(norms, (restart, first)), TILE)
+    sum1 = fill(norms, _entry(norms, (restart, first + min(1, size - 1))), TILE)
+    sum2 = fill(norms, _entry(norms, (restart, first + min(2, size - 1))), TILE)
+    sum3 = fill(norms, _entry(norms, (restart, first + min(3, size - 1))), TILE)
+    sum4 = fill(norms, _entry(norms, (restart, first + min(4, size - 1))), TILE)
+    sum5 = fill(norms, _entry(norms, (restart, first + min(5, size - 1))), TILE)
+    for word in range(features.shape[1]):
+        values = load(features, (tile, word), TILE)
+        sum0 = _add_word(sum0, values, words, (restart, first, word))
+        sum1 = _add_word(sum1, values, words, (restart, first + min(1, size - 1), word))
+        sum2 = _add_word(sum2, values, words, (restart, first + min(2, size - 1), word))
+        sum3 = _add_word(sum3, values, words, (restart, first + min(3, size - 1), word))
+        sum4 = _add_word(sum4, values, words, (restart, first + min(4, size - 1), word))
+        sum5 = _add_word(sum5, values, words, (restart, first + min(5, size - 1), word))
     # LLVM would not unroll a loop over these, and would then compute all six for every size.
-    store(scores, first, sum0)
+    store(scores, first, convert(sum0, scores))
     if size > 1:
-        store(scores, first + 1, sum1)
+        store(scores, first + 1, convert(sum1, scores))
     if size > 2:
-        store(scores, first + 2, sum2)
+        store(scores, first + 2, convert(sum2, scores))
     if size > 3:
-        store(scores, first + 3, sum3)
+        store(scores, first + 3, convert(sum3, scores))
     if size > 4:
-        store(scores, first + 4, sum4)
+        store(scores, first + 4, convert(sum4, scores))
     if size > 5:
-        store(scores, first + 5, sum5)
+        store(scores, first + 5, convert(sum5, scores))
 
 
 @subroutine

@@ -14,6 +14,7 @@ from gpustab._backends.numba.distances import (
     Centres,
     Tiles,
     allocate_tiles,
+    as_centres,
     fill_tile,
     nearest_centres,
     score_tile,
@@ -47,13 +48,13 @@ def gram_tiles(rows: np.ndarray, n_features: int, n_threads: int) -> Tiles:
     n_rows, n_tiles = len(rows), -(-len(rows) // TILE)
     gram = allocate_tiles(n_rows, n_tiles * TILE, np.float32)
     gram.rows[:n_rows] = np.arange(n_rows)
-    as_centres = Centres(rows[None], np.zeros((1, n_rows), np.float32))
+    centres = as_centres(rows[None])
     squares = gram.features.reshape(n_tiles, n_tiles, TILE, TILE)
 
     def multiply(tile: int) -> None:
         staging = allocate_tiles(TILE, n_features, np.float32)
         staging.rows[:] = gram.rows[tile * TILE : (tile + 1) * TILE]
-        _multiply(rows, staging, as_centres, min(n_rows, (tile + 1) * TILE), gram.features[tile])
+        _multiply(rows, staging, centres, min(n_rows, (tile + 1) * TILE), gram.features[tile])
         squares[:tile, tile] = squares[tile, :tile].transpose(0, 2, 1)
         gram.norms[tile * TILE : (tile + 1) * TILE] = squares[tile, tile].diagonal() / -2
 

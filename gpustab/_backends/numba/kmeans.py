@@ -21,6 +21,7 @@ from gpustab._backends.numba.distances import (
     score_tile,
 )
 from gpustab._backends.numba.lloyd import Lloyd, allocate_lloyd, converge
+from gpustab._backends.numba.rounding import MIN_ROUNDED_VARIANCE, rounded_rows
 from gpustab._backends.numba.seeding import Seeding, allocate_seeding, choose_seeds
 from gpustab._backends.numba.stopping import MIN_RESOLVED_SHARE, Stopping
 from gpustab._backends.protocol import KMeansFits, KMeansSettings, Parallelism, Resamples
@@ -42,6 +43,8 @@ class _Workspace(NamedTuple):
     bounds: Bounds
     mean: np.ndarray  # (padded features,)
     row_labels: np.ndarray  # (tiles * TILE,)
+    n_features: int
+    min_variance: float  # Of a feature within clusters, or the rows were rounded too coarsely.
 
 
 class BatchedKMeans:
@@ -63,8 +66,16 @@ class BatchedKMeans:
         self._row_of_item = self.distinct.row_of_item.astype(np.uint32)
         self._rows: dict[type, np.ndarray] = {}
         self._rows_lock = threading.Lock()
-        self._idle: dict[type, list[_Workspace]] = {np.float32: [], np.float64: []}
+        self._idle: dict[type, list[_Workspace]] = {np.int16: [], np.float32: [], np.float64: []}
+        self.dtype: type = np.float32
         self.rows(np.float32, n_threads)
+
+    def round_if_it_pays(self) -> None:
+        """Fit in int16 from now on, if the data allow it. Only for fits that give no centres."""
+        rows = self.rows(np.float32)
+        rounded = rounded_rows(rows, self._row_of_item, self.n_features, self.settings)
+        if rounded is not None:
+            self.dtype, self._rows = np.int16, {np.int16: rounded}
 
     def rows(self, dtype: type, n_threads: int = 1) -> np.ndarray:
         """The distinct rows, centred, scaled and padded."""
@@ -78,12 +89,12 @@ class BatchedKMeans:
 
     def fit(self, counts: Resamples, seeds: Sequence[int]) -> KMeansFits:
         stacked, seed_array = np.ascontiguousarray(counts, np.int32), np.array(seeds, np.uint64)
-        labels, centres, resolved = self._fit_in(np.float32, stacked, seed_array)
+        labels, centres, resolved = self._fit_in(self.dtype, stacked, seed_array)
         if len(again := np.flatnonzero(~resolved)):
             labels[again], centres[again], _ = self._fit_in(
                 np.float64, stacked[again], seed_array[again]
             )
-        if self.settings.for_ensemble:
+        if not self.settings.needs_centres:
             return KMeansFits(labels, np.empty(0))
         return KMeansFits(labels, self.frame.leave(centres))
 
@@ -116,6 +127,8 @@ class BatchedKMeans:
             allocate_bounds(drawn, *sizes[:3]),
             np.zeros(self.width),
             aligned_zeros((drawn.rows.size,), np.int32),
+            self.n_features,
+            MIN_ROUNDED_VARIANCE if dtype == np.int16 else 0.0,
         )
 
 
@@ -138,7 +151,7 @@ def _stopping(
     norms = deviations = lane_sum(squares)
     for feature in range(len(mean)):
         deviations -= mean[feature] * mean[feature] / total
-    n_values = total * drawn.features.shape[1]
+    n_values = total * work.n_features
     return Stopping(settings.max_iter, settings.tol, n_values, norms, deviations)
 
 
@@ -212,7 +225,10 @@ def _fit_batch(
                             for feature in range(rows.shape[1]):
                                 position = work.centres.positions[restart, centre, feature]
                                 best[centre, feature] = position
-        resolved[resample] = least > MIN_RESOLVED_SHARE * stopping.squared_norms
+        resolved[resample] = (
+            least > MIN_RESOLVED_SHARE * stopping.squared_norms
+            and least >= work.min_variance * stopping.n_values
+        )
         _label_rows(rows, work, best)
         for item in range(len(row_of_item)):
             labels[resample, item] = work.row_labels[row_of_item[item]]

@@ -21,6 +21,7 @@ from gpustab._backends.numba.distances import (
     place_centre,
     prefetch_tile,
     score_tile,
+    score_type,
 )
 from gpustab._backends.numba.moves import (
     QUEUE_LENGTH,
@@ -37,7 +38,7 @@ from gpustab._runtime.simd import (
     aligned_zeros,
     convert,
     fill,
-    is_float32,
+    is_float64,
     lane_sum,
     load,
     mask_bits,
@@ -74,7 +75,7 @@ def allocate_lloyd(
         np.zeros(n_restarts, np.int64),
         np.zeros(n_restarts, np.int64),
         np.zeros(n_restarts, bool),
-        aligned_zeros((n_clusters, TILE), dtype),
+        aligned_zeros((n_clusters, TILE), score_type(dtype)),
         aligned_zeros((TILE,), np.int32),
         aligned_zeros((TILE,), np.int32),
     )
@@ -108,7 +109,7 @@ def _assign_all(
                 store(bounds.expiries, (restart, first), expiry)
             else:
                 lowest, nearest = nearest_centres(work.scores, n_clusters, work.labels)
-                if not is_float32(rows):
+                if is_float64(rows):
                     work.inertias[restart] += lane_sum(lowest * load(tiles.weights, first, TILE))
             previous = load(work.labels, (restart, first), TILE)
             store(work.labels, (restart, first), nearest)
@@ -195,25 +196,24 @@ def _update_centres(
     tiles: Tiles,
     n_tiles: int,
     work: Lloyd,
-    steps: np.ndarray,
     centres: Centres,
     restart: int,
     stopping: Stopping,
 ) -> None:
     """After a pass, set the restart's inertia and state, and unless it is done, move its centres."""
-    if is_float32(rows):
+    if not is_float64(rows):
         work.inertias[restart] = stopping.squared_norms + _sum_of_scores(work, centres, restart)
     shift = 0.0
-    for centre in range(len(steps) if work.states[restart] == RUNNING else 0):
-        cluster = restart * len(steps) + centre
+    for centre in range(len(work.scores) if work.states[restart] == RUNNING else 0):
+        cluster = restart * len(work.scores) + centre
         mass = work.clusters.masses[cluster]
         if mass > 0:
             source = work.clusters.sums[cluster]
-            steps[centre] = place_centre(centres, restart, centre, source, 1 / mass)
+            place_centre(centres, restart, centre, source, 1 / mass)
         else:
             row = _farthest_row(tiles, n_tiles, work, centres, restart)
-            steps[centre] = place_centre(centres, restart, centre, rows[row], 1.0)
-        shift += steps[centre]
+            place_centre(centres, restart, centre, rows[row], 1.0)
+        shift += centres.shifts[restart, centre]
     work.n_passes[restart] += 1
     work.states[restart] = next_state(
         stopping, work.n_passes[restart], shift, work.inertias[restart]
@@ -245,14 +245,12 @@ def converge(
         n_waiting = 0
         for restart in range(n_restarts):
             while work.states[restart] != DONE and not stop_requested(stop):
-                _update_centres(
-                    rows, tiles, n_tiles, work, bounds.steps, centres, restart, stopping
-                )
+                _update_centres(rows, tiles, n_tiles, work, centres, restart, stopping)
                 if work.states[restart] == DONE:
                     break
                 n_unsure = n_tiles * TILE
                 if work.is_bounded[restart]:
-                    n_unsure = find_unsure(bounds, work.labels, restart, n_tiles)
+                    n_unsure = find_unsure(bounds, centres, work.labels, restart, n_tiles)
                 work.is_bounded[restart] = work.n_moved[restart] * _UNSURE_PER_MOVE < max_unsure
                 work.inertias[restart] = work.n_moved[restart] = 0
                 if n_unsure >= max_unsure:

@@ -23,10 +23,20 @@ from gpustab._backends.numba.distances import (
     place_centre,
     prefetch_tile,
     score_tile,
+    score_type,
 )
 from gpustab._runtime.jit import inline, subroutine
 from gpustab._runtime.scalars import next_uniform, stop_requested
-from gpustab._runtime.simd import aligned_zeros, fill, lane_sum, load, multiply_add, store, where
+from gpustab._runtime.simd import (
+    aligned_zeros,
+    convert,
+    fill,
+    lane_sum,
+    load,
+    multiply_add,
+    store,
+    where,
+)
 
 # Tiles on which trials are compared. A gain is about 1/k of the potential, so more centres need more.
 _MIN_SAMPLED_TILES = 128
@@ -53,11 +63,11 @@ def allocate_seeding(
     return Seeding(
         allocate_centres(1, n_slots, width, dtype),
         np.zeros(n_slots, np.int64),
-        aligned_zeros((n_tiles, n_restarts, TILE), dtype),
+        aligned_zeros((n_tiles, n_restarts, TILE), score_type(dtype)),
         np.zeros((n_tiles + 1, n_restarts)),
         np.zeros(n_restarts),
-        aligned_zeros((n_slots, TILE), dtype),
-        aligned_zeros((n_slots, TILE), dtype),
+        aligned_zeros((n_slots, TILE), score_type(dtype)),
+        aligned_zeros((n_slots, TILE), score_type(dtype)),
         np.zeros(1, np.uint64),
         np.zeros((n_restarts, n_clusters), np.int64),
     )
@@ -79,7 +89,9 @@ def _score_trials(
     else:
         for slot in range(n_slots):
             row = work.trial_rows[slot]
-            store(work.scores, slot, load(tiles.features, (tile, row), TILE) + tiles.norms[row])
+            # Numba types this branch for every kind of tile, hence the conversion.
+            products = convert(load(tiles.features, (tile, row), TILE), work.scores)
+            store(work.scores, slot, products + tiles.norms[row])
 
 
 @inline

@@ -11,8 +11,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from gpustab._runtime.jit import subroutine
-from gpustab._runtime.shuffles import REGISTER
-from gpustab._runtime.simd import fill, load, store
+from gpustab._runtime.simd import REGISTER, fill, load, store
 from gpustab._runtime.vector import Vector, address_of
 
 SIDE, LANES = 32, 16
