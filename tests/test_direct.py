@@ -1,4 +1,5 @@
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ from numpy.testing import assert_array_equal
 from scipy.stats import norm
 
 import gpustab as gs
+from gpustab._ensemble import direct
 from tests import naive
 
 
@@ -69,3 +71,17 @@ def test_a_population_needs_only_the_features(command, iris_csv, iris_table, tmp
     assert json.loads(done.stdout)["n_features"] == 3
     done = command("cores", "--example", "iris", "--population", iris_csv, *flags)
     assert json.loads(done.stdout)["purity"] > 0.8
+
+
+def test_the_time_estimate_leaves_out_a_slow_first_fit(monkeypatch, capsys):
+    fits = []
+
+    def clusterer(X):
+        fits.append(600 if not fits else 6)  # Seconds, as if the first one compiled.
+        return np.zeros(len(X), int)
+
+    monkeypatch.setattr(direct, "time", SimpleNamespace(perf_counter=lambda: sum(fits)))
+    X = np.arange(5.0)[:, None]
+    options = {"reference": np.zeros(5, int), "n_samples": 3, "n_jobs": 1}
+    gs.sample_pairs(X, population=X, clusterer=clusterer, **options)
+    assert "30 fits (10 pairs x 3 samples): about 3 minutes" in capsys.readouterr().err

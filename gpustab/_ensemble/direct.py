@@ -181,6 +181,10 @@ class _PairFits:
     def run(self, tasks: range) -> list[tuple[slice, np.ndarray]]:
         return [self._fit_block(*divmod(task, self.tasks_per_sample)) for task in tasks]
 
+    def warm_up(self) -> None:
+        """Make one fit, which compiles whatever the others need."""
+        self._fit_pairs(self.pairs[:1], (0, 0), np.zeros(1, np.uint32))
+
     def _fit_block(self, sample: int, block: int) -> tuple[slice, np.ndarray]:
         part = slice(block * self.block, (block + 1) * self.block)
         pairs = self.pairs[part]
@@ -217,6 +221,7 @@ class _PairFits:
 
 
 def _state_cost(work: _PairFits, n_samples: int) -> None:
+    run_once(work.parallelism, work.warm_up)
     start = time.perf_counter()
     run_once(work.parallelism, lambda: work.run(range(1)))
     seconds = (time.perf_counter() - start) * work.tasks_per_sample * n_samples
