@@ -101,6 +101,12 @@ def test_groups_are_drawn_whole(backend, iris):
     assert not drawn.all()
 
 
+@pytest.mark.filterwarnings("ignore:overflow")  # From the double of CuPy.
+def test_a_range_that_overflows_is_refused(backend):
+    with pytest.raises(ValueError, match="too far apart"):
+        gs.fit_ensemble([[-1.7e308], [1.6e308], [1.7e308], [1.5e308]], 2, backend=backend)
+
+
 def test_too_few_distinct_rows(backend):
     with pytest.raises(ValueError, match="6 clusters from 3 distinct rows"):
         fit(np.repeat(np.eye(3), 40, axis=0), 6, backend=backend)

@@ -148,6 +148,16 @@ def _measure_reach(X: np.ndarray, origin: np.ndarray, reach: np.ndarray) -> None
             reach[column] = max(reach[column], abs(X[item, column] - origin[column]))
 
 
+def checked_reach(reach: float) -> float:
+    """The farthest that a value lies from its column's origin."""
+    if np.isinf(reach):
+        raise ValueError(
+            "A feature's values lie too far apart for float64 to hold their difference. "
+            "Divide X by a constant, or remove values that stand for missing data."
+        )
+    return reach
+
+
 def centred_frame(X: np.ndarray) -> Frame:
     # The median, unlike the mean, stays among the bulk of the rows when one lies far away.
     sample = X[:: 1 + len(X) // MEDIAN_SAMPLE].T.copy()
@@ -156,4 +166,4 @@ def centred_frame(X: np.ndarray) -> Frame:
     _measure_reach(_read_only(X), origin, reach)
     if not reach.any():
         return Frame(origin, 1.0, np.zeros(1, np.intp))
-    return Frame(origin, float(reach.max()), np.flatnonzero(reach))
+    return Frame(origin, checked_reach(float(reach.max())), np.flatnonzero(reach))

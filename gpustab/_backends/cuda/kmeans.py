@@ -8,7 +8,7 @@ import numpy as np
 
 from gpustab._backends.cuda.memory import within_device_memory
 from gpustab._backends.protocol import KMeansFits, KMeansSettings, Parallelism, Resamples
-from gpustab._backends.rows import MEDIAN_SAMPLE, too_few_rows
+from gpustab._backends.rows import MEDIAN_SAMPLE, checked_reach, too_few_rows
 from gpustab._runtime.labels import label_dtype
 
 # Newer devices round float32 products to about 1e-3. Once a fit's inertia is a smaller share of
@@ -58,7 +58,7 @@ class CumlKMeans:
         sample = cupy.sort(precise[:: 1 + len(precise) // MEDIAN_SAMPLE], axis=0)
         origin = sample[len(sample) // 2]
         precise -= origin
-        reach = max(float(precise.max()), -float(precise.min())) or 1.0
+        reach = checked_reach(max(float(precise.max()), -float(precise.min()))) or 1.0
         precise /= reach  # First, so that the squares neither overflow nor vanish.
         n_varying = max(1, int((precise.max(axis=0) > precise.min(axis=0)).sum()))
         spread = (float((precise * precise).sum()) / (len(precise) * n_varying)) ** 0.5 or 1.0
