@@ -9,6 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import gpustab as gs
 from gpustab._backends import get_backend
+from gpustab._backends.numba import kmeans
 from gpustab._backends.protocol import KMeansSettings
 from gpustab._runtime.simd import HAS_AVX2
 
@@ -21,6 +22,12 @@ def engine_for(X, k, **settings):
 
 def blobs(n_features=17, spread=3):
     return make_blobs(600, n_features, centers=4, cluster_std=spread, random_state=0)[0]
+
+
+def tight_but_for_every(interval):
+    X = make_blobs(64 * 5 * interval, 17, centers=4, cluster_std=0.05, random_state=0)[0]
+    X[::interval] += np.random.default_rng(0).normal(size=X[::interval].shape) * 1.2
+    return X
 
 
 def test_ordinary_data_are_rounded_and_fitted_once():
@@ -37,12 +44,21 @@ def test_ordinary_data_are_rounded_and_fitted_once():
         pytest.param(blobs(spread=0.1), {}, id="tight clusters"),
         pytest.param(np.r_[blobs(), np.full((1, 17), 1e3)], {}, id="an outlier"),
         pytest.param(np.r_[blobs(), np.zeros((5000, 17))], {}, id="mostly one row"),
+        pytest.param(tight_but_for_every(20), {}, id="loose rows at intervals"),
         pytest.param(blobs()[:4], {}, id="a row for each cluster"),
         pytest.param(blobs(), {"tol": 1e-6}, id="a tight tolerance"),
     ],
 )
 def test_other_data_stay_in_float32(X, settings):
     assert engine_for(X, 4, **settings).dtype == np.float32
+
+
+@pytest.mark.parametrize("resampler", ["bootstrap", "jitter", "features"])
+def test_rows_are_rounded_once_or_not_at_all(monkeypatch, resampler):
+    calls = []
+    monkeypatch.setattr(kmeans, "rounded_rows", lambda *arguments: calls.append(arguments))
+    gs.fit_ensemble(blobs(), 4, resampler=resampler, n_replicates=5, backend="numba")
+    assert len(calls) == (resampler == "bootstrap")
 
 
 def test_centres_that_users_see_are_not_rounded():

@@ -93,9 +93,9 @@ def plan_job(
 class Runner:
     def __init__(self, job: Job) -> None:
         self.job = job
-        self.fitter = job.method.prepare(job.problem)
-        self.parallelism, self.batch_size = self.fitter.parallelism, self.fitter.batch_size
         self.alters_values = job.resampler._alters_values(job.problem.X.shape[1])
+        self.fitter = job.method.prepare(job.problem._replace(single_fit=self.alters_values))
+        self.parallelism, self.batch_size = self.fitter.parallelism, self.fitter.batch_size
         self.is_plain_bootstrap = (
             type(job.resampler) is Bootstrap
             and job.units.unit_of_item is job.units.strata is None
@@ -170,8 +170,9 @@ class Runner:
         X, chosen = self.job.resampler._alter(generator, problem.X)
         X.flags.writeable = False  # Like checked data, which spares a second compilation.
         columns = problem.columns and [problem.columns[column] for column in chosen]
+        altered = problem._replace(X=X, columns=columns, n_threads=1, single_fit=True)
         try:
-            fitter = self.job.method.prepare(problem._replace(X=X, columns=columns, n_threads=1))
+            fitter = self.job.method.prepare(altered)
         except ValueError as error:  # These features may leave too few distinct rows.
             return error
         return fitter.fit(sample)[0]

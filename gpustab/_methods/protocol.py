@@ -20,8 +20,8 @@ class Problem(NamedTuple):
     n_threads: int = 1
     for_ensemble: bool = False
     """Whether so many fits will follow that a costly preparation pays."""
-    needs_centres: bool = False
-    """Whether k-means must give centres beside its labels, which rules out its quickest engines."""
+    single_fit: bool = False
+    """Whether these data are fitted only once, so that no preparation pays. k-means then gives centres."""
 
 
 class Sample(NamedTuple):

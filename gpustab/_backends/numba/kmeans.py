@@ -44,7 +44,7 @@ class _Workspace(NamedTuple):
     mean: np.ndarray  # (padded features,)
     row_labels: np.ndarray  # (tiles * TILE,)
     n_features: int
-    min_variance: float  # Of a feature within clusters, or the rows were rounded too coarsely.
+    min_variance: float  # Within clusters. With less, the rows were rounded too coarsely.
 
 
 class BatchedKMeans:

@@ -18,13 +18,14 @@ _MIN_FEATURES = 12
 # A feature is doubled in int16, and a score, at most three times the squared norm, must fit int32.
 _MAX_FEATURE, _MAX_NORM = 16_000, 26_000
 
-# Of a feature within clusters. A resample with less is fitted again in float64. Rounding adds a
-# variance of 1/12, which is then about a hundredth of the default tolerance's share.
+# Within clusters, averaged over the features. A resample with less is fitted again in float64.
 MIN_ROUNDED_VARIANCE = 256.0**2
-_MIN_TOL = 1e-4
 # The estimate must clear that limit well, so that few resamples are fitted twice.
 _HEADROOM = 2
 _N_PROBES, _MIN_SAMPLE, _SAMPLE_PER_CLUSTER = 15, 64, 4
+
+# A tighter tolerance than the default may ask for centres that are finer than the grid.
+_MIN_TOL = 1e-4
 
 
 def rounded_rows(
@@ -50,10 +51,11 @@ def _least_inertia(rows: np.ndarray, row_of_item: np.ndarray, n_clusters: int) -
     In a cluster of several items, each adds at least half of its squared distance to its neighbour.
     """
     size = min(len(row_of_item), max(_MIN_SAMPLE, _SAMPLE_PER_CLUSTER * n_clusters))
-    sample = rows[row_of_item[np.arange(size) * len(row_of_item) // size]]
-    probes = np.arange(0, size, max(1, size // _N_PROBES))
+    # A fixed stride could meet only the control samples of a table that has them at intervals.
+    sample = rows[np.random.default_rng(0).choice(row_of_item, size, replace=False)]
+    probes = np.arange(min(size, _N_PROBES))
     norms = np.einsum("ij,ij->i", sample, sample)
     squared = norms[probes, None] + norms - 2 * np.einsum("ij,kj->ik", sample[probes], sample)
-    squared[np.arange(len(probes)), probes] = np.inf
+    squared[probes, probes] = np.inf
     typical = np.sort(squared.min(axis=1))[len(probes) // 2]
     return typical / 2 * (1 - n_clusters / size)
