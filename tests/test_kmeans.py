@@ -191,13 +191,18 @@ def naive_lloyd(X, weights, seeds, max_iter, adjust=np.asarray):
         centres = adjust(members @ X * (1 / members.sum(axis=1)[:, None]))
 
 
-@pytest.mark.parametrize(("n", "d", "k"), [(1500, 16, 6), (1200, 9, 17), (1300, 5, 40)])
-def test_bounds_and_gram_follow_plain_lloyd_step_by_step(n, d, k):
-    n_bounded = 0
+def random_starts(n, d, k):
+    """Gaussian rows, their weights in a resample, and k of the drawn rows to start from."""
     for seed in range(6):
         generator = np.random.default_rng(seed)
         X, weights = generator.normal(size=(n, d)), generator.poisson(size=n)
-        seeds = generator.choice(np.flatnonzero(weights), k, replace=False)
+        yield X, weights, generator.choice(np.flatnonzero(weights), k, replace=False)
+
+
+@pytest.mark.parametrize(("n", "d", "k"), [(1500, 16, 6), (1200, 9, 17), (1300, 5, 40)])
+def test_bounds_and_gram_follow_plain_lloyd_step_by_step(n, d, k):
+    n_bounded = 0
+    for X, weights, seeds in random_starts(n, d, k):
         for n_updates, expected in list(naive_lloyd(X, weights, seeds, 30))[1::3]:
             labels, was_bounded = direct_lloyd(X, weights, seeds, n_updates)
             assert_array_equal(labels, expected)
@@ -210,11 +215,8 @@ def test_bounds_and_gram_follow_plain_lloyd_step_by_step(n, d, k):
 @pytest.mark.parametrize(("n", "d", "k"), [(1500, 16, 6), (1200, 13, 17), (1300, 35, 40)])
 def test_int16_follows_plain_lloyd_with_rounded_centres_step_by_step(n, d, k):
     n_bounded = 0
-    for seed in range(6):
-        generator = np.random.default_rng(seed)
-        X, weights = generator.normal(size=(n, d)), generator.poisson(size=n)
+    for X, weights, seeds in random_starts(n, d, k):
         X = np.rint(X * 15_000 / np.linalg.norm(X, axis=1).max())
-        seeds = generator.choice(np.flatnonzero(weights), k, replace=False)
         for n_updates, expected in list(naive_lloyd(X, weights, seeds, 30, np.rint))[1::3]:
             labels, was_bounded = direct_lloyd(X, weights, seeds, n_updates, np.int16)
             assert_array_equal(labels, expected)

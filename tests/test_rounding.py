@@ -72,7 +72,8 @@ def test_every_item_has_its_nearest_mean_to_within_the_rounding():
     X = load_digits().data
     engine, counts = engine_for(X, 10), np.random.default_rng(0).poisson(size=(20, len(X)))
     assert engine.dtype == np.int16
-    # An item and two centres each move by half a step a feature, the item counting twice.
+    # In each of two distances, rounding moves a feature by half a step three times over: in the
+    # item, in the rows behind the centre, and in the centre itself.
     step = np.linalg.norm(X - engine.frame.origin, axis=1).max() / 26_000
     for labels, weights in zip(engine.fit(counts, range(20)).labels, counts, strict=True):
         members = (labels == np.arange(10)[:, None]) * weights
