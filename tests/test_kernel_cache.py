@@ -1,25 +1,101 @@
+import pickle
 import shutil
 from pathlib import Path
 
+import numba
+import numpy as np
+import pytest
+
 import gpustab
+from gpustab._runtime.jit import kernel
 
 INNER = "from gpustab._runtime.jit import subroutine\n@subroutine\ndef inner(): return {}\n"
 OUTER = """
+from gpustab._backends.protocol import KMeansSettings
 from gpustab._runtime.jit import kernel
 from gpustab.inner import inner
 @kernel
-def outer(): return inner()
+def outer(settings): return inner() * settings.n_init
 """
-SCRIPT = "from gpustab.outer import outer; print(outer(), len(outer.stats.cache_hits))"
+SCRIPT = """
+from gpustab.outer import KMeansSettings, outer
+print(outer(KMeansSettings(n_clusters=3, n_init=10)), len(outer.stats.cache_hits))
+"""
 
 
-def test_an_update_to_a_subroutine_reaches_cached_kernels(python, tmp_path):
+def test_an_update_to_another_file_reaches_cached_kernels(python, tmp_path):
     package = tmp_path / "gpustab"
     shutil.copytree(
         Path(gpustab.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__")
     )
     (package / "outer.py").write_text(OUTER)
     (package / "inner.py").write_text(INNER.format(1))
-    assert [python(SCRIPT, cwd=tmp_path) for _ in range(2)] == ["1 0", "1 1"]
+    assert [python(SCRIPT, cwd=tmp_path) for _ in range(2)] == ["10 0", "10 1"]
     (package / "inner.py").write_text(INNER.format(22))
-    assert python(SCRIPT, cwd=tmp_path) == "22 0"
+    assert python(SCRIPT, cwd=tmp_path) == "220 0"
+    protocol, fields = (
+        package / "_backends/protocol.py",
+        ["n_init: int = 10", "max_iter: int = 300"],
+    )
+    protocol.write_text(
+        protocol.read_text().replace("\n    ".join(fields), "\n    ".join(reversed(fields)))
+    )
+    assert python(SCRIPT, cwd=tmp_path) == "220 0"
+
+
+def first(values):
+    return values[0]
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    return tmp_path
+
+
+def is_cached(dtype=np.float32):
+    """Call a kernel as a new process would, and say whether its code came from the disk."""
+    compiled = kernel(first)
+    first.__qualname__ = "first"
+    assert compiled(np.array([7], dtype)) == 7
+    return bool(compiled.stats.cache_hits)
+
+
+def files(folder):
+    return [path for path in folder.rglob("*") if path.is_file()]
+
+
+def test_processes_that_save_at_once_write_no_common_file(folder, monkeypatch):
+    for dtype in ("float32", "int16"):  # Neither sees what the other writes.
+        monkeypatch.setattr(numba.config, "CACHE_DIR", str(folder / dtype))
+        assert not is_cached(dtype)
+    shutil.copytree(folder / "float32", folder / "int16", dirs_exist_ok=True)
+    assert is_cached("float32")
+    assert is_cached("int16")
+
+
+@pytest.mark.parametrize(
+    "damage", [b"", bytes(99), pickle.dumps(("key", "code"))], ids=["empty", "zeros", "another"]
+)
+def test_a_damaged_file_is_replaced(folder, damage):
+    assert [is_cached(), is_cached()] == [False, True]
+    for path in files(folder):
+        path.write_bytes(damage)
+    assert [is_cached(), is_cached()] == [False, True]
+
+
+def test_another_numba_compiles_again(folder, monkeypatch):
+    is_cached()
+    monkeypatch.setattr(numba, "__version__", "0.1")
+    assert not is_cached()
+
+
+def test_a_kernel_runs_when_there_is_no_room_to_keep_it(folder):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    try:
+        is_cached()
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert files(folder) == []

@@ -6,6 +6,7 @@ reference counting, which would otherwise dominate small inner functions and slo
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,6 +14,7 @@ from typing import Any, TypeVar
 import numba
 from numba.core import event
 
+from gpustab._runtime.kernel_cache import KernelFiles
 from gpustab._runtime.progress import notify
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -24,20 +26,26 @@ on_first_compilation: list[Callable[[], None]] = []
 
 @cache
 def _digest_of_compiled_sources() -> str:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    package = Path(__file__).parents[1]
+    sources = (path.read_bytes() for path in sorted(package.rglob("*.py")))
     compiled = [text for text in sources if b"_runtime.jit" in text or b"from numba" in text]
+    # Kernels take this module's named tuples, and the order of their fields is compiled in.
+    compiled += [path.read_bytes() for path in package.glob("_backends/protocol.py")]
     return hashlib.sha256(b"".join(compiled)).hexdigest()[:12]
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code on disk."""
-    # Numba files the code under this name. By itself it would miss a change to a subroutine in
-    # another file, and would fail on an older release's entry that names a type since removed.
+    # The code is filed under this name, so a change to a subroutine in another file renews it.
     function.__qualname__ += f"_{_digest_of_compiled_sources()}"
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Neither the install nor the user's cache folder is writable.
         return numba.njit(**_OPTIONS)(function)
+    # Numba has no public way to replace its store. Should it rename this one, its own stays in use.
+    with suppress(AttributeError):
+        compiled._cache._cache_file = KernelFiles(compiled.stats.cache_path, function.__qualname__)
+    return compiled
 
 
 def subroutine(function: Function) -> Callable[..., Any]:
