@@ -35,7 +35,7 @@ class _Clusterer(ClusterMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         X = as_matrix(validate_data(self, X, ensure_all_finite=False))
-        method, problem = self._as_method(None), Problem(X, "numba", len(X), single_fit=True)
+        method, problem = self._as_method(None), Problem(X, "numba", len(X), preparation="none")
         method.check(problem)
         seed = check_seed(getattr(self, "random_state", 0)) % 2**64
         everything = Sample(np.ones(len(X), np.int64), seed, False)

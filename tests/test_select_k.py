@@ -12,6 +12,7 @@ from sklearn.metrics import pair_confusion_matrix, silhouette_score
 
 import gpustab as gs
 from gpustab._analysis.agreement import compare
+from gpustab._backends.numba import wide
 from gpustab._ensemble.job import Runner
 from gpustab._report.of_selection import report_of_selection
 from gpustab._selection.criteria import CRITERIA
@@ -226,3 +227,23 @@ def test_critical_refuses_features_whose_scatter_cannot_fit():
     X = np.random.default_rng(0).random((6, 400_000))
     with pytest.raises(MemoryError, match=r"400,000 features.*PCA"):
         gs.select_k(X, [2], "critical")
+
+
+@pytest.mark.parametrize(
+    ("options", "n_tables"),
+    [
+        ({"criterion": "prediction_strength"}, 1),
+        ({"criterion": "critical"}, 1),  # For the reference, but not for the single fit after it.
+        ({"criterion": "gap"}, 1),
+        ({"criterion": "instability", "resampler": "jitter"}, 0),
+        ({"null_test": True}, 2 + 2 * 39),  # The ensemble, the data, and each set of references.
+    ],
+    ids=str,
+)
+def test_wide_data_get_inner_products_only_for_many_fits(monkeypatch, options, n_tables):
+    built, build = [], wide.gram_tiles
+    monkeypatch.setattr(wide, "gram_tiles", lambda *given: built.append(1) or build(*given))
+    X = make_blobs(60, 128, centers=3, random_state=0)[0]
+    selection = gs.select_k(X, [3], n_replicates=20, backend="numba", random_state=0, **options)
+    assert len(built) == n_tables
+    assert "gap" in options.values() or selection.best_k == 3

@@ -213,7 +213,9 @@ class _PairFits:
             )
         if self.y is not None and classes is not None:
             classes = pd.factorize(np.append(self.y, classes))[0]
-        pool = problem._replace(X=as_matrix(np.r_[problem.X, fresh]), classes=classes)
+        pool = problem._replace(
+            X=as_matrix(np.r_[problem.X, fresh]), classes=classes, preparation="light"
+        )
         counts = np.zeros((len(pairs), len(pool.X)), np.int32)
         counts[:, n_items:] = 1
         np.put_along_axis(counts, pairs, 1, axis=1)

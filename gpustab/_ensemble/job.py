@@ -38,6 +38,12 @@ class Job(NamedTuple):
     def n_items(self) -> int:
         return self.problem.X.shape[0]
 
+    def lightly_prepared(self) -> "Job":
+        """For data that are fitted too seldom to repay a full preparation."""
+        if self.problem.preparation != "full":
+            return self
+        return self._replace(problem=self.problem._replace(preparation="light"))
+
 
 class Batch(NamedTuple):
     replicates: range
@@ -83,7 +89,13 @@ def plan_job(
     units = scheme._units(n_items, group_of_item, classes)
     columns = list(X.columns) if isinstance(X, pd.DataFrame) else None
     problem = Problem(
-        matrix, engine.name, scheme._sample_size(units, n_items), classes, columns, n_threads
+        matrix,
+        engine.name,
+        scheme._sample_size(units, n_items),
+        classes,
+        columns,
+        n_threads,
+        "none" if alters_values else "full",  # Each altered copy is fitted once.
     )
     method.check(problem)
     label_all = label_undrawn or method.always_labels_all or getattr(scheme, "out_of_bag", False)
@@ -94,7 +106,7 @@ class Runner:
     def __init__(self, job: Job) -> None:
         self.job = job
         self.alters_values = job.resampler._alters_values(job.problem.X.shape[1])
-        self.fitter = job.method.prepare(job.problem._replace(single_fit=self.alters_values))
+        self.fitter = job.method.prepare(job.problem)
         self.parallelism, self.batch_size = self.fitter.parallelism, self.fitter.batch_size
         self.is_plain_bootstrap = (
             type(job.resampler) is Bootstrap
@@ -170,7 +182,7 @@ class Runner:
         X, chosen = self.job.resampler._alter(generator, problem.X)
         X.flags.writeable = False  # Like checked data, which spares a second compilation.
         columns = problem.columns and [problem.columns[column] for column in chosen]
-        altered = problem._replace(X=X, columns=columns, n_threads=1, single_fit=True)
+        altered = problem._replace(X=X, columns=columns, n_threads=1)
         try:
             fitter = self.job.method.prepare(altered)
         except ValueError as error:  # These features may leave too few distinct rows.

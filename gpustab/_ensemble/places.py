@@ -20,18 +20,13 @@ _MAX_TASK_LABELS = 2**23
 _one_at_a_time = threading.Lock()
 
 
-def _runner(job: Job, **changes: Any) -> Runner:
-    shares_data = not job.resampler._alters_values(job.problem.X.shape[1])
-    return Runner(job._replace(problem=job.problem._replace(for_ensemble=shares_data, **changes)))
-
-
 class Local:
     def __init__(self, job: Job) -> None:
         self.job = job
 
     @cached_property
     def runner(self) -> Runner:
-        return _runner(self.job)
+        return Runner(self.job)
 
     def reference(self) -> np.ndarray:
         return run_once(self.runner.parallelism, self.runner.reference)
@@ -75,7 +70,7 @@ def _runner_for_worker(job: Job) -> Runner:
     X = job.problem.X.view()
     X.flags.writeable = False  # As it was before its journey, which spares a second compilation.
     backend = job.method.backend(job.asked_backend, X).name
-    return _runner(job, X=X, backend=backend, n_threads=1)
+    return Runner(job._replace(problem=job.problem._replace(X=X, backend=backend, n_threads=1)))
 
 
 @contextmanager

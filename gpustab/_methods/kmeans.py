@@ -58,7 +58,7 @@ class KMeans(Method):
 class KMeansFitter:
     def __init__(self, problem: Problem, settings: KMeansSettings) -> None:
         settings = settings._replace(
-            for_ensemble=problem.for_ensemble, needs_centres=problem.single_fit
+            for_ensemble=problem.preparation == "full", needs_centres=problem.preparation == "none"
         )
         self.engine = get_backend(problem.backend, problem.n_threads).kmeans(problem.X, settings)
         self.parallelism = self.engine.parallelism

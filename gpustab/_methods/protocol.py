@@ -2,12 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from gpustab._backends import get_backend
 from gpustab._backends.protocol import Backend, Parallelism, Resamples
+
+Preparation = Literal["none", "light", "full"]
+"""How much work on the data the coming fits repay. "light" is a pass over them, and "full" may be
+a table of all pairs of rows. Only with "none" does k-means give centres."""
 
 
 class Problem(NamedTuple):
@@ -18,10 +22,7 @@ class Problem(NamedTuple):
     classes: np.ndarray | None = None
     columns: Sequence[Any] | None = None
     n_threads: int = 1
-    for_ensemble: bool = False
-    """Whether so many fits will follow that a costly preparation pays."""
-    single_fit: bool = False
-    """Whether these data are fitted only once, so that no preparation pays. k-means then gives centres."""
+    preparation: Preparation = "full"
 
 
 class Sample(NamedTuple):

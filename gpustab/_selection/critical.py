@@ -14,7 +14,7 @@ _ADDED_SHARE = 0.1
 
 def critical(study: Study, k: int) -> Score:
     """The pair Jaccard distance on the original items, with and without the added rows."""
-    X, job, labels = study.features(), study.plan(k), study.reference(k)
+    X, job, labels = study.features(), study.plan(k).lightly_prepared(), study.reference(k)
     if labels.max() < 1:
         return Score(1.0)
     generator = stream(job, "critical", k)

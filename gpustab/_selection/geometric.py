@@ -16,7 +16,7 @@ def log_sum_of_squares(X: np.ndarray, labels: np.ndarray) -> float:
 
 def gap(study: Study, k: int) -> Score:
     """Tibshirani, Walther and Hastie (2001), against uniform data in the features' ranges."""
-    X, job = study.features(), study.plan(max(k, 2))
+    X, job = study.features(), study.plan(max(k, 2)).lightly_prepared()
 
     def uniform(number: int) -> float:
         generator = stream(job, "gap", number)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,7 +60,11 @@ class Study:
         asked = self.first_job.asked_backend
         # Criteria count on this machine, whose GPU "auto" may use if there is one.
         self.backend = asked if asked == "auto" else local_backend_name(asked, self.has_client)
-        self._parallelism: Parallelism | None = None
+
+    @cached_property
+    def _parallelism(self) -> Parallelism:
+        problem = self.first_job.problem._replace(preparation="none")
+        return self.first_job.method.prepare(problem).parallelism
 
     def ensemble(self, k: int) -> Ensemble:
         if k not in self.ensembles:
@@ -85,7 +90,6 @@ class Study:
         """
 
         def compute() -> np.ndarray:
-            self._parallelism = self._parallelism or Runner(self.first_job).parallelism
             results: list[Any] = []
             tasks = _Tasks(function, self._parallelism)
             run_locally(tasks, range(n_tasks), self.n_threads, results.extend)
