@@ -88,3 +88,20 @@ def inertia(X, labels, counts):
         rows, weights = X[labels == cluster], counts[labels == cluster]
         total += weights @ np.square(rows - np.average(rows, axis=0, weights=weights)).sum(axis=1)
     return total
+
+
+def greedy_matching(table):
+    """Oehlschlägel's heuristic in fractions. Counts decide if no term does, and the first wins a tie."""
+    rows, cols, matched = list(range(len(table))), list(range(len(table))), {}
+    while rows:
+        cells, terms = [(row, col) for row in rows for col in cols], {}
+        total = int(table[np.ix_(rows, cols)].sum())
+        for row, col in cells:
+            expected = Fraction(int(table[row, cols].sum() * table[rows, col].sum()), total or 1)
+            excess = int(table[row, col]) - expected
+            terms[row, col] = excess * abs(excess) / (expected or 1)
+        row, col = max(cells, key=terms.get if any(terms.values()) else table.__getitem__)
+        matched[row] = col
+        rows.remove(row)
+        cols.remove(col)
+    return [matched[row] for row in range(len(table))]

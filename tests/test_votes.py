@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.stats import entropy
+from scipy.stats import binomtest, entropy
 from sklearn.datasets import make_blobs
 from sklearn.metrics import adjusted_rand_score
 
@@ -14,6 +14,7 @@ from gpustab._analysis.matching import MATCHINGS, match
 from gpustab._analysis.votes import Voter
 from gpustab.clusterers import Hierarchical
 from gpustab.resamplers import Subsample
+from tests import naive
 
 
 @pytest.mark.parametrize("matching", MATCHINGS)
@@ -39,6 +40,46 @@ def test_matching_weighs_surprise_not_size():
     table = np.array([[90, 9], [5, 0]])  # The trace is greatest as it stands, yet below chance.
     for matching in MATCHINGS:
         assert match(table, matching, np.random.default_rng(0)).tolist() == [1, 0]
+
+
+@pytest.mark.parametrize("terms_per_call", [1, 60, 2**24])
+def test_the_heuristic_is_the_papers_greedy_rule(monkeypatch, terms_per_call):
+    monkeypatch.setattr("gpustab._analysis.matching._TERMS_PER_CALL", terms_per_call)
+    rng = np.random.default_rng(0)
+    for size in rng.integers(1, 8, 200):
+        table = rng.integers(1, 1000, (size, size)) * (rng.random((size, size)) < rng.random())
+        assert MATCHINGS["heuristic"](table).tolist() == naive.greedy_matching(table)
+
+
+@pytest.mark.filterwarnings("ignore::gpustab.StabilityWarning")
+@pytest.mark.parametrize("seed", range(5))
+def test_drawn_items_vote_once_and_the_most_votes_win_whatever_the_names(seed):
+    rng = np.random.default_rng(seed)
+    labels, in_bag = rng.integers(-1, 4, (7, 60)), rng.random((7, 60)) < 0.6
+    reference, renamed = rng.integers(-1, 3, 60), np.where(labels < 0, -1, 3 - labels)
+    votes, again = (
+        gs.vote(gs.Ensemble.from_labels(own, in_bag, reference), predict=False)
+        for own in (labels, renamed)
+    )
+    assert_array_equal(votes.probabilities, again.probabilities)
+    n_votes = (in_bag & (labels >= 0)).sum(axis=0)
+    counts = votes.probabilities * n_votes[:, None]
+    assert_allclose(counts, counts.round())
+    assert_allclose(counts.sum(axis=1), n_votes)
+    assert_array_equal(counts[range(60), votes.labels], counts.max(axis=1))
+    assert_array_equal(votes.labels < 0, n_votes == 0)
+
+
+def test_the_references_noise_does_not_steer_the_matching():
+    labels, reference = [0, 0, 1, 1, 1, 0] + [0] * 10, [0, 0, 0, 1, 1, 1] + [-1] * 10
+    assert gs.vote(gs.Ensemble.from_labels([labels], reference=reference)).labels.tolist() == labels
+
+
+def test_a_tie_for_the_majority_goes_either_way():
+    reference = np.arange(1000) % 2
+    swapped = np.where(np.arange(1000) < 200, 1 - reference, reference)
+    votes = gs.vote(gs.Ensemble.from_labels([reference, swapped], reference=reference))
+    assert binomtest(np.count_nonzero(votes.labels != reference), 200).pvalue > 0.001
 
 
 def test_truematch_is_the_best_permutation():
@@ -107,6 +148,6 @@ def test_the_command(command, iris_csv, tmp_path):
 def test_an_extra_winner_does_not_hide_a_cluster_that_wins_nothing():
     voter = Voter(np.array([0, 0, 1, 1]), "heuristic", None, 0)
     voter.add(np.array([0, 0, 1, 2]), None)
-    voter.majority[:] = 0, 0, 2, 2
+    voter.box.majority[:] = 0, 0, 2, 2
     with pytest.warns(gs.StabilityWarning, match="only 1 of 2"):
         assert voter.result(None).degenerate

@@ -1,17 +1,17 @@
 """Truecluster (Oehlschlägel): multiple-match voting and the cluster information criterion."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gpustab._analysis.matching import MATCHINGS, match
+from gpustab._analysis.ballots import BallotBox
+from gpustab._analysis.matching import MATCHINGS
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._runtime.checks import check_choice, check_number, check_seed
 from gpustab._runtime.errors import warn
-from gpustab._runtime.labels import NOISE, contingency
-from gpustab._runtime.memory import require_memory
+from gpustab._runtime.labels import NOISE
 from gpustab._runtime.progress import progress_bar
 
 _TRACE_EVERY = 20
@@ -81,52 +81,52 @@ class Votes:
         return f"<p>{self._headline()}</p>{self.summary().round(3).to_html(max_rows=60)}"
 
 
+class _Scores(NamedTuple):
+    """Only the cells of the n x k table that hold votes are listed. The rest, often most, score 0."""
+
+    information: float
+    uncertainty: float
+    cells: np.ndarray  # Places in the flattened table.
+    probabilities: np.ndarray
+    cic_terms: np.ndarray
+
+
 def _entropy_terms(shares: np.ndarray) -> np.ndarray:
-    return -shares * np.log2(np.where(shares > 0, shares, 1))
+    return -shares * np.log2(shares)
 
 
-def _information_terms(probabilities: np.ndarray, n_voted: int) -> np.ndarray:
+def _information_terms(probabilities: np.ndarray, clusters: np.ndarray, n_voted: int) -> np.ndarray:
     """Equations 5 to 8, with the misprint in 7 corrected."""
-    sizes = probabilities.sum(axis=0) / n_voted
-    complexity = (2 ** _entropy_terms(sizes).sum() - 1) / max(n_voted - 1, 1)
-    closeness = np.where(probabilities > 0, 1 - abs(probabilities - sizes), 1)
-    return -probabilities * np.log2(closeness) * (1 - min(complexity, 1))
+    sizes = np.bincount(clusters, probabilities) / n_voted
+    complexity = (2 ** _entropy_terms(sizes[sizes > 0]).sum() - 1) / max(n_voted - 1, 1)
+    closeness = 1 - abs(probabilities - sizes.take(clusters))
+    return np.log2(closeness, out=closeness) * probabilities * (min(complexity, 1) - 1)
+
+
+def _scores(counts: np.ndarray) -> _Scores:
+    cells, totals, width = np.flatnonzero(counts > 0), np.einsum("ij->i", counts), counts.shape[1]
+    probabilities = counts.take(cells) / totals.take(cells // width)
+    n_voted = max(int(np.count_nonzero(totals)), 1)
+    terms = _information_terms(probabilities, cells % width, n_voted)
+    lost = _entropy_terms(probabilities)
+    information, uncertainty = float(terms.sum() / n_voted), float(lost.sum() / n_voted)
+    terms -= lost
+    return _Scores(information, uncertainty, cells, probabilities, terms)
 
 
 class Voter:
     """Takes replicates one at a time, and holds only the n x k votes."""
 
     def __init__(self, reference: np.ndarray, matching: str, tol: float | None, seed: int) -> None:
-        self.matching, self.tol = check_voting(matching, tol)
-        self.generator = np.random.default_rng(seed)
+        matching, self.tol = check_voting(matching, tol)
+        self.box = BallotBox(reference, matching, seed)
         self.n_clusters = int(reference.max()) + 1
-        self.counts = np.zeros((len(reference), 0), np.int32)
-        self._widen(max(self.n_clusters, 1))
-        # Until an item has a vote, its reference label stands in for its majority. That numbers the
-        # clusters as in the reference, and lets small resamples that barely overlap be matched.
-        self.majority = reference.astype(np.intp)
         self.n_replicates = 0
         self.trace: dict[int, tuple[float, float, float]] = {}
 
-    def _widen(self, n_columns: int) -> None:
-        if n_columns > self.counts.shape[1]:
-            what = f"The votes of {len(self.counts):,} items for {n_columns:,} clusters"
-            require_memory(48 * len(self.counts) * n_columns, what, "Use fewer clusters.")
-            self.counts = np.pad(self.counts, [(0, 0), (0, n_columns - self.counts.shape[1])])
-
     def add(self, labels: np.ndarray, counted: np.ndarray | None) -> bool:
         """Take one replicate's votes, and return whether voting has converged."""
-        items = np.flatnonzero(labels >= 0 if counted is None else counted & (labels >= 0))
-        own = pd.factorize(labels[items])[0]
-        self._widen(int(own.max(initial=0)) + 1)
-        size, majority = self.counts.shape[1], self.majority[items]
-        chosen = match(contingency(own, majority, (size, size)), self.matching, self.generator)[own]
-        self.counts[items, chosen] += 1
-        differs = chosen != majority
-        items, chosen, majority = items[differs], chosen[differs], majority[differs]
-        lead = self.counts[items, chosen] - np.where(majority < 0, 0, self.counts[items, majority])
-        wins = lead + self.generator.integers(2, size=len(items)) > 0
-        self.majority[items[wins]] = chosen[wins]
+        self.box.add(labels if counted is None else np.where(counted, labels, NOISE))
         self.n_replicates += 1
         if self.n_replicates % _TRACE_EVERY:
             return False
@@ -138,21 +138,24 @@ class Voter:
             and bool(np.ptp(recent) <= self.tol)
         )
 
-    def _score(self) -> tuple[np.ndarray, np.ndarray]:
-        totals = self.counts.sum(axis=1, keepdims=True)
-        probabilities, n_voted = (
-            self.counts / np.maximum(totals, 1),
-            max(int(np.count_nonzero(totals)), 1),
-        )
-        gained, lost = _information_terms(probabilities, n_voted), _entropy_terms(probabilities)
-        information, uncertainty = float(gained.sum() / n_voted), float(lost.sum() / n_voted)
+    def _score(self) -> _Scores:
+        scores = _scores(self.box.counts)
+        information, uncertainty = scores.information, scores.uncertainty
         self.trace[self.n_replicates] = information, uncertainty, information - uncertainty
-        return probabilities, gained - lost
+        return scores
+
+    def _tables(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every cell's probability and its part of the CIC."""
+        scores, shape = self._score(), self.box.counts.shape
+        probabilities, terms = np.zeros(shape), np.zeros(shape)
+        probabilities.put(scores.cells, scores.probabilities)
+        terms.put(scores.cells, scores.cic_terms)
+        return probabilities, terms
 
     def result(self, item_names: pd.Index | None) -> Votes:
-        probabilities, terms = self._score()
+        probabilities, terms = self._tables()
         information, uncertainty, cic = self.trace[self.n_replicates]
-        labels = np.where(probabilities.any(axis=1), self.majority, NOISE)
+        labels = np.where(probabilities.any(axis=1), self.box.majority, NOISE)
         second, first = np.sort(np.pad(probabilities, [(0, 0), (1, 0)]), axis=1)[:, -2:].T
         n_winners = np.count_nonzero(np.isin(np.arange(self.n_clusters), labels))
         if n_winners < self.n_clusters:
