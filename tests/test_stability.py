@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpustab as gs
-from gpustab._analysis import stability
+from gpustab._analysis import consensus, stability
 from tests import naive
-from tests.cases import wavering_labels
+from tests.cases import random_labels, wavering_labels
 
 LABELS, IN_BAG, REFERENCE = wavering_labels(0, 70, 9, 3, noise=0.15)
 ENSEMBLE = gs.Ensemble.from_labels(LABELS, IN_BAG, REFERENCE)
@@ -26,14 +26,30 @@ def test_consensus_equals_the_matrix(backend, pooled, monkeypatch):
     scores = gs.cluster_stability(ENSEMBLE, backend=backend)
     together, present = naive.broadcast_pair_counts(LABELS, IN_BAG)
     counted = (REFERENCE[:, None] == REFERENCE) & ~np.eye(70, dtype=bool) & (present > 0)
-    weights, consensus = counted * (present if pooled else 1), together / np.maximum(present, 1)
+    weights, ratios = counted * (present if pooled else 1), together / np.maximum(present, 1)
     for cluster in range(3):
         rows = cluster == REFERENCE
         assert scores.consensus[cluster] == pytest.approx(
-            np.average(consensus[rows], weights=weights[rows])
+            np.average(ratios[rows], weights=weights[rows])
         )
-        assert_allclose(scores.item_consensus[rows], np.average(consensus[rows], 1, weights[rows]))
+        assert_allclose(scores.item_consensus[rows], np.average(ratios[rows], 1, weights[rows]))
     assert np.isnan(scores.item_consensus[REFERENCE < 0]).all()
+
+
+@pytest.mark.parametrize("strip_rows", [7, 64, 256])
+@pytest.mark.parametrize(("m", "drawn"), [(3, 0.3), (10, 1.0), (40, 0.6)])
+def test_pac_equals_the_matrix(backend, monkeypatch, strip_rows, m, drawn):
+    """Three replicates leave pairs undrawn, and ten put pairs exactly on both limits."""
+    monkeypatch.setattr(consensus, "_STRIP_LINKS", 131 * strip_rows)
+    labels, in_bag = random_labels(m, 131, m, 2, noise=0.1, drawn=drawn)
+    together, present = (
+        counts[np.triu_indices(131, 1)] for counts in naive.broadcast_pair_counts(labels, in_bag)
+    )
+    ratios = together[present > 0] / present[present > 0]
+    ensemble = gs.Ensemble.from_labels(labels, in_bag, np.zeros(131, int))
+    assert consensus.ambiguous_share(ensemble, backend, 2) == np.mean(
+        (ratios > 0.1) & (ratios <= 0.9)
+    )
 
 
 def test_iris_agrees_with_fpc(iris):

@@ -1,7 +1,5 @@
 """Monti et al.'s consensus, ``together / present``, summed over streamed strips of pairs."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from gpustab._backends import counting_backend
@@ -9,39 +7,50 @@ from gpustab._ensemble.ensemble import Ensemble
 from gpustab._runtime.threads import spans
 
 _STRIP_PAIRS = 2**23
-
-
-def _strips(
-    ensemble: Ensemble, items: np.ndarray, backend: str, n_threads: int
-) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-    """Counts for some rows against all of ``items``, with no item present with itself."""
-    counter = counting_backend(backend, n_threads, len(items) ** 2, ensemble.n_replicates)
-    planes = counter.pack(ensemble._table, items)
-    for span in spans(len(items), max(64, _STRIP_PAIRS // len(items))):
-        rows = slice(span.start, span.stop)
-        together, present = counter.count(
-            planes if len(span) == len(items) else planes.take(rows), planes
-        )
-        together[range(len(span)), span] = present[range(len(span)), span] = 0
-        yield rows, together, present
+_STRIP_LINKS = 2**27
+_ROWS_WORTH_A_CALL = 1024
 
 
 def consensus_sums(
     ensemble: Ensemble, items: np.ndarray, backend: str, n_threads: int
 ) -> np.ndarray:
     """For each item, its consensus summed over the others it was drawn with, and their number."""
-    sums = np.empty((2, len(items)))
-    for rows, together, present in _strips(ensemble, items, backend, n_threads):
+    counter = counting_backend(backend, n_threads, len(items) ** 2, ensemble.n_replicates)
+    planes, sums = counter.pack(ensemble._table, items), np.empty((2, len(items)))
+    for span in spans(len(items), max(64, _STRIP_PAIRS // len(items))):
+        rows = slice(span.start, span.stop)
+        together, present = counter.count(
+            planes if len(span) == len(items) else planes.take(rows), planes
+        )
+        together[range(len(span)), span] = present[range(len(span)), span] = 0
         sums[0, rows] = (together / np.maximum(present, 1)).sum(axis=1)
         sums[1, rows] = np.count_nonzero(present, axis=1)
     return sums
 
 
 def ambiguous_share(ensemble: Ensemble, backend: str, n_threads: int) -> float:
-    """PAC: of the pairs ever drawn together, the share whose consensus is in (0.1, 0.9]."""
-    n_ambiguous = n_present = 0
-    for _, together, present in _strips(ensemble, np.arange(ensemble.n_items), backend, n_threads):
-        together *= 10
-        n_ambiguous += int(np.count_nonzero((together > present) & (together <= 9 * present)))
-        n_present += int(np.count_nonzero(present))
+    """PAC: of the pairs ever drawn together, the share whose consensus is in (0.1, 0.9].
+
+    Each limit is a rule for links, so the counts themselves never reach memory.
+    """
+    n_items, n_replicates = ensemble.n_items, ensemble.n_replicates
+    counter = counting_backend(backend, n_threads, n_items**2, n_replicates)
+    planes, present = counter.pack(ensemble._table, np.arange(n_items)), np.arange(n_replicates + 1)
+    rules = (np.array([present // 10, 9 * present // 10]) + 1).astype(np.int32)
+    rules[1, 0] = 0  # So a pair that was never drawn, and no other, passes the upper limit alone.
+    n_ambiguous, n_present = 0, n_items * (n_items - 1) // 2
+    # Strips end at the diagonal, and eight or more of them cover little beyond one triangle.
+    n_rows = min(max(n_items // 8, _ROWS_WORTH_A_CALL), -(-_STRIP_LINKS // n_items))
+    for span in spans(n_items, n_rows):
+        rows, cols = planes.take(slice(span.start, span.stop)), planes.take(slice(span.stop))
+        lower, upper = (counter.link(rows, cols, needed) for needed in rules)
+        just_one = (lower ^ upper) & _earlier_items(span, lower.shape[1])
+        n_ambiguous += int(np.bitwise_count(just_one & lower).sum())
+        n_present -= int(np.bitwise_count(just_one & upper).sum())
     return n_ambiguous / n_present if n_present else float("nan")
+
+
+def _earlier_items(items: range, n_words: int) -> np.ndarray:
+    """For each item, a row of bits that are set for the items before it."""
+    masks = np.array([2**n_bits - 1 for n_bits in range(65)], np.uint64)
+    return masks.take(np.array(items)[:, None] - 64 * np.arange(n_words), mode="clip")
