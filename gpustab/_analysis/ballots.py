@@ -35,11 +35,12 @@ class BallotBox:
         table = np.zeros((self.counts.shape[1],) * 2, np.int64)
         _cross(own, self.majority, table)
         matched = match(table, self.matching, self.generator)
-        items = self._dissenters[
-            : _cast(own, matched, self.majority, self.counts, self._dissenters)
-        ]
-        coins = self.generator.integers(2, size=len(items))
-        _recount(items, own, coins, self.counts, self.majority)
+        n_dissenters = _cast(own, matched, self.majority, self.counts, self._dissenters)
+        items, coins = (
+            self._dissenters[:n_dissenters],
+            self.generator.integers(2, size=n_dissenters),
+        )
+        _recount(items, matched.take(own.take(items)), coins, self.counts, self.majority)
 
 
 @kernel
@@ -71,11 +72,11 @@ def _cast(
     counts: np.ndarray,
     dissenters: np.ndarray,
 ) -> int:
-    """Vote for the matched clusters, which replace ``labels``. List votes against the majority."""
+    """Vote for the matched clusters. List the items that vote against their majority, and count them."""
     n_dissenters = 0
     for item in range(len(labels)):
         if labels[item] >= 0:
-            labels[item] = chosen = matched[labels[item]]
+            chosen = matched[labels[item]]
             counts[item, chosen] += 1
             dissenters[n_dissenters] = item
             n_dissenters += chosen != majority[item]
@@ -85,7 +86,7 @@ def _cast(
 @kernel
 def _recount(
     items: np.ndarray,
-    labels: np.ndarray,
+    chosen: np.ndarray,
     coins: np.ndarray,
     counts: np.ndarray,
     majority: np.ndarray,
@@ -93,5 +94,5 @@ def _recount(
     """An item's latest vote takes the majority if it leads, or ties and its coin shows 1."""
     for index, item in enumerate(items):
         held = counts[item, majority[item]] if majority[item] >= 0 else 0
-        if counts[item, labels[item]] + coins[index] > held:
-            majority[item] = labels[item]
+        if counts[item, chosen[index]] + coins[index] > held:
+            majority[item] = chosen[index]

@@ -35,15 +35,19 @@ def ambiguous_share(ensemble: Ensemble, backend: str, n_threads: int) -> float:
     """
     n_items, n_replicates = ensemble.n_items, ensemble.n_replicates
     counter = counting_backend(backend, n_threads, n_items**2, n_replicates)
-    planes, present = counter.pack(ensemble._table, np.arange(n_items)), np.arange(n_replicates + 1)
-    rules = (np.array([present // 10, 9 * present // 10]) + 1).astype(np.int32)
-    rules[1, 0] = 0  # So a pair that was never drawn, and no other, passes the upper limit alone.
+    planes = counter.pack(ensemble._table, np.arange(n_items))
+    present = np.arange(n_replicates + 1, dtype=np.int32)
+    # A pair that passes only the first rule is ambiguous. One that passes only the second was never
+    # drawn, since any other pair above 0.9 is also above 0.1.
+    above_lower = present // 10 + 1
+    above_upper_or_absent = np.where(present > 0, 9 * present // 10 + 1, 0)
     n_ambiguous, n_present = 0, n_items * (n_items - 1) // 2
     # Strips end at the diagonal, and eight or more of them cover little beyond one triangle.
     n_rows = min(max(n_items // 8, _ROWS_WORTH_A_CALL), -(-_STRIP_LINKS // n_items))
     for span in spans(n_items, n_rows):
         rows, cols = planes.take(slice(span.start, span.stop)), planes.take(slice(span.stop))
-        lower, upper = (counter.link(rows, cols, needed) for needed in rules)
+        lower = counter.link(rows, cols, above_lower)
+        upper = counter.link(rows, cols, above_upper_or_absent)
         just_one = (lower ^ upper) & _earlier_items(span, lower.shape[1])
         n_ambiguous += int(np.bitwise_count(just_one & lower).sum())
         n_present -= int(np.bitwise_count(just_one & upper).sum())
