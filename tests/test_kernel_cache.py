@@ -1,10 +1,12 @@
-import pickle
 import shutil
+import threading
 from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
+from numba.core import event
+from numba.core.codegen import JITCPUCodegen
 
 import gpustab
 from gpustab._runtime.jit import kernel
@@ -53,10 +55,14 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+def fresh_kernel():
+    first.__qualname__ = "first"
+    return kernel(first)
+
+
 def is_cached(dtype=np.float32):
     """Call a kernel as a new process would, and say whether its code came from the disk."""
-    compiled = kernel(first)
-    first.__qualname__ = "first"
+    compiled = fresh_kernel()
     assert compiled(np.array([7], dtype)) == 7
     return bool(compiled.stats.cache_hits)
 
@@ -74,13 +80,27 @@ def test_processes_that_save_at_once_write_no_common_file(folder, monkeypatch):
     assert is_cached("int16")
 
 
+def test_processors_that_share_a_folder_each_keep_their_code(folder, monkeypatch):
+    def on(processor):
+        monkeypatch.setattr(JITCPUCodegen, "magic_tuple", lambda _: ("triple", processor, ""))
+        return is_cached()
+
+    assert [on("old"), on("new"), on("old"), on("new")] == [False, False, True, True]
+
+
 @pytest.mark.parametrize(
-    "damage", [b"", bytes(99), pickle.dumps(("key", "code"))], ids=["empty", "zeros", "another"]
+    "damage",
+    [
+        lambda _: b"",
+        lambda whole: whole[:-99],
+        lambda whole: whole[:4096] + bytes(512) + whole[4608:],
+    ],
+    ids=["empty", "cut off", "a block of zeros"],
 )
 def test_a_damaged_file_is_replaced(folder, damage):
     assert [is_cached(), is_cached()] == [False, True]
     for path in files(folder):
-        path.write_bytes(damage)
+        path.write_bytes(damage(path.read_bytes()))
     assert [is_cached(), is_cached()] == [False, True]
 
 
@@ -99,3 +119,19 @@ def test_a_kernel_runs_when_there_is_no_room_to_keep_it(folder):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert files(folder) == []
+
+
+def test_a_kernel_runs_when_its_folder_has_gone(folder):
+    compiled = fresh_kernel()
+    shutil.rmtree(folder)
+    folder.write_text("A file, in which no folder can be made.")
+    assert compiled(np.array([7])) == 7
+
+
+def test_the_compiler_runs_where_ctrl_c_cannot_reach_it(folder):
+    threads, listener = [], event.RecordingListener()
+    listener.on_start = lambda _: threads.append(threading.current_thread())
+    with event.install_listener("numba:compile", listener):
+        is_cached()
+    assert threads
+    assert threading.main_thread() not in threads

@@ -6,16 +6,16 @@ reference counting, which would otherwise dominate small inner functions and slo
 
 import hashlib
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 from numba.core import event
 
-from gpustab._runtime.kernel_cache import KernelFiles
+from gpustab._runtime.kernel_cache import KernelCache
 from gpustab._runtime.progress import notify
+from gpustab._runtime.threads import run_interruptibly
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -38,13 +38,15 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code on disk."""
     # The code is filed under this name, so a change to a subroutine in another file renews it.
     function.__qualname__ += f"_{_digest_of_compiled_sources()}"
+    # Numba has no public hook for either change below. Should it rename one, its own way holds.
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
+        compiled._cache = KernelCache(function)
     except RuntimeError:  # Neither the install nor the user's cache folder is writable.
-        return numba.njit(**_OPTIONS)(function)
-    # Numba has no public way to replace its store. Should it rename this one, its own stays in use.
-    with suppress(AttributeError):
-        compiled._cache._cache_file = KernelFiles(compiled.stats.cache_path, function.__qualname__)
+        compiled = numba.njit(**_OPTIONS)(function)
+    # Ctrl-C inside the compiler may be lost, or leave it unusable, so it gets a thread of its own.
+    if compile_for := getattr(compiled, "_compile_for_args", None):
+        compiled._compile_for_args = lambda *args: run_interruptibly(partial(compile_for, *args))
     return compiled
 
 

@@ -14,29 +14,54 @@ from typing import Any
 
 import llvmlite
 import numba
+from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
 from gpustab._runtime.atomic import replacing
 
+_DIGEST_BYTES = 32
 
-class KernelFiles:
-    """Stands in for Numba's ``IndexDataCacheFile``. A failure only costs another compilation."""
 
-    def __init__(self, folder: str, name: str) -> None:
-        self.folder, self.name = Path(folder), name
+class KernelCache(FunctionCache):
+    """A file that is damaged, or cannot be written, only costs another compilation."""
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._cache_file = _Files(Path(self.cache_path), function.__qualname__)
+
+    def save_overload(self, signature: Any, code: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(signature, code)
+
+
+class _Files:
+    """Stands in for Numba's ``IndexDataCacheFile``. A key holds the signature and the processor."""
+
+    def __init__(self, folder: Path, name: str) -> None:
+        self.folder, self.name = folder, name
 
     def _path(self, key: Any) -> Path:
-        """``key`` holds the signature and the processor."""
         identity = repr((key, sys.version, numba.__version__, llvmlite.__version__))
         return self.folder / f"{self.name}.{hashlib.sha256(identity.encode()).hexdigest()[:12]}.nbc"
 
     def save(self, key: Any, code: Any) -> None:
-        with suppress(OSError), replacing(self._path(key)) as draft:
-            draft.write_bytes(dumps((key, code)))
+        content = dumps((key, code))
+        with replacing(self._path(key)) as draft:
+            draft.write_bytes(hashlib.sha256(content).digest() + content)
 
     def load(self, key: Any) -> Any:
         try:
-            saved_key, code = pickle.loads(self._path(key).read_bytes())
-        except Exception:  # A damaged pickle can raise nearly anything.
+            stored = self._path(key).read_bytes()
+        except OSError:
             return None
+        digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+        if (
+            hashlib.sha256(content).digest() != digest
+        ):  # Damaged machine code would load, and crash.
+            return None
+        saved_key, code = pickle.loads(content)
         return code if saved_key == key else None
+
+    def flush(self) -> None:
+        for path in self.folder.glob(f"{self.name}.*.nbc"):
+            path.unlink(missing_ok=True)

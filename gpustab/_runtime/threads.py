@@ -1,6 +1,6 @@
 """Interruptible work on a thread pool.
 
-Compiled kernels release the GIL but cannot see signals. So they always run on worker threads,
+Compiled kernels release the GIL but cannot see signals. So the long ones run on worker threads,
 while the calling thread waits where Ctrl-C reaches it and then raises a flag that they poll.
 """
 
