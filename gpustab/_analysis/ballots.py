@@ -36,10 +36,8 @@ class BallotBox:
         _cross(own, self.majority, table)
         matched = match(table, self.matching, self.generator)
         n_dissenters = _cast(own, matched, self.majority, self.counts, self._dissenters)
-        items, coins = (
-            self._dissenters[:n_dissenters],
-            self.generator.integers(2, size=n_dissenters),
-        )
+        items = self._dissenters[:n_dissenters]
+        coins = self.generator.integers(2, size=n_dissenters)
         _recount(items, matched.take(own.take(items)), coins, self.counts, self.majority)
 
 

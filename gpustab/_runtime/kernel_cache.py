@@ -55,9 +55,8 @@ class _Files:
         except OSError:
             return None
         digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
-        if (
-            hashlib.sha256(content).digest() != digest
-        ):  # Damaged machine code would load, and crash.
+        # Damaged machine code would load, and then crash.
+        if hashlib.sha256(content).digest() != digest:
             return None
         saved_key, code = pickle.loads(content)
         return code if saved_key == key else None
