@@ -7,9 +7,6 @@ from functools import partial
 
 import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 import gpustab as gs
 from benchmarks.measure import median_seconds, print_machine, print_row
@@ -17,7 +14,15 @@ from gpustab._backends import get_backend
 from gpustab._backends.numba import distances
 from gpustab._backends.numba.distances import TILE, score_tile
 from gpustab._runtime.scalars import popcount
-from gpustab._runtime.simd import HAS_AVX2, aligned_zeros, fill, load, multiply_add, store
+from gpustab._runtime.simd import (
+    HAS_AVX2,
+    aligned_zeros,
+    fill,
+    lane_popcounts,
+    load,
+    multiply_add,
+    store,
+)
 
 LANES = 4 * TILE  # Enough independent sums to hide the latency, and few enough for the registers.
 
@@ -37,16 +42,6 @@ def scores(features, centres, out, n_passes):
         for tile in range(len(features)):
             for restart in range(n_restarts):
                 score_tile(features, tile, centres, restart, n_clusters, out)
-
-
-@intrinsic
-def lane_popcounts(typing, vector):
-    def emit(context, builder, signature, args):
-        prototype = ir.FunctionType(args[0].type, [args[0].type])
-        name = f"llvm.ctpop.v{vector.lanes}i64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), args)
-
-    return vector(vector), emit
 
 
 @numba.njit

@@ -9,7 +9,8 @@ from numpy.testing import assert_array_equal
 import gpustab as gs
 from gpustab._analysis import links
 from gpustab._analysis.link_rule import LinkRule
-from gpustab._analysis.screen import slacks
+from gpustab._analysis.screen import screen
+from gpustab._analysis.splits import find_doubtful
 from gpustab._backends import get_backend
 from gpustab._clique import streamed
 from gpustab._clique.bitsets import pack_rows
@@ -53,12 +54,78 @@ def test_slacks_prove_many_links_and_no_false_one(rule, noise):
         labels, in_bag, reference = wavering_labels(seed, 120, 300, 2 + seed, noise, drawn)
         table = gs.Ensemble.from_labels(labels, in_bag, reference)._table
         items, needed = np.flatnonzero(reference == 1), LinkRule.of(reference, *rule).needed(300)
-        slack = slacks(get_backend("numpy", 1).pack(table, items), needed)
+        slack, *_ = screen(get_backend("numpy", 1).pack(table, items), needed)
         proven = np.triu(slack[:, None] + slack >= 0, 1)
         linked = link_matrix(labels, in_bag, reference, *rule)
         assert linked[np.ix_(items, items)][proven].all()
         n_proven += proven.sum()
     assert n_proven > 0
+
+
+def split_cluster(seed, n, m, n_splits, n_parts=2, noise=0.0, drawn=0.63):
+    """One cluster, which ``n_splits`` replicates cut into slices. Noise takes the last slice's place."""
+    rng = np.random.default_rng(seed)
+    heights = rng.normal(size=(n_splits, 6)) @ rng.normal(size=(6, n))
+    labels = np.zeros((m, n), np.int8)
+    labels[:n_splits] = heights.argsort().argsort() * n_parts // n
+    is_noise = (labels == n_parts - 1) & (rng.random((m, 1)) < noise)
+    labels = np.where(is_noise, -1, (labels + rng.integers(n_parts, size=(m, 1))) % n_parts)
+    return rng.permutation(labels), rng.random((m, n)) < drawn, np.zeros(n, int)
+
+
+def both_screens(labels, in_bag, reference, alpha):
+    table, items = (
+        gs.Ensemble.from_labels(labels, in_bag, reference)._table,
+        np.arange(len(reference)),
+    )
+    needed = LinkRule.of(reference, alpha, None).needed(len(labels))
+    slack, *second = screen(get_backend("numpy", 1).pack(table, items), needed)
+    doubtful = [find_doubtful(*second, 1, items, items[[item]]) for item in items]
+    return slack[:, None] + slack >= 0, ~np.array(doubtful), second
+
+
+@pytest.mark.parametrize("noise", [0, 0.5, 1])
+@pytest.mark.parametrize(("n_splits", "n_parts"), [(45, 2), (40, 3), (130, 2), (100, 5)])
+def test_the_second_screen_proves_more_links_and_no_false_one(n_splits, n_parts, noise):
+    n_gained = n_unlinked = 0
+    for seed, (alpha, drawn) in enumerate([(0.06, 1), (0.1, 0.9), (0.2, 1), (0.3, 0.63)]):
+        case = split_cluster(seed, 90, 400, n_splits, n_parts, noise, drawn)
+        first, second, _ = both_screens(*case, alpha)
+        linked = link_matrix(*case, alpha, None)
+        assert linked[second].all()
+        assert second[first].all()
+        n_gained, n_unlinked = n_gained + (second & ~first).sum(), n_unlinked + (~linked).sum()
+    assert min(n_gained, n_unlinked) > 0
+
+
+def test_with_all_items_drawn_and_two_parts_the_second_screen_is_the_link_rule():
+    case = split_cluster(0, 90, 400, 70, drawn=1)
+    together, _ = naive.broadcast_pair_counts(*case[:2])
+    least = LinkRule.of(case[2], 0.1, None).needed(400)[400]
+    assert_array_equal(both_screens(*case, 0.1)[1], together >= least)
+
+
+@pytest.mark.parametrize("n_cols", [0, 1, 15, 17, 511, 513, 1100])
+def test_a_row_is_doubtful_if_any_one_column_makes_it_so(n_cols):
+    _, proven, second = both_screens(*split_cluster(0, 90, 400, 45, drawn=1), 0.1)
+    row = np.flatnonzero(~proven.all(axis=1))[:1]
+    cols = np.resize(np.flatnonzero(proven[row[0]]), n_cols)
+    assert not find_doubtful(*second, 2, row, cols)[0]
+    for place in range(n_cols - 1, -1, -97):
+        spoiled = np.where(np.arange(n_cols) == place, proven[row[0]].argmin(), cols)
+        assert find_doubtful(*second, 2, row, spoiled)[0]
+    assert find_doubtful(*second, 2, row, np.full(n_cols, proven[row[0]].argmin()))[0] == (
+        n_cols > 0
+    )
+
+
+def test_a_few_columns_together_are_proven_as_each_is_alone():
+    _, proven, second = both_screens(*split_cluster(0, 90, 400, 32), 0.1)
+    outcomes = []
+    for cols in np.random.default_rng(0).integers(90, size=(30, 20)):
+        outcomes.append(find_doubtful(*second, 1, np.arange(90), cols))
+        assert_array_equal(outcomes[-1], ~proven[:, cols].all(axis=1))
+    assert 0 < np.mean(outcomes) < 1
 
 
 @pytest.mark.parametrize(("rule", "noise"), list(zip(RULES * 2, [0] * 3 + [0.1] * 3, strict=True)))
@@ -82,35 +149,59 @@ def test_the_streamed_search_on_any_graph(seed, monkeypatch):
     conflicts = np.triu(rng.random((len(risk),) * 2) < np.outer(risk, risk) * rng.random() ** 2, 1)
     linked = ~(conflicts | conflicts.T)
     size = naive.clique_size_milp(linked)
-    for memory in (10**6, 50):
-        found, bound = streamed.streamed_clique(
+    proven = linked & (rng.random(linked.shape) < 0.98)
+
+    def search(memory, proven):
+        return streamed.streamed_clique(
             lambda rows, cols: pack_rows(linked[np.ix_(rows, cols)]),
+            lambda rows, cols: ~proven[np.ix_(rows, cols)].all(axis=1),
             np.zeros(len(risk), int),
             streamed.Budget(10**6, memory),
             lambda steps: None,
         )
+
+    for memory in (10**6, 50):
+        found, bound = search(memory, proven)
+        assert_array_equal(found, search(memory, np.zeros_like(linked))[0])
         assert naive.is_clique(linked, found)
         assert len(found) <= size <= bound
         assert len(found) == bound or memory == 50
 
 
-def test_a_stable_cluster_is_hardly_counted(monkeypatch):
-    rng, counted = np.random.default_rng(0), []
+@pytest.fixture
+def counted(monkeypatch):
+    """The number of pairs in each block that the Numba backend links."""
+    sizes, kind = [], type(get_backend("numba", 1))
+    link = kind.link
+
+    def counting(self, rows, cols, needed):
+        sizes.append(rows.n_items * cols.n_items)
+        return link(self, rows, cols, needed)
+
+    monkeypatch.setattr(kind, "link", counting)
+    return sizes
+
+
+def test_a_stable_cluster_is_hardly_counted(counted):
+    rng = np.random.default_rng(0)
     labels = np.zeros((400, 50_000), np.int8)
     labels[:, :10] = rng.integers(2, size=(400, 10))
     in_bag = rng.integers(10, size=labels.shape, dtype=np.int8) < 7
     ensemble = gs.Ensemble.from_labels(labels, in_bag, np.zeros(50_000, int))
-    kind = type(get_backend("numba", 1))
-    link = kind.link
-
-    def counting(self, rows, cols, needed):
-        counted.append(rows.n_items * cols.n_items)
-        return link(self, rows, cols, needed)
-
-    monkeypatch.setattr(kind, "link", counting)
     cores = gs.find_cores(ensemble)
     assert (np.flatnonzero(cores.labels).tolist(), cores.exact.all()) == (list(range(10)), True)
     assert sum(counted) <= 10 * 50_000
+
+
+def test_a_cluster_that_one_replicate_in_twenty_splits_is_hardly_counted(counted):
+    labels, in_bag, reference = split_cluster(0, 10_000, 1000, 50)
+    ensemble = gs.Ensemble.from_labels(labels, in_bag, reference)
+    planes = get_backend("numba", 1).pack(ensemble._table, np.arange(10_000))
+    slack, *_ = screen(planes, LinkRule.of(reference, 0.1, None).needed(1000))
+    assert np.mean(slack >= 0) < 0.5
+    cores = gs.find_cores(ensemble)
+    assert (cores.weak_fraction, cores.exact.all()) == (0, True)
+    assert sum(counted) < 10_000**2 / 100
 
 
 def test_an_unstable_cluster_stays_within_the_budgets():

@@ -1,12 +1,14 @@
 """Where a cluster's links come from: an Ensemble's bit planes, or directly sampled counts."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpustab._analysis.link_rule import LinkRule, warn_if_too_few
-from gpustab._analysis.screen import slacks
+from gpustab._analysis.screen import screen
+from gpustab._analysis.splits import find_doubtful
 from gpustab._backends import counting_backend, local_backend_name
 from gpustab._backends.protocol import Backend, Planes
 from gpustab._clique.bitsets import pack_rows
@@ -34,6 +36,7 @@ class EnsembleLinks:
         self, ensemble: Ensemble, rule: LinkRule, backend: str, n_threads: int, client: Any
     ) -> None:
         self.ensemble, self.rule, self.asked_backend, self.client = ensemble, rule, backend, client
+        self.n_threads = n_threads
         backend = local_backend_name(backend, client is not None)
         self.counter = counting_backend(backend, n_threads, rule.n_pairs, ensemble.n_replicates)
         self.backend = self.counter.name
@@ -56,7 +59,7 @@ class EnsembleLinks:
         if self.client is not None:
             return self._cores_on_workers(clusters, budget, advance)
         return [
-            _core(self._pack(items), self.needed, self.counter, budget, advance)
+            _core(self._pack(items), self.needed, self.counter, self.n_threads, budget, advance)
             for items in clusters
         ]
 
@@ -85,18 +88,26 @@ def _core_on_worker(
 ) -> tuple[Core, str]:
     from gpustab._runtime.cluster import own_threads
 
-    counter = counting_backend(backend, own_threads(), planes.n_items**2 // 2, len(needed) - 1)
+    n_threads = own_threads()
+    counter = counting_backend(backend, n_threads, planes.n_items**2 // 2, len(needed) - 1)
     planes = planes._replace(words=np.require(planes.words, requirements=["C", "W"]))
-    return _core(planes, needed.copy(), counter, budget, lambda steps: None), counter.name
+    return _core(
+        planes, needed.copy(), counter, n_threads, budget, lambda steps: None
+    ), counter.name
 
 
 def _core(
-    planes: Planes, needed: np.ndarray, counter: Backend, budget: Budget, advance: Advance
+    planes: Planes,
+    needed: np.ndarray,
+    counter: Backend,
+    n_threads: int,
+    budget: Budget,
+    advance: Advance,
 ) -> Core:
     if planes.n_items <= min(MAX_UNSCREENED_ITEMS, budget.max_vertices):
         advance(planes.n_items)
         return largest_clique(counter.link(planes, planes, needed), budget.max_nodes)
-    slack = slacks(planes, needed)
+    slack, splits, presences = screen(planes, needed)
     order = np.argsort(-slack, kind="stable")
     n_proven = np.searchsorted(-slack[order], slack[order], "right")
     for plane in planes.words.reshape(-1, planes.n_items):
@@ -107,7 +118,8 @@ def _core(
         return counter.link(down, down if cols is rows else planes.take(cols), needed)
 
     budget = budget._replace(max_memory=min(budget.max_memory, available_bytes() // 2))
-    core, bound = streamed_clique(lookup, n_proven, budget, advance)
+    doubts = partial(find_doubtful, splits.take(order), presences, n_threads)
+    core, bound = streamed_clique(lookup, doubts, n_proven, budget, advance)
     return np.sort(order[core]), bound
 
 

@@ -7,17 +7,50 @@ straight line in ``present``, so each item has a *slack*, and two slacks that su
 a link. Any choice of homes or line is exact; a good one only proves more.
 """
 
+from itertools import groupby
+
 import numpy as np
 
-from gpustab._backends.protocol import Planes
+from gpustab._analysis.splits import UNIT, Presences, Splits
+from gpustab._backends.protocol import WORD_BITS, Planes
 
 _HOME_SAMPLE = 500
-_ONE = 2**10  # Slopes are whole multiples of 1 / _ONE.
+_ONE = UNIT // 2  # Slopes are whole multiples of 1 / _ONE.
+
+# A replicate splits the cluster if more than this share of the items are away from home.
+_SPLIT_SHARE = 0.01
+# At most about one replicate in this many counts as a split, so that testing a pair stays cheap.
+_FEW = 4
 
 
-def slacks(planes: Planes, needed: np.ndarray) -> np.ndarray:
+def screen(planes: Planes, needed: np.ndarray) -> tuple[np.ndarray, Splits, Presences]:
+    """Each item's slack, and what the second screen needs to prove more."""
+    drawn, clustered, digits = _sampled_bits(planes)
+    homes, at_home = _majority(clustered, digits)
+    seconds, _ = _majority(clustered & ~at_home, digits)
+    n_drawn, n_away = _drawn_and_away(planes, homes)
+    slacks = _slacks(n_drawn, n_away, needed)
+    worst = _worst_replicates((drawn & ~at_home).mean(axis=0))
+    off_first, off_second = _off_parts(planes, homes, seconds, worst)
+    n_split_off = np.bitwise_count(off_first).sum(axis=0, dtype=np.int64)
+    splits = Splits(
+        off_first.view(np.int64),
+        off_second.view(np.int64),
+        slacks + UNIT * n_split_off,
+        np.arange(planes.n_items, dtype=np.uint64),
+    )
+    return slacks, splits, Presences(_drawn_by_item(planes), n_away - n_split_off, needed)
+
+
+def _drawn_and_away(planes: Planes, homes: np.ndarray) -> np.ndarray:
+    counts = np.zeros((2, planes.n_items), np.int64)
+    for word, drawn in enumerate(planes.words[0]):
+        counts += np.bitwise_count([drawn, drawn ^ _labelled(planes, homes, word)])
+    return counts
+
+
+def _slacks(n_drawn: np.ndarray, n_away: np.ndarray, needed: np.ndarray) -> np.ndarray:
     n_replicates = len(needed) - 1
-    n_drawn, n_away = _drawn_and_away(planes)
     presents = np.arange(max(0, 2 * n_drawn.min() - n_replicates), n_replicates + 1)
     allowed = presents - needed[presents]
     # Under either rule the allowance is convex but for rounding, so follow it where most pairs are.
@@ -28,23 +61,57 @@ def slacks(planes: Planes, needed: np.ndarray) -> np.ndarray:
     return 2 * (slope * n_drawn - _ONE * n_away) - slope * n_replicates - shortfall
 
 
-def _drawn_and_away(planes: Planes) -> np.ndarray:
-    counts = np.zeros((2, planes.n_items), np.int64)
-    for word, home in enumerate(_homes(planes).T):
-        drawn, at_home = planes.words[0, word], planes.words[int(planes.has_noise), word]
-        for plane, digit in zip(planes.words[1 + planes.has_noise :, word], home, strict=True):
-            at_home = at_home & ~(plane ^ digit)
-        counts += np.bitwise_count([drawn, drawn ^ at_home])
-    return counts
-
-
-def _homes(planes: Planes) -> np.ndarray:
-    """As (label planes, words). Deciding digit by digit finds the majority label if there is one."""
+def _sampled_bits(planes: Planes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Drawn, clustered, and each digit of the label, as booleans of shape (items, replicates)."""
     sample = planes.words[:, :, :: 1 + planes.n_items // _HOME_SAMPLE].transpose(0, 2, 1).copy()
     bits = np.unpackbits(sample.view(np.uint8), axis=2, bitorder="little").view(bool)
-    voters, digits = bits[int(planes.has_noise)], bits[1 + planes.has_noise :]
-    homes = np.empty((len(digits), bits.shape[2]), bool)
-    for home, digit in zip(homes, digits, strict=True):
-        home[:] = 2 * (digit & voters).sum(axis=0) > voters.sum(axis=0)
-        voters = voters & (digit == home)
-    return np.packbits(homes, axis=1, bitorder="little").view(np.uint32)
+    return bits[0], bits[int(planes.has_noise)], bits[1 + planes.has_noise :]
+
+
+def _majority(voters: np.ndarray, digits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A label for each replicate, as (label planes, words), and the voters that have it.
+
+    Deciding digit by digit finds the majority label if there is one.
+    """
+    labels = np.empty((len(digits), voters.shape[1]), bool)
+    for label, digit in zip(labels, digits, strict=True):
+        label[:] = 2 * (digit & voters).sum(axis=0) > voters.sum(axis=0)
+        voters = voters & (digit == label)
+    return np.packbits(labels, axis=1, bitorder="little").view(np.uint32), voters
+
+
+def _labelled(planes: Planes, labels: np.ndarray, word: int) -> np.ndarray:
+    """One word of each item's bits for "drawn, and given this replicate's label"."""
+    same = planes.words[int(planes.has_noise), word]
+    for plane, digit in zip(
+        planes.words[1 + planes.has_noise :, word], labels[:, word], strict=True
+    ):
+        same = same & ~(plane ^ digit)
+    return np.asarray(same)
+
+
+def _worst_replicates(away_shares: np.ndarray) -> list[int]:
+    """In order, the splits and as many of the next worst as fill their last word."""
+    n_splits = min(int((away_shares > _SPLIT_SHARE).sum()), len(away_shares) // _FEW)
+    return sorted(np.argsort(-away_shares, kind="stable")[: n_splits + -n_splits % 64].tolist())
+
+
+def _off_parts(
+    planes: Planes, homes: np.ndarray, seconds: np.ndarray, replicates: list[int]
+) -> np.ndarray:
+    bits = np.zeros((2, -(-len(replicates) // 64), planes.n_items), np.uint64)
+    for word, chosen in groupby(enumerate(replicates), lambda pair: pair[1] // WORD_BITS):
+        drawn, at_home = planes.words[0, word], _labelled(planes, homes, word)
+        # Where only noise is away, the second label is arbitrary and may be the first.
+        in_second = _labelled(planes, seconds, word) & ~at_home
+        off = np.array([drawn ^ at_home, drawn ^ in_second], np.uint64)
+        for place, replicate in chosen:
+            bits[:, place // 64] |= (off >> replicate % WORD_BITS & 1) << place % 64
+    return bits
+
+
+def _drawn_by_item(planes: Planes) -> np.ndarray:
+    n_words = planes.words.shape[1]
+    drawn = np.zeros((planes.n_items, n_words + n_words % 2), np.uint32)
+    drawn[:, :n_words] = planes.words[0].T
+    return drawn.view(np.uint64)

@@ -19,6 +19,8 @@ from gpustab._runtime.threads import spans
 
 Lookup = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """The link bits between two lists of vertices, which may be one object."""
+Doubts = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""A cheaper test: for each vertex of the first list, False only if it is linked to all of the second."""
 
 DEFAULT_MAX_MEMORY = 10**9
 STRIP_ROWS = 2048
@@ -38,10 +40,14 @@ class Budget(NamedTuple):
 
 
 def streamed_clique(
-    lookup: Lookup, n_proven: np.ndarray, budget: Budget, advance: Callable[[int], object]
+    lookup: Lookup,
+    doubts: Doubts,
+    n_proven: np.ndarray,
+    budget: Budget,
+    advance: Callable[[int], object],
 ) -> tuple[np.ndarray, int]:
     """As `largest_clique`. Vertex v is known to be linked to all below ``n_proven[v]``."""
-    graph = _Graph(lookup, n_proven)
+    graph = _Graph(lookup, doubts, n_proven)
     graph.build_clique(advance)
     disputed = graph.in_dispute(budget)
     settled = np.flatnonzero(graph.is_member & ~disputed)
@@ -64,8 +70,8 @@ def _bound_by_blocks(lookup: Lookup, vertices: np.ndarray, size: int) -> int:
 
 
 class _Graph:
-    def __init__(self, lookup: Lookup, n_proven: np.ndarray) -> None:
-        self.lookup, self.n_proven = lookup, n_proven
+    def __init__(self, lookup: Lookup, doubts: Doubts, n_proven: np.ndarray) -> None:
+        self.lookup, self.doubts, self.n_proven = lookup, doubts, n_proven
         self.is_member = np.zeros(len(n_proven), bool)
         self.is_free = np.ones(len(n_proven), bool)
         self.partner = np.full(len(n_proven), _NOBODY)
@@ -102,8 +108,12 @@ class _Graph:
         members = first + np.flatnonzero(self.is_member[first:])
         return [members[span.start : span.stop] for span in spans(len(members), BLOCK_COLUMNS)]
 
-    def _conflicts(self, rows: np.ndarray, members: np.ndarray) -> np.ndarray:
-        return ~self.lookup(rows, members) & pack_rows(np.ones(len(members), bool))
+    def _conflicts(self, rows: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The members that may conflict with any of the rows, and each row's conflicts with those."""
+        members = members[self.doubts(members, rows)]
+        if not len(members):
+            return members, np.zeros((len(rows), 0), np.uint64)
+        return members, ~self.lookup(rows, members) & pack_rows(np.ones(len(members), bool))
 
     def _match(self, rows: np.ndarray, members: np.ndarray, conflicts: np.ndarray) -> np.ndarray:
         """Give each row the steadiest free member that it conflicts with; return which got one."""
@@ -114,23 +124,30 @@ class _Graph:
         return chosen >= 0
 
     def _find_partners(self, rows: np.ndarray, members: np.ndarray) -> np.ndarray:
-        conflicts = self._conflicts(rows, members)
-        self._match(rows, members, conflicts)
-        return np.asarray(conflicts.any(axis=1))
+        """Return which rows conflict with a member."""
+        in_conflict = self.doubts(rows, members)
+        if len(rows := rows[in_conflict]):
+            members, conflicts = self._conflicts(rows, members)
+            self._match(rows, members, conflicts)
+            in_conflict[in_conflict] = conflicts.any(axis=1)
+        return in_conflict
 
     def _admit(self, rows: np.ndarray) -> None:
         """Of rows that are linked to every member, admit those that are linked to each other."""
+        self.is_member[rows] = True
+        if len(rows := rows[self.doubts(rows, rows)]) < 2:
+            return
         conflicts = ~unpack_rows(self.lookup(rows, rows), len(rows))
         np.fill_diagonal(conflicts, False)
         admitted = np.ones(len(rows), bool)
         for row in np.flatnonzero(conflicts.any(axis=1)):
             admitted[row] = not (conflicts[row, :row] & admitted[:row]).any()
-        self.is_member[rows[admitted]] = True
+        self.is_member[rows] = admitted
 
     def _match_or_dispute(self, rows: np.ndarray, disputed: np.ndarray) -> None:
         seen = []
-        for members in self._unproven_members(rows):
-            conflicts = self._conflicts(rows, members)
+        for block in self._unproven_members(rows):
+            members, conflicts = self._conflicts(rows, block)
             unmatched = ~self._match(rows, members, conflicts)
             rows = rows[unmatched]
             seen.append((members, rows, conflicts[unmatched]))

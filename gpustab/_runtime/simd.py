@@ -162,6 +162,14 @@ def square_root(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def lane_popcounts(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return call(builder, "ctpop", vector, args[0].type, args)
+
+    return vector(vector), emit
+
+
+@intrinsic
 def where(typing: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         values = as_vector(context, builder, args[1], chosen, otherwise)
@@ -172,12 +180,12 @@ def where(typing: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def lane_sum(typing: Any, vector: Any) -> Any:
-    """The sum of a float vector, folded in halves: an order that never varies."""
+    """The sum of a vector, folded in halves: an order that never varies."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = args[0]
+        value, add = args[0], builder.fadd if isinstance(vector.dtype, types.Float) else builder.add
         while value.type.count > 1:
-            value = builder.fadd(*halves(builder, value))
+            value = add(*halves(builder, value))
         return builder.extract_element(value, I32(0))
 
     return vector.dtype(vector), emit
