@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 
 import gpustab as gs
+from gpustab._clique.bitsets import members, pack_rows
+from gpustab._clique.reductions import reduce
 from tests import naive
 
 
@@ -39,6 +41,21 @@ def test_points_within_a_distance_of_each_other(seed):
     clique = gs.max_clique(linked)
     assert naive.is_clique(linked, clique.members)
     assert (len(clique.members), clique.exact) == (naive.clique_size_milp(linked), True)
+
+
+@pytest.mark.parametrize("reach", [0.8, 1.3, 2, 2.8])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_reductions_keep_a_largest_clique_and_leave_no_vertex_with_a_stand_in(seed, reach):
+    points = np.random.default_rng(seed).normal(size=(150, 5)) * [1, 1, 0.5, 0.5, 0.5]
+    linked = np.linalg.norm(points[:, None] - points, axis=2) < reach
+    open_ = pack_rows(np.ones(150, bool))
+    chosen = reduce(pack_rows(~linked), open_)
+    rest = linked[np.ix_(members(open_), members(open_))] & ~np.eye(len(members(open_)), dtype=bool)
+    assert len(rest) < 150
+    size_of_rest = len(gs.max_clique(rest).members)
+    assert len(chosen) + size_of_rest == naive.clique_size_networkx(linked)
+    has_all_links_of = ~(~rest[:, None] & rest).any(axis=2)
+    assert not (has_all_links_of & ~np.eye(len(rest), dtype=bool)).any()
 
 
 @pytest.mark.parametrize("max_nodes", [1, 5, 50])

@@ -6,8 +6,8 @@ They work on the conflict graph, and shrink the set of ``open_`` vertices in pla
 import numpy as np
 
 from gpustab._clique.bitsets import bit_of, first_common, members
-from gpustab._runtime.jit import kernel
-from gpustab._runtime.scalars import ZERO, lowest_bit, stop_requested
+from gpustab._runtime.jit import inline, kernel
+from gpustab._runtime.scalars import ZERO, lowest_bit, popcount, stop_requested
 from gpustab._runtime.threads import stop_flag
 
 # Word operations that domination may spend on one graph: a few seconds.
@@ -23,7 +23,7 @@ def reduce(conflicts: np.ndarray, open_: np.ndarray) -> np.ndarray:
     while not stop_flag()[0]:
         before = open_.copy()
         _settle_by_relaxation(conflicts, members(open_), open_, chosen, sets, lists, stop_flag())
-        budget = _drop_dominators(conflicts, open_, chosen, sets[0], lists[0], budget, stop_flag())
+        budget = _drop_dominators(conflicts, open_, chosen, sets, budget, stop_flag())
         if np.array_equal(before, open_):
             break
     return members(chosen)
@@ -88,49 +88,75 @@ def _settle_by_relaxation(
         open_[word] &= reached[word] ^ unseen[word]
 
 
+@inline
+def _witness(conflicts: np.ndarray, rival: int, others: np.ndarray, flip: np.uint64) -> int:
+    """The first of the other ``others`` that is linked to the rival, or with ``flip`` is not; or -1."""
+    for word in range(np.uint64(len(others))):
+        failed = others[word] & ~(conflicts[rival, word] ^ flip)
+        if failed and np.int64(word) == rival >> 6:
+            failed &= ~bit_of(rival)
+        if failed:
+            return 64 * np.int64(word) + lowest_bit(failed)
+    return -1
+
+
+@inline
+def _take_match(
+    conflicts: np.ndarray, rivals: np.ndarray, others: np.ndarray, flip: np.uint64
+) -> tuple[int, int]:
+    """Take rivals until one has no witness. Return it or -1, and how many were tried."""
+    rival, n_tried = first_common(rivals, rivals, np.int64(0)), 0
+    while rival >= 0:
+        rivals[rival >> 6] ^= bit_of(rival)
+        witness, n_tried = _witness(conflicts, rival, others, flip), n_tried + 1
+        if witness < 0:
+            break
+        # It rules out most other rivals too. If it is one itself, this rival is its witness.
+        for word in range(np.uint64(rival >> 6), np.uint64(len(rivals))):
+            rivals[word] &= conflicts[witness, word] ^ flip
+        rival = first_common(rivals, rivals, rival >> 6)
+    return rival, n_tried
+
+
 @kernel
 def _drop_dominators(
     conflicts: np.ndarray,
     open_: np.ndarray,
     chosen: np.ndarray,
-    rivals: np.ndarray,
-    live_words: np.ndarray,
+    sets: np.ndarray,
     budget: int,
     stop: np.ndarray,
 ) -> int:
     """Drop each vertex that conflicts with another and with all of that one's conflicts.
 
     The other could take its place in any clique. A vertex left with no conflict is chosen.
+
+    A vertex with few conflicts looks among these *rivals* for those to drop. One with few links
+    flips the search, and looks for a stand-in: a rival that has all of its links. A stand-in has
+    no fewer links, so between them the two searches find every such pair.
     """
+    rivals, others = sets[0], sets[1]
     for vertex in range(len(conflicts)):
         if not open_[vertex >> 6] & bit_of(vertex) or stop_requested(stop):
             continue
-        own, n_live = conflicts[vertex], 0
-        for word in range(len(open_) if budget > 0 else 0):
-            rivals[word], live_words[n_live] = own[word] & open_[word], word
-            n_live += rivals[word] != ZERO
-        other = first_common(own, open_, np.int64(0))
-        remaining = ZERO if other < 0 else own[other >> 6] & open_[other >> 6]
-        while n_live and other >= 0:
-            budget -= n_live
-            n_kept = 0
-            for index in range(n_live):
-                word = live_words[index]
-                rivals[word] &= conflicts[other, word] | (
-                    bit_of(other) if word == other >> 6 else ZERO
-                )
-                live_words[n_kept] = word
-                n_kept += rivals[word] != ZERO
-            n_live = n_kept
-            remaining ^= bit_of(other)
-            if remaining:
-                other = (other & -64) + lowest_bit(remaining)
-            else:
-                other = first_common(own, open_, (other >> 6) + 1)
-                remaining = ZERO if other < 0 else own[other >> 6] & open_[other >> 6]
-        for index in range(n_live):
-            open_[live_words[index]] &= ~rivals[live_words[index]]
-        if first_common(own, open_, np.int64(0)) < 0:
+        own = conflicts[vertex]
+        if budget > 0:
+            n_open = n_rivals = 0
+            for word in range(len(open_)):
+                rivals[word] = own[word] & open_[word]
+                n_open, n_rivals = n_open + popcount(open_[word]), n_rivals + popcount(rivals[word])
+            flip = ~ZERO if 2 * n_rivals > n_open else ZERO
+            for word in range(len(open_)):
+                others[word] = (own[word] ^ flip) & open_[word]
+            others[vertex >> 6] &= ~bit_of(vertex)
+            while open_[vertex >> 6] & bit_of(vertex):
+                match, n_tried = _take_match(conflicts, rivals, others, flip)
+                budget -= n_tried * len(open_)
+                if match < 0:
+                    break
+                dropped = vertex if flip else match
+                open_[dropped >> 6] ^= bit_of(dropped)
+        if open_[vertex >> 6] & bit_of(vertex) and first_common(own, open_, np.int64(0)) < 0:
             open_[vertex >> 6] ^= bit_of(vertex)
             chosen[vertex >> 6] |= bit_of(vertex)
     return budget
