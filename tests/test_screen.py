@@ -1,5 +1,6 @@
 """The screen and the streamed search change the cost of a core, never its size."""
 
+import threading
 import tracemalloc
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import gpustab as gs
-from gpustab._analysis import links
+from gpustab._analysis import narrowing
 from gpustab._analysis.link_rule import LinkRule
 from gpustab._analysis.screen import screen
 from gpustab._analysis.splits import find_doubtful
@@ -27,7 +28,7 @@ def screened(monkeypatch):
 
     def find(*arguments, **options):
         with monkeypatch.context() as patch:
-            patch.setattr(links, "MAX_UNSCREENED_ITEMS", 0)
+            patch.setattr(narrowing, "MAX_UNSCREENED_ITEMS", 0)
             patch.setattr(streamed, "STRIP_ROWS", 23)
             patch.setattr(streamed, "BLOCK_COLUMNS", 70)
             return gs.find_cores(*arguments, **options)
@@ -152,13 +153,13 @@ def test_the_streamed_search_on_any_graph(seed, monkeypatch):
     proven = linked & (rng.random(linked.shape) < 0.98)
 
     def search(memory, proven):
-        return streamed.streamed_clique(
+        return streamed.prepare_search(
             lambda rows, cols: pack_rows(linked[np.ix_(rows, cols)]),
             lambda rows, cols: ~proven[np.ix_(rows, cols)].all(axis=1),
             np.zeros(len(risk), int),
             streamed.Budget(10**6, memory),
             lambda steps: None,
-        )
+        )()
 
     for memory in (10**6, 50):
         found, bound = search(memory, proven)
@@ -202,6 +203,30 @@ def test_a_cluster_that_one_replicate_in_twenty_splits_is_hardly_counted(counted
     cores = gs.find_cores(ensemble)
     assert (cores.weak_fraction, cores.exact.all()) == (0, True)
     assert sum(counted) < 10_000**2 / 100
+
+
+@pytest.mark.parametrize(("max_memory", "n_at_once"), [(10**9, 4), (10_100, 2), (9_900, 1)])
+def test_clusters_are_searched_side_by_side_as_far_as_memory_allows(
+    monkeypatch, max_memory, n_at_once
+):
+    """Searching 100 items takes four copies of 100 x 100 bits: 5,000 bytes."""
+    labels, in_bag, _ = wavering_labels(0, 400, 200, 4)
+    ensemble = gs.Ensemble.from_labels(labels, in_bag, np.arange(400) % 4)
+    expected = gs.find_cores(ensemble, n_jobs=1).labels
+    events, meeting = [], threading.Barrier(n_at_once, timeout=60)
+    search, pack = narrowing.largest_clique, type(get_backend("numba", 1)).pack
+    monkeypatch.setattr(
+        narrowing,
+        "largest_clique",
+        lambda *given: (meeting.wait(), events.append("search"), search(*given))[2],
+    )
+    monkeypatch.setattr(
+        type(get_backend("numba", 1)),
+        "pack",
+        lambda *given: (events.append("pack"), pack(*given))[1],
+    )
+    assert_array_equal(gs.find_cores(ensemble, max_memory=max_memory, n_jobs=4).labels, expected)
+    assert events == (["pack"] * n_at_once + ["search"] * n_at_once) * (4 // n_at_once)
 
 
 def test_an_unstable_cluster_stays_within_the_budgets():

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from gpustab._analysis.links import links_of
+from gpustab._analysis.links import STEPS_PER_ITEM, links_of
 from gpustab._analysis.purity import majority_counts, purity
 from gpustab._analysis.stability import Stability, cluster_stability
 from gpustab._clique import DEFAULT_MAX_NODES
@@ -220,7 +220,8 @@ def find_cores(
     clusters = members_of_clusters(ensemble.reference)
     labels = np.full(len(ensemble.reference), NOISE)
     exact, upper_bound = np.ones(len(clusters), bool), np.zeros(len(clusters), np.int64)
-    with progress_bar(sum(map(len, clusters)), "Finding cores", progress) as advance:
+    n_steps = STEPS_PER_ITEM * sum(map(len, clusters))
+    with progress_bar(n_steps, "Finding cores", progress) as advance:
         found = links.cores(clusters, budget, advance)
     for cluster, (members, (core, bound)) in enumerate(zip(clusters, found, strict=True)):
         labels[members[core]] = cluster

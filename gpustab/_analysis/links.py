@@ -1,34 +1,29 @@
 """Where a cluster's links come from: an Ensemble's bit planes, or directly sampled counts."""
 
-from collections.abc import Callable
-from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
 
 from gpustab._analysis.link_rule import LinkRule, warn_if_too_few
-from gpustab._analysis.screen import screen
-from gpustab._analysis.splits import find_doubtful
+from gpustab._analysis.narrowing import Advance, Core, search_of_cluster, within_free_memory
 from gpustab._backends import counting_backend, local_backend_name
-from gpustab._backends.protocol import Backend, Planes
+from gpustab._backends.protocol import Planes
 from gpustab._clique.bitsets import pack_rows
 from gpustab._clique.solve import largest_clique
-from gpustab._clique.streamed import Budget, streamed_clique
+from gpustab._clique.streamed import Budget, Search
 from gpustab._ensemble.direct import DirectCounts
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._runtime.errors import warn
 from gpustab._runtime.extras import cluster_tools
-from gpustab._runtime.memory import available_bytes, require_memory
+from gpustab._runtime.memory import require_memory
+from gpustab._runtime.threads import map_threads
 
 _TOO_FEW = "pairs that always agree may still not be linked, so cores come out too small"
 
 
-# Up to this size, counting every pair of a cluster is quicker than screening it.
-MAX_UNSCREENED_ITEMS = 2048
-
-Core = tuple[np.ndarray, int]
-"""Positions of a clique within its cluster, and a bound on the size of any."""
-Advance = Callable[[int], object]
+# Progress counts an item when its links are known, and again when its cluster has been searched.
+STEPS_PER_ITEM = 2
 
 
 class EnsembleLinks:
@@ -58,10 +53,31 @@ class EnsembleLinks:
         require_memory(4 * n_planes * n_words * largest, what, "Use fewer replicates.")
         if self.client is not None:
             return self._cores_on_workers(clusters, budget, advance)
-        return [
-            _core(self._pack(items), self.needed, self.counter, self.n_threads, budget, advance)
-            for items in clusters
-        ]
+        return self._cores_on_threads(clusters, budget, advance)
+
+    def _cores_on_threads(
+        self, clusters: list[np.ndarray], budget: Budget, advance: Advance
+    ) -> list[Core]:
+        """Counting uses all threads and a search only one, so clusters are searched side by side."""
+        cores, searches, n_held = list[Core](), list[Search](), 0
+        capacity = within_free_memory(budget).max_vertices ** 2
+
+        def keep(core: Core) -> None:
+            advance(len(clusters[len(cores)]))
+            cores.append(core)
+
+        for items in clusters:
+            n_held += len(items) ** 2
+            if n_held > capacity:
+                map_threads(call, searches, self.n_threads, keep)
+                searches, n_held = [], len(items) ** 2
+            searches.append(
+                search_of_cluster(
+                    self._pack(items), self.needed, self.counter, self.n_threads, budget, advance
+                )
+            )
+        map_threads(call, searches, self.n_threads, keep)
+        return cores
 
     def _pack(self, items: np.ndarray) -> Planes:
         return self.counter.pack(self.ensemble._table, items)
@@ -72,7 +88,7 @@ class EnsembleLinks:
         tools, cores, backends = cluster_tools(self.client), list[Core](), set()
 
         def keep(result: tuple[Core, str]) -> None:
-            advance(len(clusters[len(cores)]))
+            advance(STEPS_PER_ITEM * len(clusters[len(cores)]))
             cores.append(result[0])
             backends.add(result[1])
 
@@ -91,36 +107,10 @@ def _core_on_worker(
     n_threads = own_threads()
     counter = counting_backend(backend, n_threads, planes.n_items**2 // 2, len(needed) - 1)
     planes = planes._replace(words=np.require(planes.words, requirements=["C", "W"]))
-    return _core(
+    search = search_of_cluster(
         planes, needed.copy(), counter, n_threads, budget, lambda steps: None
-    ), counter.name
-
-
-def _core(
-    planes: Planes,
-    needed: np.ndarray,
-    counter: Backend,
-    n_threads: int,
-    budget: Budget,
-    advance: Advance,
-) -> Core:
-    if planes.n_items <= min(MAX_UNSCREENED_ITEMS, budget.max_vertices):
-        advance(planes.n_items)
-        return largest_clique(counter.link(planes, planes, needed), budget.max_nodes)
-    slack, splits, presences = screen(planes, needed)
-    order = np.argsort(-slack, kind="stable")
-    n_proven = np.searchsorted(-slack[order], slack[order], "right")
-    for plane in planes.words.reshape(-1, planes.n_items):
-        plane[:] = plane[order]
-
-    def lookup(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        down = planes.take(rows)
-        return counter.link(down, down if cols is rows else planes.take(cols), needed)
-
-    budget = budget._replace(max_memory=min(budget.max_memory, available_bytes() // 2))
-    doubts = partial(find_doubtful, splits.take(order), presences, n_threads)
-    core, bound = streamed_clique(lookup, doubts, n_proven, budget, advance)
-    return np.sort(order[core]), bound
+    )
+    return search(), counter.name
 
 
 class DirectLinks:

@@ -21,6 +21,8 @@ Lookup = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """The link bits between two lists of vertices, which may be one object."""
 Doubts = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """A cheaper test: for each vertex of the first list, False only if it is linked to all of the second."""
+Search = Callable[[], tuple[np.ndarray, int]]
+"""The rest of the work, which looks nothing up. Call it once; it returns as `largest_clique` does."""
 
 DEFAULT_MAX_MEMORY = 10**9
 STRIP_ROWS = 2048
@@ -39,27 +41,33 @@ class Budget(NamedTuple):
         return max(2, math.isqrt(8 * self.max_memory // _COPIES_IN_SEARCH))
 
 
-def streamed_clique(
+def prepare_search(
     lookup: Lookup,
     doubts: Doubts,
     n_proven: np.ndarray,
     budget: Budget,
     advance: Callable[[int], object],
-) -> tuple[np.ndarray, int]:
-    """As `largest_clique`. Vertex v is known to be linked to all below ``n_proven[v]``."""
+) -> Search:
+    """Look up all that the search needs. Vertex v is known to be linked to all below ``n_proven[v]``."""
     graph = _Graph(lookup, doubts, n_proven)
     graph.build_clique(advance)
     disputed = graph.in_dispute(budget)
     settled = np.flatnonzero(graph.is_member & ~disputed)
     greedy, disputed = np.flatnonzero(graph.is_member & disputed), np.flatnonzero(disputed)
     if not len(disputed):
-        return settled, len(settled)
+        return lambda: (settled, len(settled))
     searched = disputed[: budget.max_vertices]
-    found, bound = largest_clique(lookup(searched, searched), budget.max_nodes)
+    bound_of_all = None
     if len(searched) < len(disputed):
-        bound = _bound_by_blocks(lookup, disputed, min(_BOUNDING_BLOCK, len(searched)))
-    best = max(searched[found], greedy, key=len)
-    return np.sort(np.append(settled, best)), len(settled) + bound
+        bound_of_all = _bound_by_blocks(lookup, disputed, min(_BOUNDING_BLOCK, len(searched)))
+    links = lookup(searched, searched)
+
+    def search() -> tuple[np.ndarray, int]:
+        found, bound = largest_clique(links, budget.max_nodes)
+        best = max(searched[found], greedy, key=len)
+        return np.sort(np.append(settled, best)), len(settled) + (bound_of_all or bound)
+
+    return search
 
 
 def _bound_by_blocks(lookup: Lookup, vertices: np.ndarray, size: int) -> int:
