@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 import gpustab as gs
 from gpustab._analysis import narrowing
 from gpustab._analysis.link_rule import LinkRule
-from gpustab._analysis.screen import screen
+from gpustab._analysis.screen import Screen
 from gpustab._analysis.splits import find_doubtful
 from gpustab._backends import get_backend
 from gpustab._clique import streamed
@@ -26,9 +26,10 @@ RULES = [(0.1, None), (0.3, None), (0.35, 0.9)]
 def screened(monkeypatch):
     """`find_cores` with every cluster screened, in strips and blocks so small that edges are hit."""
 
-    def find(*arguments, **options):
+    def find(*arguments, twice=True, **options):
         with monkeypatch.context() as patch:
             patch.setattr(narrowing, "MAX_UNSCREENED_ITEMS", 0)
+            patch.setattr(narrowing, "MIN_UNPROVEN_PAIRS", 0 if twice else np.inf)
             patch.setattr(streamed, "STRIP_ROWS", 23)
             patch.setattr(streamed, "BLOCK_COLUMNS", 70)
             return gs.find_cores(*arguments, **options)
@@ -55,7 +56,7 @@ def test_slacks_prove_many_links_and_no_false_one(rule, noise):
         labels, in_bag, reference = wavering_labels(seed, 120, 300, 2 + seed, noise, drawn)
         table = gs.Ensemble.from_labels(labels, in_bag, reference)._table
         items, needed = np.flatnonzero(reference == 1), LinkRule.of(reference, *rule).needed(300)
-        slack, *_ = screen(get_backend("numpy", 1).pack(table, items), needed)
+        slack = Screen(get_backend("numpy", 1).pack(table, items), needed).slacks
         proven = np.triu(slack[:, None] + slack >= 0, 1)
         linked = link_matrix(labels, in_bag, reference, *rule)
         assert linked[np.ix_(items, items)][proven].all()
@@ -80,7 +81,8 @@ def both_screens(labels, in_bag, reference, alpha):
         np.arange(len(reference)),
     )
     needed = LinkRule.of(reference, alpha, None).needed(len(labels))
-    slack, *second = screen(get_backend("numpy", 1).pack(table, items), needed)
+    screen = Screen(get_backend("numpy", 1).pack(table, items), needed)
+    slack, second = screen.slacks, screen.second()
     doubtful = [find_doubtful(*second, 1, items, items[[item]]) for item in items]
     return slack[:, None] + slack >= 0, ~np.array(doubtful), second
 
@@ -138,7 +140,7 @@ def test_screened_cores_are_cliques_of_the_same_size(screened, backend, rule, no
         assert_cliques(cores, link_matrix(labels, in_bag, reference, *rule))
         assert cores.exact.all()
         assert_array_equal(cores.core_sizes, gs.find_cores(ensemble, *rule).core_sizes)
-        assert_array_equal(cores.labels, screened(ensemble, *rule).labels)
+        assert_array_equal(cores.labels, screened(ensemble, *rule, twice=False).labels)
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -198,7 +200,7 @@ def test_a_cluster_that_one_replicate_in_twenty_splits_is_hardly_counted(counted
     labels, in_bag, reference = split_cluster(0, 10_000, 1000, 50)
     ensemble = gs.Ensemble.from_labels(labels, in_bag, reference)
     planes = get_backend("numba", 1).pack(ensemble._table, np.arange(10_000))
-    slack, *_ = screen(planes, LinkRule.of(reference, 0.1, None).needed(1000))
+    slack = Screen(planes, LinkRule.of(reference, 0.1, None).needed(1000)).slacks
     assert np.mean(slack >= 0) < 0.5
     cores = gs.find_cores(ensemble)
     assert (cores.weak_fraction, cores.exact.all()) == (0, True)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpustab._analysis.link_rule import LinkRule, warn_if_too_few
-from gpustab._analysis.narrowing import Advance, Core, search_of_cluster, within_free_memory
+from gpustab._analysis.narrowing import Advance, Core, search_of_cluster
 from gpustab._backends import counting_backend, local_backend_name
 from gpustab._backends.protocol import Planes
 from gpustab._clique.bitsets import pack_rows
@@ -60,7 +60,7 @@ class EnsembleLinks:
     ) -> list[Core]:
         """Counting uses all threads and a search only one, so clusters are searched side by side."""
         cores, searches, n_held = list[Core](), list[Search](), 0
-        capacity = within_free_memory(budget).max_vertices ** 2
+        shared = budget.within_free_memory(sum(len(items) ** 2 for items in clusters))
 
         def keep(core: Core) -> None:
             advance(len(clusters[len(cores)]))
@@ -68,7 +68,7 @@ class EnsembleLinks:
 
         for items in clusters:
             n_held += len(items) ** 2
-            if n_held > capacity:
+            if n_held > shared.max_entries:
                 map_threads(call, searches, self.n_threads, keep)
                 searches, n_held = [], len(items) ** 2
             searches.append(

@@ -5,23 +5,20 @@ from functools import partial
 
 import numpy as np
 
-from gpustab._analysis.screen import screen
+from gpustab._analysis.screen import Screen
 from gpustab._analysis.splits import find_doubtful
 from gpustab._backends.protocol import Backend, Planes
 from gpustab._clique.solve import largest_clique
-from gpustab._clique.streamed import Budget, Search, prepare_search
-from gpustab._runtime.memory import available_bytes
+from gpustab._clique.streamed import Budget, Doubts, Search, prepare_search
 
 # Up to this size, counting every pair of a cluster is quicker than screening it.
 MAX_UNSCREENED_ITEMS = 2048
+# With fewer pairs left by the first screen, counting them is quicker than preparing the second.
+MIN_UNPROVEN_PAIRS = 2**21
 
 Core = tuple[np.ndarray, int]
 """Positions of a clique within its cluster, and a bound on the size of any."""
 Advance = Callable[[int], object]
-
-
-def within_free_memory(budget: Budget) -> Budget:
-    return budget._replace(max_memory=min(budget.max_memory, available_bytes() // 2))
 
 
 def search_of_cluster(
@@ -36,9 +33,7 @@ def search_of_cluster(
     if planes.n_items <= min(MAX_UNSCREENED_ITEMS, budget.max_vertices):
         advance(planes.n_items)
         return partial(largest_clique, counter.link(planes, planes, needed), budget.max_nodes)
-    slack, splits, presences = screen(planes, needed)
-    order = np.argsort(-slack, kind="stable")
-    n_proven = np.searchsorted(-slack[order], slack[order], "right")
+    order, n_proven, doubts = _screened(planes, needed, n_threads)
     for plane in planes.words.reshape(-1, planes.n_items):
         plane[:] = plane[order]
 
@@ -46,11 +41,24 @@ def search_of_cluster(
         down = planes.take(rows)
         return counter.link(down, down if cols is rows else planes.take(cols), needed)
 
-    doubts = partial(find_doubtful, splits.take(order), presences, n_threads)
-    search = prepare_search(lookup, doubts, n_proven, within_free_memory(budget), advance)
+    budget = budget.within_free_memory(planes.n_items**2)
+    search = prepare_search(lookup, doubts, n_proven, budget, advance)
 
     def search_in_given_order() -> Core:
         core, bound = search()
         return np.sort(order[core]), bound
 
     return search_in_given_order
+
+
+def _screened(
+    planes: Planes, needed: np.ndarray, n_threads: int
+) -> tuple[np.ndarray, np.ndarray, Doubts]:
+    """The items, steadiest first, and in that order what `prepare_search` may take as proven."""
+    screen = Screen(planes, needed)
+    order = np.argsort(-screen.slacks, kind="stable")
+    n_proven = np.searchsorted(-screen.slacks[order], screen.slacks[order], "right")
+    if np.maximum(0, np.arange(len(order)) - n_proven).sum() < MIN_UNPROVEN_PAIRS:
+        return order, n_proven, lambda rows, cols: np.ones(len(rows), bool)
+    splits, presences = screen.second()
+    return order, n_proven, partial(find_doubtful, splits.take(order), presences, n_threads)

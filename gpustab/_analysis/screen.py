@@ -23,23 +23,28 @@ _SPLIT_SHARE = 0.01
 _FEW = 4
 
 
-def screen(planes: Planes, needed: np.ndarray) -> tuple[np.ndarray, Splits, Presences]:
-    """Each item's slack, and what the second screen needs to prove more."""
-    drawn, clustered, digits = _sampled_bits(planes)
-    homes, at_home = _majority(clustered, digits)
-    seconds, _ = _majority(clustered & ~at_home, digits)
-    n_drawn, n_away = _drawn_and_away(planes, homes)
-    slacks = _slacks(n_drawn, n_away, needed)
-    worst = _worst_replicates((drawn & ~at_home).mean(axis=0))
-    off_first, off_second = _off_parts(planes, homes, seconds, worst)
-    n_split_off = np.bitwise_count(off_first).sum(axis=0, dtype=np.int64)
-    splits = Splits(
-        off_first.view(np.int64),
-        off_second.view(np.int64),
-        slacks + UNIT * n_split_off,
-        np.arange(planes.n_items, dtype=np.uint64),
-    )
-    return slacks, splits, Presences(_drawn_by_item(planes), n_away - n_split_off, needed)
+class Screen:
+    def __init__(self, planes: Planes, needed: np.ndarray) -> None:
+        self._planes, self._needed = planes, needed
+        self._sample = _, clustered, digits = _sampled_bits(planes)
+        self._homes, self._at_home = _majority(clustered, digits)
+        n_drawn, self._n_away = _drawn_and_away(planes, self._homes)
+        self.slacks = _slacks(n_drawn, self._n_away, needed)
+
+    def second(self) -> tuple[Splits, Presences]:
+        """What the second screen needs. The planes must still be in their first order."""
+        planes, (drawn, clustered, digits) = self._planes, self._sample
+        seconds, _ = _majority(clustered & ~self._at_home, digits)
+        worst = _worst_replicates(_count_items(drawn & ~self._at_home) / len(drawn))
+        off_first, off_second = _off_parts(planes, self._homes, seconds, worst)
+        n_split_off = np.bitwise_count(off_first).sum(axis=0, dtype=np.int64)
+        splits = Splits(
+            off_first.view(np.int64),
+            off_second.view(np.int64),
+            self.slacks + UNIT * n_split_off,
+            np.arange(planes.n_items, dtype=np.uint64),
+        )
+        return splits, Presences(_drawn_by_item(planes), self._n_away - n_split_off, self._needed)
 
 
 def _drawn_and_away(planes: Planes, homes: np.ndarray) -> np.ndarray:
@@ -68,6 +73,11 @@ def _sampled_bits(planes: Planes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return bits[0], bits[int(planes.has_noise)], bits[1 + planes.has_noise :]
 
 
+def _count_items(bits: np.ndarray) -> np.ndarray:
+    """The sample is small, and short integers are summed several times as fast."""
+    return np.asarray(bits.view(np.uint8).sum(axis=0, dtype=np.uint16))
+
+
 def _majority(voters: np.ndarray, digits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A label for each replicate, as (label planes, words), and the voters that have it.
 
@@ -75,7 +85,7 @@ def _majority(voters: np.ndarray, digits: np.ndarray) -> tuple[np.ndarray, np.nd
     """
     labels = np.empty((len(digits), voters.shape[1]), bool)
     for label, digit in zip(labels, digits, strict=True):
-        label[:] = 2 * (digit & voters).sum(axis=0) > voters.sum(axis=0)
+        label[:] = 2 * _count_items(digit & voters) > _count_items(voters)
         voters = voters & (digit == label)
     return np.packbits(labels, axis=1, bitorder="little").view(np.uint32), voters
 
@@ -83,9 +93,8 @@ def _majority(voters: np.ndarray, digits: np.ndarray) -> tuple[np.ndarray, np.nd
 def _labelled(planes: Planes, labels: np.ndarray, word: int) -> np.ndarray:
     """One word of each item's bits for "drawn, and given this replicate's label"."""
     same = planes.words[int(planes.has_noise), word]
-    for plane, digit in zip(
-        planes.words[1 + planes.has_noise :, word], labels[:, word], strict=True
-    ):
+    digits = planes.words[1 + planes.has_noise :, word]
+    for plane, digit in zip(digits, labels[:, word], strict=True):
         same = same & ~(plane ^ digit)
     return np.asarray(same)
 

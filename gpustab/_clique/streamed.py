@@ -15,6 +15,7 @@ import numpy as np
 from gpustab._clique.bitsets import bit_of, first_common, pack_rows, unpack_rows
 from gpustab._clique.solve import largest_clique
 from gpustab._runtime.jit import kernel
+from gpustab._runtime.memory import affordable_bytes
 from gpustab._runtime.threads import spans
 
 Lookup = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -37,8 +38,17 @@ class Budget(NamedTuple):
     max_memory: int = DEFAULT_MAX_MEMORY
 
     @property
+    def max_entries(self) -> int:
+        return 8 * self.max_memory // _COPIES_IN_SEARCH
+
+    @property
     def max_vertices(self) -> int:
-        return max(2, math.isqrt(8 * self.max_memory // _COPIES_IN_SEARCH))
+        return max(2, math.isqrt(self.max_entries))
+
+    def within_free_memory(self, n_entries: int) -> "Budget":
+        """For graphs whose matrices have this many entries in all."""
+        n_wanted = min(self.max_memory, -(-n_entries * _COPIES_IN_SEARCH // 8))
+        return self._replace(max_memory=affordable_bytes(n_wanted))
 
 
 def prepare_search(

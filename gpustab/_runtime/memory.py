@@ -51,6 +51,11 @@ def format_bytes(n_bytes: float) -> str:
     return f"{n_bytes:,.1f} TB"
 
 
+def affordable_bytes(n_wanted: int) -> int:
+    """As many as are wanted, up to half of what is free."""
+    return n_wanted if n_wanted <= _TRIVIAL_BYTES else min(n_wanted, available_bytes() // 2)
+
+
 def require_memory(n_bytes: int, what: str, cure: str) -> None:
     """Refuse at once what would otherwise be killed by the system part-way."""
     if n_bytes > _TRIVIAL_BYTES and n_bytes > (available := available_bytes()):
