@@ -126,6 +126,9 @@ def test_a_default_may_be_spelled_out_only_if_the_fit_had_it(command, iris_csv, 
     fitted = tmp_path / "fitted/ensemble.npz"
     assert command("vote", fitted, "--clusterer", "kmeans", "--missing", "error").returncode == 0
     assert "--resampler cannot change" in command("vote", fitted, "--resampler", "bootstrap").stderr
+    assert command("vote", fitted, "--starts", 10, "--size", 0.8).returncode == 0
+    for flag, value in (("--starts", 9), ("--size", 0.7), ("--trim", 0.05)):
+        assert f"{flag} cannot change" in command("vote", fitted, flag, value).stderr
     # Only a command records its flags.
     assert "--clusterer cannot change" in command("vote", saved, "--clusterer", "kmeans").stderr
 

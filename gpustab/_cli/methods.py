@@ -63,6 +63,20 @@ def fitting_options(flags: Flags, dataset: Dataset) -> dict[str, Any]:
     }
 
 
+def method_defaults(flags: Flags) -> dict[str, Any]:
+    """What the chosen clusterer and resampler take for each of their flags that is left out."""
+    makers = (CLUSTERERS | CLASSIFIERS).get(flags["clusterer"]), _RESAMPLERS.get(flags["resampler"])
+    defaults: dict[str, Any] = {}
+    for maker, parameters in zip(makers, (_CLUSTERER_FLAGS, _RESAMPLER_FLAGS), strict=True):
+        own: Mapping[str, Any] = inspect.signature(maker).parameters if maker else {}
+        defaults |= {flag: own[name].default for flag, name in parameters.items() if name in own}
+    return {
+        flag: str(value) if flag in ("size", "features") else value
+        for flag, value in defaults.items()
+        if flag != "distances" and value is not None
+    }
+
+
 def n_clusters(flags: Flags) -> int:
     if flags["k"] is None and not flags["example"] and flags["clusterer"] in CLUSTERERS:
         raise click.UsageError("Say how many clusters to form, for example -k 3.")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gpustab._cli.loading import Flags
+from gpustab._cli.methods import method_defaults
 from gpustab._cli.reporting import invocation
 from gpustab._drawing.views import Plane, plane_of_distances, plane_of_features
 from gpustab._ensemble.ensemble import Ensemble
@@ -42,14 +43,15 @@ def given_flags() -> dict[str, Any]:
     }
 
 
-def _default_flags() -> dict[str, Any]:
-    return {flag.name or "": flag.default for flag in click.get_current_context().command.params}
+def _default_flags(fitted_with: Flags) -> dict[str, Any]:
+    own = {flag.name or "": flag.default for flag in click.get_current_context().command.params}
+    return own | method_defaults({**own, **fitted_with})
 
 
 def load_saved(flags: Flags) -> tuple[Ensemble, Dataset, list[str]]:
     ensemble = Ensemble.load(flags["file"])
     known = {
-        **(_default_flags() if "flags" in ensemble._source else {}),
+        **(_default_flags(ensemble._source["flags"]) if "flags" in ensemble._source else {}),
         "k": ensemble.n_clusters,
         "seed": ensemble.settings.get("seed"),
         "replicates": ensemble.n_replicates,
