@@ -126,11 +126,21 @@ def test_a_default_may_be_spelled_out_only_if_the_fit_had_it(command, iris_csv, 
     fitted = tmp_path / "fitted/ensemble.npz"
     assert command("vote", fitted, "--clusterer", "kmeans", "--missing", "error").returncode == 0
     assert "--resampler cannot change" in command("vote", fitted, "--resampler", "bootstrap").stderr
-    assert command("vote", fitted, "--starts", 10, "--size", 0.8).returncode == 0
+    assert command("vote", fitted, "--starts", 10, "--size", ".80").returncode == 0
     for flag, value in (("--starts", 9), ("--size", 0.7), ("--trim", 0.05)):
         assert f"{flag} cannot change" in command("vote", fitted, flag, value).stderr
     # Only a command records its flags.
     assert "--clusterer cannot change" in command("vote", saved, "--clusterer", "kmeans").stderr
+
+
+def test_distances_have_no_default_metric_and_one_row_is_not_all_rows(command, tmp_path):
+    np.save(tmp_path / "D.npy", abs(np.arange(12.0)[:, None] - np.arange(12)) ** 0.5)
+    fitting = "-k", 2, "--clusterer", "hclust", "--distances", "--replicates", 64
+    assert command("cores", tmp_path / "D.npy", *fitting, "--out", tmp_path).returncode == 0
+    fitted = tmp_path / "ensemble.npz"
+    assert command("cores", fitted, "--size", "1.0").returncode == 0
+    for flag, value in (("--metric", "euclidean"), ("--size", "1")):
+        assert f"{flag} cannot change" in command("cores", fitted, flag, value).stderr
 
 
 @pytest.mark.filterwarnings("always::gpustab.StabilityWarning")

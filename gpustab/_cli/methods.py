@@ -70,11 +70,15 @@ def method_defaults(flags: Flags) -> dict[str, Any]:
     for maker, parameters in zip(makers, (_CLUSTERER_FLAGS, _RESAMPLER_FLAGS), strict=True):
         own: Mapping[str, Any] = inspect.signature(maker).parameters if maker else {}
         defaults |= {flag: own[name].default for flag, name in parameters.items() if name in own}
-    return {
-        flag: str(value) if flag in ("size", "features") else value
-        for flag, value in defaults.items()
-        if flag != "distances" and value is not None
-    }
+    unused = ("distances", "metric") if flags["distances"] else ("distances",)
+    return {flag: value for flag, value in defaults.items() if flag not in unused}
+
+
+def mean_the_same(flag: str, first: Any, second: Any) -> bool:
+    """A size of 0.8 is one of .80, but 1 is a number of rows and 1.0 a share."""
+    if flag not in ("size", "features") or first is None or second is None:
+        return bool(first == second)
+    return len({repr(_number_or_share(flag, str(text))) for text in (first, second)}) == 1
 
 
 def n_clusters(flags: Flags) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gpustab._cli.loading import Flags
-from gpustab._cli.methods import method_defaults
+from gpustab._cli.methods import mean_the_same, method_defaults
 from gpustab._cli.reporting import invocation
 from gpustab._drawing.views import Plane, plane_of_distances, plane_of_features
 from gpustab._ensemble.ensemble import Ensemble
@@ -58,7 +58,7 @@ def load_saved(flags: Flags) -> tuple[Ensemble, Dataset, list[str]]:
         **ensemble._source.get("flags", {}),
     }
     for name, value in given_flags().items():
-        if name not in _ANALYSIS_FLAGS and known.get(name) != value:
+        if name not in _ANALYSIS_FLAGS and not mean_the_same(name, known.get(name), value):
             flag = "-k" if name == "k" else f"--{name.replace('_', '-')}"
             raise click.UsageError(
                 f"{flag} cannot change a saved ensemble. Leave it out, or give the data again."
