@@ -3,8 +3,10 @@ import numpy as np
 import pytest
 
 import gpustab as gs
-from gpustab._clique.bitsets import members, pack_rows
+from gpustab._clique import search
+from gpustab._clique.bitsets import members, pack_rows, subgraph
 from gpustab._clique.reductions import reduce
+from gpustab._runtime.threads import run_interruptibly, stop_flag
 from tests import naive
 
 
@@ -66,6 +68,19 @@ def test_a_spent_budget_gives_a_valid_clique_and_a_true_bound(max_nodes):
     assert not clique.exact
     assert naive.is_clique(linked, clique.members)
     assert len(clique.members) <= naive.clique_size_networkx(linked) <= clique.upper_bound
+
+
+@pytest.mark.parametrize(
+    "step",
+    [search._degeneracy_order, search._greedy_clique, lambda graph: subgraph(graph, np.arange(9))],
+)
+def test_the_steps_before_a_search_end_once_it_is_unwanted(step):
+    def stopped():
+        stop_flag()[0] = 1
+        step(pack_rows(random_graph(0, 30, 0.5)))
+
+    with pytest.raises(KeyboardInterrupt):
+        run_interruptibly(stopped)
 
 
 def test_networkx_nodes_keep_their_names():

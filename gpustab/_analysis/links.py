@@ -24,6 +24,8 @@ _TOO_FEW = "pairs that always agree may still not be linked, so cores come out t
 
 # Progress counts an item when its links are known, and again when its cluster has been searched.
 STEPS_PER_ITEM = 2
+# Enough in one batch to even out their lengths. More would only hold memory.
+_SEARCHES_PER_THREAD = 8
 
 
 class EnsembleLinks:
@@ -68,7 +70,10 @@ class EnsembleLinks:
 
         for items in clusters:
             n_held += len(items) ** 2
-            if n_held > shared.max_entries:
+            if (
+                n_held > shared.max_entries
+                or len(searches) == _SEARCHES_PER_THREAD * self.n_threads
+            ):
                 map_threads(call, searches, self.n_threads, keep)
                 searches, n_held = [], len(items) ** 2
             searches.append(

@@ -19,7 +19,7 @@ _ONE = UNIT // 2  # Slopes are whole multiples of 1 / _ONE.
 
 # A replicate splits the cluster if more than this share of the items are away from home.
 _SPLIT_SHARE = 0.01
-# At most about one replicate in this many counts as a split, so that testing a pair stays cheap.
+# At most one replicate in this many counts as a split, so that testing a pair stays cheap.
 _FEW = 4
 
 

@@ -86,7 +86,7 @@ def _count_apart(down: Splits, across: Splits, row: int, cols: range, apart: np.
                 | load(across.off_second, (word, col), _LANES) & down.off_first[word, row]
             )
         store(apart, col - cols.start, total)
-        n_short += _margins(down, across, row, col, total) >> 63
+        n_short += _margins(down, across, row, col, total) >> 63  # 1 where negative.
     return lane_sum(n_short)
 
 

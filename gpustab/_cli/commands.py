@@ -125,7 +125,7 @@ def cli() -> None:
     type=click.FloatRange(0.001, 1e6),
     default=1.0,
     metavar="GB",
-    help="The budget for each cluster's links.",
+    help="The budget for the links that are being searched.",
 )
 @click.option("--reference", metavar="COLUMN", help="Your own clustering, whose cores are sought.")
 @click.option("--population", metavar="FILE", help="Draw fresh rows from this, not resamples.")

@@ -4,9 +4,9 @@ import numpy as np
 
 from gpustab._runtime.jit import inline
 from gpustab._runtime.scalars import ONE, lowest_bit
-from gpustab._runtime.threads import spans
+from gpustab._runtime.threads import end_if_stopped, spans
 
-_UNPACKED_BYTES = 2**24
+_UNPACKED_BYTES = 2**20
 
 
 def pack_rows(matrix: np.ndarray) -> np.ndarray:
@@ -28,6 +28,7 @@ def subgraph(graph: np.ndarray, vertices: np.ndarray) -> np.ndarray:
     """The graph among ``vertices``, renumbered in their order."""
     part = np.empty((len(vertices), -(-len(vertices) // 64)), np.uint64)
     for span in spans(len(vertices), max(1, _UNPACKED_BYTES // len(graph))):
+        end_if_stopped()
         rows = unpack_rows(graph[vertices[span.start : span.stop]], len(graph))
         part[span.start : span.stop] = pack_rows(rows.take(vertices, axis=1))
     return part

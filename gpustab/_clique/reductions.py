@@ -90,7 +90,7 @@ def _settle_by_relaxation(
 
 @inline
 def _witness(conflicts: np.ndarray, rival: int, others: np.ndarray, flip: np.uint64) -> int:
-    """The first of the other ``others`` that is linked to the rival, or with ``flip`` is not; or -1."""
+    """A vertex of ``others`` that is linked to the rival, or with ``flip`` conflicts with it; or -1."""
     for word in range(np.uint64(len(others))):
         failed = others[word] & ~(conflicts[rival, word] ^ flip)
         if failed and np.int64(word) == rival >> 6:

@@ -9,7 +9,7 @@ import numpy as np
 from gpustab._clique.bitsets import bit_of, pack_rows, subgraph, unpack_rows
 from gpustab._runtime.jit import kernel
 from gpustab._runtime.scalars import lowest_bit, stop_requested
-from gpustab._runtime.threads import stop_flag
+from gpustab._runtime.threads import end_if_stopped, stop_flag
 
 # A node is charged once more for each this many word operations, so that a budget in nodes also
 # bounds the time on huge graphs.
@@ -50,6 +50,7 @@ def _degeneracy_order(conflicts: np.ndarray) -> np.ndarray:
     degrees = _degrees(conflicts)
     order = np.empty(len(conflicts), np.int64)
     for position in reversed(range(len(order))):
+        end_if_stopped()
         order[position] = vertex = degrees.argmax()
         degrees -= unpack_rows(conflicts[vertex], len(order))
         degrees[vertex] = -1
@@ -65,6 +66,7 @@ def _greedy_clique(conflicts: np.ndarray) -> list[int]:
         vertex = int(np.where(is_open, degrees, n_vertices).argmin())
         clique.append(vertex)
         for rival in np.flatnonzero(unpack_rows(conflicts[vertex], n_vertices) & is_open):
+            end_if_stopped()
             degrees -= unpack_rows(conflicts[rival], n_vertices)
             is_open[rival] = False
         is_open[vertex] = False

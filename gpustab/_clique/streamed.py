@@ -74,8 +74,9 @@ def prepare_search(
 
     def search() -> tuple[np.ndarray, int]:
         found, bound = largest_clique(links, budget.max_nodes)
+        bound = bound if bound_of_all is None else bound_of_all
         best = max(searched[found], greedy, key=len)
-        return np.sort(np.append(settled, best)), len(settled) + (bound_of_all or bound)
+        return np.sort(np.append(settled, best)), len(settled) + bound
 
     return search
 

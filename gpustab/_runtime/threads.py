@@ -44,6 +44,12 @@ def stop_flag() -> np.ndarray:
     return getattr(_worker, "stop", np.zeros(1, np.uint8))
 
 
+def end_if_stopped() -> None:
+    """For long loops in Python on a worker thread, which Ctrl-C does not reach."""
+    if hasattr(_worker, "stop") and _worker.stop[0]:
+        raise KeyboardInterrupt
+
+
 def map_threads(
     work: Callable[[Task], Result],
     tasks: Iterable[Task],
@@ -56,8 +62,7 @@ def map_threads(
     """
     if hasattr(_worker, "stop"):
         for task in tasks:
-            if _worker.stop[0]:
-                raise KeyboardInterrupt
+            end_if_stopped()
             consume(work(task))
         return
     tasks = iter(tasks)
