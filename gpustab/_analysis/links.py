@@ -1,17 +1,20 @@
 """Where a cluster's links come from: an Ensemble's bit planes, or directly sampled counts."""
 
+from bisect import bisect_right
+from collections.abc import Iterator
+from itertools import accumulate
 from operator import call
 from typing import Any
 
 import numpy as np
 
 from gpustab._analysis.link_rule import LinkRule, warn_if_too_few
-from gpustab._analysis.narrowing import Advance, Core, search_of_cluster
+from gpustab._analysis.narrowing import search_of_cluster
 from gpustab._backends import counting_backend, local_backend_name
 from gpustab._backends.protocol import Planes
 from gpustab._clique.bitsets import pack_rows
 from gpustab._clique.solve import largest_clique
-from gpustab._clique.streamed import Budget, Search
+from gpustab._clique.streamed import Advance, Budget, Core, Search
 from gpustab._ensemble.direct import DirectCounts
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._runtime.errors import warn
@@ -61,27 +64,21 @@ class EnsembleLinks:
         self, clusters: list[np.ndarray], budget: Budget, advance: Advance
     ) -> list[Core]:
         """Counting uses all threads and a search only one, so clusters are searched side by side."""
-        cores, searches, n_held = list[Core](), list[Search](), 0
-        shared = budget.within_free_memory(sum(len(items) ** 2 for items in clusters))
+        cores = list[Core]()
 
         def keep(core: Core) -> None:
             advance(len(clusters[len(cores)]))
             cores.append(core)
 
-        for items in clusters:
-            n_held += len(items) ** 2
-            if (
-                n_held > shared.max_entries
-                or len(searches) == _SEARCHES_PER_THREAD * self.n_threads
-            ):
-                map_threads(call, searches, self.n_threads, keep)
-                searches, n_held = [], len(items) ** 2
-            searches.append(
-                search_of_cluster(
-                    self._pack(items), self.needed, self.counter, self.n_threads, budget, advance
-                )
+        def prepare(items: np.ndarray) -> Search:
+            planes = self._pack(items)
+            return search_of_cluster(
+                planes, self.needed, self.counter, self.n_threads, budget, advance
             )
-        map_threads(call, searches, self.n_threads, keep)
+
+        for batch in _batches(clusters, budget, _SEARCHES_PER_THREAD * self.n_threads):
+            # A list, so that the counting is over before the searches take the threads.
+            map_threads(call, list(map(prepare, batch)), self.n_threads, keep)
         return cores
 
     def _pack(self, items: np.ndarray) -> Planes:
@@ -102,6 +99,18 @@ class EnsembleLinks:
         tools.map_cluster(self.client, _core_on_worker, tasks, n_workers, keep)
         self.backend = "+".join(sorted(backends)) or self.backend
         return cores
+
+
+def _batches(
+    clusters: list[np.ndarray], budget: Budget, max_size: int
+) -> Iterator[list[np.ndarray]]:
+    """Consecutive clusters whose graphs fit the budget together. One that is too large goes alone."""
+    entries = [len(items) ** 2 for items in clusters]
+    capacity, start = budget.within_free_memory(sum(entries)).max_entries, 0
+    while start < len(clusters):
+        size = max(1, bisect_right(list(accumulate(entries[start : start + max_size])), capacity))
+        yield clusters[start : start + size]
+        start += size
 
 
 def _core_on_worker(

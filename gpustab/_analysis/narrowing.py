@@ -1,6 +1,5 @@
 """Narrows one cluster's bit planes down to the graph that must be searched for its core."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,16 +8,12 @@ from gpustab._analysis.screen import Screen
 from gpustab._analysis.splits import find_doubtful
 from gpustab._backends.protocol import Backend, Planes
 from gpustab._clique.solve import largest_clique
-from gpustab._clique.streamed import Budget, Doubts, Search, prepare_search
+from gpustab._clique.streamed import Advance, Budget, Core, Doubts, Search, prepare_search
 
 # Up to this size, counting every pair of a cluster is quicker than screening it.
 MAX_UNSCREENED_ITEMS = 2048
 # With fewer pairs left by the first screen, counting them is quicker than preparing the second.
 MIN_UNPROVEN_PAIRS = 2**21
-
-Core = tuple[np.ndarray, int]
-"""Positions of a clique within its cluster, and a bound on the size of any."""
-Advance = Callable[[int], object]
 
 
 def search_of_cluster(

@@ -6,7 +6,7 @@ from gpustab._runtime.jit import inline
 from gpustab._runtime.scalars import ONE, lowest_bit
 from gpustab._runtime.threads import end_if_stopped, spans
 
-_UNPACKED_BYTES = 2**20
+_UNPACKED_BYTES = 2**20  # Small, as every search that runs holds as many.
 
 
 def pack_rows(matrix: np.ndarray) -> np.ndarray:

@@ -18,12 +18,15 @@ from gpustab._runtime.jit import kernel
 from gpustab._runtime.memory import affordable_bytes
 from gpustab._runtime.threads import spans
 
+Core = tuple[np.ndarray, int]
+"""Positions of a clique within its cluster, and a bound on the size of any."""
+Advance = Callable[[int], object]
 Lookup = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """The link bits between two lists of vertices, which may be one object."""
 Doubts = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """A cheaper test: for each vertex of the first list, False only if it is linked to all of the second."""
-Search = Callable[[], tuple[np.ndarray, int]]
-"""The rest of the work, which looks nothing up. Call it once; it returns as `largest_clique` does."""
+Search = Callable[[], Core]
+"""The rest of the work, which looks nothing up. Call it once."""
 
 DEFAULT_MAX_MEMORY = 10**9
 STRIP_ROWS = 2048
@@ -56,7 +59,7 @@ def prepare_search(
     doubts: Doubts,
     n_proven: np.ndarray,
     budget: Budget,
-    advance: Callable[[int], object],
+    advance: Advance,
 ) -> Search:
     """Look up all that the search needs. Vertex v is known to be linked to all below ``n_proven[v]``."""
     graph = _Graph(lookup, doubts, n_proven)
@@ -72,7 +75,7 @@ def prepare_search(
         bound_of_all = _bound_by_blocks(lookup, disputed, min(_BOUNDING_BLOCK, len(searched)))
     links = lookup(searched, searched)
 
-    def search() -> tuple[np.ndarray, int]:
+    def search() -> Core:
         found, bound = largest_clique(links, budget.max_nodes)
         bound = bound if bound_of_all is None else bound_of_all
         best = max(searched[found], greedy, key=len)
@@ -95,7 +98,7 @@ class _Graph:
         self.is_free = np.ones(len(n_proven), bool)
         self.partner = np.full(len(n_proven), _NOBODY)
 
-    def build_clique(self, advance: Callable[[int], object]) -> None:
+    def build_clique(self, advance: Advance) -> None:
         n_vertices = len(self.n_proven)
         n_interior = int(np.argmin(np.append(self.n_proven >= np.arange(n_vertices), False)))
         self.is_member[:n_interior] = True
