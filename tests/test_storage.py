@@ -1,6 +1,7 @@
 import io
 import json
 import zipfile
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import gpustab as gs
+from gpustab._runtime import deflate
 from tests.cases import assert_same_ensemble, wavering_labels
 
 FORMAT_1 = Path(__file__).parent / "formats/1"
@@ -56,6 +58,24 @@ def test_everything_comes_back(iris, index, tmp_path):
     assert loaded.item_names.equals(index)
     assert loaded.item_names.names == index.names
     assert_array_equal(np.load(tmp_path / "saved")["labels"], ensemble.labels)
+
+
+@pytest.mark.parametrize("size", [0, 1, 99, 100, 101, 1000])
+def test_pieces_join_into_one_whole_deflate_stream(monkeypatch, size):
+    monkeypatch.setattr(deflate, "_PIECE_BYTES", 100)
+    data = np.random.default_rng(size).integers(2, size=size, dtype=np.uint8).tobytes()
+    compressor = deflate.ThreadedDeflate(3)
+    stream = compressor.compress(data) + compressor.compress(b"more") + compressor.flush()
+    # Unlike zipfile, this insists on the last block.
+    assert zlib.decompress(stream, -15) == data + b"more"
+
+
+def test_zipfile_takes_our_compressor(saved, monkeypatch):
+    """If not, saving is still right, but slow."""
+    ensemble, seen, compress = gs.Ensemble.load(saved), [], deflate._deflate
+    monkeypatch.setattr(deflate, "_deflate", lambda piece: seen.append(piece) or compress(piece))
+    ensemble.save(saved)
+    assert ensemble.labels.tobytes() in seen
 
 
 def test_a_file_of_format_1_still_opens(command, tmp_path):

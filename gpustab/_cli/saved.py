@@ -1,6 +1,7 @@
 """The ensemble that ``--out`` saves, and its use in place of data."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -113,10 +114,11 @@ def ensemble_file(
     """How to write the ensemble into ``--out``, with what later commands need to know of the data."""
     if ensemble is None:
         return {}
+    save = partial(ensemble.save, n_jobs=flags["jobs"])
     if is_saved_ensemble(flags["file"]):
         target = flags["out"] / _FILE_NAME
         is_there = target.exists() and target.samefile(flags["file"])
-        return {} if is_there else {_FILE_NAME: ensemble.save}
+        return {} if is_there else {_FILE_NAME: save}
     plane = plane or plane_for(flags, dataset, ensemble)
     source = {
         "flags": given_flags() | {"k": flags["k"] or ensemble.n_clusters},
@@ -135,4 +137,4 @@ def ensemble_file(
     ensemble._source = {name: value for name, value in source.items() if value is not None}
     if dataset.ids is not None:
         ensemble.item_names = pd.Index(dataset.ids[dataset.kept], name=dataset.id_name)
-    return {_FILE_NAME: ensemble.save}
+    return {_FILE_NAME: save}

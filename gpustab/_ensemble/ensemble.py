@@ -13,6 +13,7 @@ from gpustab._backends.protocol import LabelTable
 from gpustab._ensemble.foreign import read_foreign_labels
 from gpustab._ensemble.storage import Stored, read_ensemble, write_ensemble
 from gpustab._runtime.memory import require_memory
+from gpustab._runtime.threads import count_threads
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:
@@ -99,14 +100,15 @@ class Ensemble:
             _item_names=labels.columns if isinstance(labels, pd.DataFrame) else None,
         )
 
-    def save(self, path: str | os.PathLike) -> None:
+    def save(self, path: str | os.PathLike, *, n_jobs: int | None = -1) -> None:
         """Write one file, which replaces any other only once it is whole.
 
-        Undrawn items are labelled first, if that was put off.
+        Undrawn items are labelled first, if that was put off. ``n_jobs`` cores compress the file.
         """
+        n_threads = count_threads(n_jobs)
         parts = self.labels, self._drawn_bits, self._reference, self._numbers
         stored = Stored(*parts, self.cluster_names, self.item_names, self.settings, self._source)
-        write_ensemble(Path(path), stored)
+        write_ensemble(Path(path), stored, n_threads)
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Ensemble":
