@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpustab as gs
-from gpustab._analysis import consensus, stability
+from gpustab._analysis import consensus, crossing, stability
 from tests import naive
 from tests.cases import random_labels, wavering_labels
 
@@ -11,9 +11,20 @@ LABELS, IN_BAG, REFERENCE = wavering_labels(0, 70, 9, 3, noise=0.15)
 ENSEMBLE = gs.Ensemble.from_labels(LABELS, IN_BAG, REFERENCE)
 
 
-def test_jaccard_equals_set_arithmetic():
+@pytest.fixture(params=["whole", "in parts"])
+def task_sizes(request, monkeypatch):
+    """In parts, replicates and items take several tasks and batches, and the last of each is short."""
+    if request.param == "in parts":
+        monkeypatch.setattr(crossing, "_LABELS_PER_TASK", 2 * 70)
+        monkeypatch.setattr(crossing, "_TASKS_PER_THREAD", 1)
+        monkeypatch.setattr(crossing, "_ITEMS_PER_TASK", 13)
+        monkeypatch.setattr(consensus, "_STRIP_PAIRS", 1)
+        monkeypatch.setattr(consensus, "_MIN_STRIP_ROWS", 6)
+
+
+def test_jaccard_equals_set_arithmetic(task_sizes):
     for found, labels, drawn in zip(
-        gs.cluster_stability(ENSEMBLE).jaccard, LABELS, IN_BAG, strict=True
+        gs.cluster_stability(ENSEMBLE, n_jobs=2).jaccard, LABELS, IN_BAG, strict=True
     ):
         own = [set(np.flatnonzero(drawn & (cluster == REFERENCE))) for cluster in range(3)]
         others = [set(np.flatnonzero(drawn & (labels == cluster))) for cluster in range(3)]
@@ -21,9 +32,9 @@ def test_jaccard_equals_set_arithmetic():
 
 
 @pytest.mark.parametrize("pooled", [False, True])
-def test_consensus_equals_the_matrix(backend, pooled, monkeypatch):
+def test_consensus_equals_the_matrix(backend, pooled, task_sizes, monkeypatch):
     monkeypatch.setattr(stability, "MAX_ITEMS_FOR_PAIRWISE", 0 if pooled else 100)
-    scores = gs.cluster_stability(ENSEMBLE, backend=backend)
+    scores = gs.cluster_stability(ENSEMBLE, backend=backend, n_jobs=2)
     together, present = naive.broadcast_pair_counts(LABELS, IN_BAG)
     counted = (REFERENCE[:, None] == REFERENCE) & ~np.eye(70, dtype=bool) & (present > 0)
     weights, ratios = counted * (present if pooled else 1), together / np.maximum(present, 1)
@@ -34,6 +45,22 @@ def test_consensus_equals_the_matrix(backend, pooled, monkeypatch):
         )
         assert_allclose(scores.item_consensus[rows], np.average(ratios[rows], 1, weights[rows]))
     assert np.isnan(scores.item_consensus[REFERENCE < 0]).all()
+
+
+def test_consensus_leaves_out_a_pair_that_is_never_drawn_together():
+    labels = [[0, 0, None], [None, 0, 0], [None, 0, 1]]
+    scores = gs.cluster_stability(gs.Ensemble.from_labels(labels, reference=[0, 0, 0]))
+    assert scores.item_consensus.tolist() == [1, 0.75, 0.5]
+
+
+@pytest.mark.parametrize("k", [128, 300])
+def test_the_widest_labels_and_a_cluster_that_is_not_drawn(k, monkeypatch):
+    monkeypatch.setattr(stability, "MAX_ITEMS_FOR_PAIRWISE", 0)
+    reference = np.arange(k).repeat(2)
+    drawn = [reference >= 0, reference > 0]
+    scores = gs.cluster_stability(gs.Ensemble.from_labels([reference] * 2, drawn, reference))
+    assert_allclose(scores.jaccard, [[1] * k, [np.nan] + [1] * (k - 1)])
+    assert (scores.item_consensus == 1).all()
 
 
 @pytest.mark.parametrize("strip_rows", [7, 64, 256])

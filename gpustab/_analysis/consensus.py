@@ -4,9 +4,10 @@ import numpy as np
 
 from gpustab._backends import counting_backend
 from gpustab._ensemble.ensemble import Ensemble
+from gpustab._runtime.jit import kernel
 from gpustab._runtime.threads import spans
 
-_STRIP_PAIRS = 2**23
+_STRIP_PAIRS, _MIN_STRIP_ROWS = 2**23, 64
 _STRIP_LINKS = 2**27
 _ROWS_WORTH_A_CALL = 1024
 
@@ -16,16 +17,31 @@ def consensus_sums(
 ) -> np.ndarray:
     """For each item, its consensus summed over the others it was drawn with, and their number."""
     counter = counting_backend(backend, n_threads, len(items) ** 2, ensemble.n_replicates)
-    planes, sums = counter.pack(ensemble._table, items), np.empty((2, len(items)))
-    for span in spans(len(items), max(64, _STRIP_PAIRS // len(items))):
-        rows = slice(span.start, span.stop)
-        together, present = counter.count(
-            planes if len(span) == len(items) else planes.take(rows), planes
-        )
-        together[range(len(span)), span] = present[range(len(span)), span] = 0
-        sums[0, rows] = (together / np.maximum(present, 1)).sum(axis=1)
-        sums[1, rows] = np.count_nonzero(present, axis=1)
+    planes, sums = counter.pack(ensemble._table, items), np.zeros((2, len(items)))
+    for span in spans(len(items), max(_MIN_STRIP_ROWS, _STRIP_PAIRS // len(items))):
+        rows = planes.take(slice(span.start, span.stop))
+        cols = planes.take(slice(span.stop)) if span.start else rows
+        _add_consensus(*counter.count(rows, cols), span.start, sums[0], sums[1])
     return sums
+
+
+@kernel
+def _add_consensus(
+    together: np.ndarray, present: np.ndarray, top: int, sums: np.ndarray, n_others: np.ndarray
+) -> None:
+    """Add each pair left of the diagonal to both of its items."""
+    for row in range(len(together)):
+        total, n_present = 0.0, 0
+        for col in range(np.uint64(top + row)):
+            consensus, is_present = (
+                together[row, col] / max(present[row, col], 1),
+                present[row, col] > 0,
+            )
+            sums[col] += consensus
+            n_others[col] += is_present
+            total, n_present = total + consensus, n_present + is_present
+        sums[top + row] += total
+        n_others[top + row] += n_present
 
 
 def ambiguous_share(ensemble: Ensemble, backend: str, n_threads: int) -> float:

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from gpustab._analysis.consensus import consensus_sums
+from gpustab._analysis.crossing import jaccard_and_sums
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._runtime.labels import members_of_clusters
-from gpustab._runtime.threads import count_threads, map_threads, spans
+from gpustab._runtime.threads import count_threads
 
 DISSOLVED, RECOVERED = 0.5, 0.75
 
@@ -66,7 +67,7 @@ def cluster_stability(
         count_threads(n_jobs),
     )
     is_large = [len(members) > MAX_ITEMS_FOR_PAIRWISE for members in clusters]
-    jaccard, sums = _from_contingency_tables(ensemble, any(is_large), n_threads)
+    jaccard, sums = jaccard_and_sums(ensemble._table, ensemble.reference, any(is_large), n_threads)
     for members, pooled in zip(clusters, is_large, strict=True):
         if not pooled:
             sums[:, members] = consensus_sums(ensemble, members, backend, n_threads)
@@ -76,37 +77,3 @@ def cluster_stability(
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return np.divide(top, bottom, out=np.full(np.shape(top), np.nan), where=bottom > 0)
-
-
-def _from_contingency_tables(
-    ensemble: Ensemble, pool: bool, n_threads: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Every Jaccard index, and if ``pool``, each item's together and present within its cluster."""
-    n_clusters, width = ensemble.n_clusters, 2 + 2**ensemble._table.n_label_planes
-    # Row 0 is the reference's noise. Columns are: undrawn, noise, then the replicate's clusters.
-    row_start = (ensemble.reference + 1) * width
-    jaccard, sums = np.empty((ensemble.n_replicates, n_clusters)), np.zeros((2, ensemble.n_items))
-
-    def work(replicates: range) -> np.ndarray:
-        partial = np.zeros((2, ensemble.n_items * pool), np.int64)
-        for replicate in replicates:
-            cells = (ensemble._labels[replicate] + np.int32(2)) * ensemble._drawn(
-                replicate
-            ) + row_start
-            table = np.bincount(cells, minlength=(n_clusters + 1) * width).reshape(-1, width)
-            n_drawn, shared = table[:, 1:].sum(axis=1, keepdims=True), table[:, 2:]
-            best = (shared / np.maximum(n_drawn + shared.sum(axis=0) - shared, 1)).max(axis=1)
-            jaccard[replicate] = np.where(n_drawn[1:, 0] > 0, best[1:], np.nan)
-            if pool:
-                others = np.zeros((2, *table.shape), np.int64)
-                others[0, 1:, 2:], others[1, 1:, 1:] = shared[1:] - 1, n_drawn[1:] - 1
-                partial[0] += others[0].take(cells)
-                partial[1] += others[1].take(cells)
-        return partial
-
-    def add(partial: np.ndarray) -> None:
-        sums[:, : partial.shape[1]] += partial
-
-    # On short rows, threads would only wait for the GIL.
-    map_threads(work, spans(ensemble.n_replicates, 32), n_threads if pool else 1, add)
-    return jaccard, sums
