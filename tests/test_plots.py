@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from sklearn.decomposition import PCA
 
 import gpustab as gs
-from gpustab._drawing.views import plane_of_distances
+from gpustab._drawing.views import plane_of_distances, plane_of_features
 
 
 @pytest.fixture
@@ -90,6 +90,19 @@ def test_names_are_never_formulas(plot, ax):
         text.get_text().split(": ")[-1] for text in ax.findobj(lambda one: hasattr(one, "get_text"))
     }
     assert set(names) <= texts
+
+
+@pytest.mark.parametrize("n_features", [3, 600])
+@pytest.mark.parametrize("unit", [1e-200, 1, 1e200])
+def test_features_are_placed_on_their_principal_components(n_features, unit):
+    X = np.random.default_rng(0).normal(size=(90, n_features)) / np.arange(1, n_features + 1) ** 2
+    model = PCA(2, svd_solver="full")
+    expected = model.fit_transform(X)
+    expected *= np.where(expected.max(axis=0) > -expected.min(axis=0), 1, -1)
+    plane = plane_of_features((X + 5) * unit)
+    assert_allclose(plane.points / unit, expected, atol=1e-8)
+    for name, share in zip(plane.axis_names, model.explained_variance_ratio_, strict=True):
+        assert f"({share:.0%} of variance)" in name
 
 
 def test_distances_are_placed_as_their_points_were():

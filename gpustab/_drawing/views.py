@@ -9,6 +9,8 @@ from gpustab._runtime.labels import members_of_clusters
 
 _FITTED_VALUES = 2**24
 _LANDMARKS = 500
+# Up to here, the exact directions take less time than importing scikit-learn.
+_MAX_COVARIANCE_FEATURES = 512
 
 
 class Plane(NamedTuple):
@@ -37,14 +39,26 @@ def plane_of_features(X: np.ndarray, names: Sequence[str] | None = None) -> Plan
         return Plane(np.c_[X[:, 0], np.arange(len(X))], [names[0], "Row"])
     if X.shape[1] == 2:
         return Plane(X, names)
-    from sklearn.utils.extmath import randomized_svd
-
     rows = X[:: 1 + X.size // _FITTED_VALUES]
     centre = rows.mean(axis=0)
-    _, singular, directions = randomized_svd(rows - centre, 2, random_state=0)
-    shares = singular**2 / (len(rows) * rows.var(axis=0).sum() or 1)
+    centred = rows - centre
+    centred /= abs(centred).max() or 1  # So that squares neither overflow nor vanish.
+    directions = _principal_directions(centred)
+    scores = centred @ directions
+    shares = (scores**2).sum(axis=0) / (np.vdot(centred, centred) or 1)
     labels = [f"Principal component {at + 1} ({shares[at]:.0%} of variance)" for at in range(2)]
-    return Plane(X @ directions.T - centre @ directions.T, labels)
+    # A direction's sign is arbitrary, so let each point to its farthest row.
+    directions = directions * np.copysign(1, scores[abs(scores).argmax(axis=0), [0, 1]])
+    return Plane(X @ directions - centre @ directions, labels)
+
+
+def _principal_directions(centred: np.ndarray) -> np.ndarray:
+    """The first two, as columns."""
+    if centred.shape[1] <= _MAX_COVARIANCE_FEATURES:
+        return np.linalg.eigh(centred.T @ centred)[1][:, [-1, -2]]
+    from sklearn.utils.extmath import randomized_svd
+
+    return np.asarray(randomized_svd(centred, 2, random_state=0)[2].T)
 
 
 def plane_of_distances(D: np.ndarray) -> Plane:
