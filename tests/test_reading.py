@@ -203,6 +203,16 @@ def test_a_row_number_used_as_a_feature_is_pointed_out(iris_table, tmp_path):
         read(tmp_path / "data")
 
 
+def test_distances_along_a_line_are_no_row_numbers_unless_a_column_is_too_many(tmp_path):
+    steps = np.arange(12.0)
+    distances, flags = abs(steps[:, None] - steps), ("--distances", "--clusterer", "hclust")
+    np.save(tmp_path / "square.npy", distances)
+    assert not read(tmp_path / "square.npy", *flags).warnings
+    np.save(tmp_path / "numbered.npy", np.c_[steps, distances**0.5])
+    with pytest.warns(UserWarning, match="'1' looks like a row number"):
+        read(tmp_path / "numbered.npy", *flags)
+
+
 def test_classes_that_differ_only_in_case_are_pointed_out(iris_csv):
     iris_csv.write_text(iris_csv.read_text().replace("setosa", "Setosa", 1))
     with pytest.warns(UserWarning, match="'Setosa' and 'setosa'"):
@@ -245,7 +255,7 @@ def test_scaling_and_principal_components(iris, tmp_path):
 
 
 def test_a_failed_write_leaves_the_old_results(command, iris_csv, tmp_path, monkeypatch):
-    def fill_up(*_):
+    def fill_up(*_, **__):
         raise OSError(28, "No space left on device")
 
     out = tmp_path / "out"

@@ -44,7 +44,11 @@ def load(flags: Flags) -> tuple[Dataset, list[str]]:
         table = transposed(table)
     columns, exclude = (_names(flags[flag], table) for flag in ("columns", "exclude"))
     roles = Roles(
-        **named, columns=columns, exclude=exclude, drop_missing=flags["missing"] == "drop"
+        **named,
+        columns=columns,
+        exclude=exclude,
+        drop_missing=flags["missing"] == "drop",
+        holds_distances=flags["distances"],
     )
     dataset = assign_roles(table, roles)
     if flags["distances"] and dataset.features.shape[1] == len(dataset.kept):

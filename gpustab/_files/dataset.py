@@ -30,6 +30,7 @@ class Roles:
     columns: Sequence[str] = ()
     exclude: Sequence[str] = ()
     drop_missing: bool = False
+    holds_distances: bool = False
 
     @property
     def text_columns(self) -> list[str]:
@@ -129,8 +130,10 @@ def assign_roles(table: Table, roles: Roles) -> Dataset:
         reference=None if reference is None else texts[reference].of(kept),
         left_out=left_out,
     )
+    # Distances along a line may count up too, and a square matrix has no column to spare.
+    is_whole_matrix = roles.holds_distances and len(features) == len(cells)
     for name, values in zip(dataset.feature_names, features.values(), strict=True):
-        if len(values) >= 10 and values[1] - values[0] == 1 and np.mean(np.diff(values) == 1) > 0.9:
+        if not is_whole_matrix and _counts_up(values):
             dataset.warnings.append(f"{name!r} looks like a row number. Try --id or --exclude.")
         elif _CLASS_NAMES.fullmatch(name) and not asked:
             dataset.warnings.append(
@@ -142,6 +145,12 @@ def assign_roles(table: Table, roles: Roles) -> Dataset:
                 f"{names[position]!r} holds both {twins}, which count as different."
             )
     return dataset
+
+
+def _counts_up(values: np.ndarray) -> bool:
+    return bool(
+        len(values) >= 10 and values[1] - values[0] == 1 and np.mean(np.diff(values) == 1) > 0.9
+    )
 
 
 def _near_twins(texts: np.ndarray) -> str | None:
