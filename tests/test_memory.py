@@ -1,5 +1,11 @@
+import tracemalloc
+
+import numpy as np
 import pytest
 
+import gpustab as gs
+from gpustab._analysis.crossing import jaccard_and_sums
+from gpustab._clique.bitsets import subgraph
 from gpustab._runtime.memory import cgroup_headroom
 
 
@@ -33,3 +39,26 @@ def test_container_limits_are_read(tmp_path, membership, files, expected):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(content)
     assert list(cgroup_headroom(tmp_path, tmp_path / "membership")) == expected
+
+
+def peak_bytes(work):
+    work()  # Compiling takes memory too.
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_subgraph_takes_little_more_than_its_own_size():
+    """Every thread's search makes one at the same time, outside ``max_memory``."""
+    graph = np.zeros((8192, 128), np.uint64)
+    assert peak_bytes(lambda: subgraph(graph, np.arange(8192))) < 1.5 * graph.nbytes
+
+
+def test_huge_cross_tables_do_not_multiply_with_the_threads():
+    reference = np.arange(1500)
+    table = gs.Ensemble.from_labels([reference] * 4, reference=reference)._table
+    one = peak_bytes(lambda: jaccard_and_sums(table, reference, False, 1))
+    assert peak_bytes(lambda: jaccard_and_sums(table, reference, False, 4)) < 1.1 * one

@@ -14,6 +14,9 @@ from gpustab._runtime.threads import map_threads, spans
 
 _LABELS_PER_TASK = 2**24
 _CELLS_PER_TASK = 2**18
+_MAX_CELLS_AT_ONCE = (
+    2**22
+)  # With thousands of clusters, a table for each thread would fill the memory.
 _TASKS_PER_THREAD = 4  # In one batch, whose tables are all held at once.
 _ITEMS_PER_TASK = 2**14  # Their sums stay in cache.
 
@@ -50,11 +53,13 @@ def jaccard_and_sums(
         for placed, others in crossed:
             _add_cells(placed, others, items.start, items.stop, sums)
 
-    size = max(1, min(_LABELS_PER_TASK // n_items, _CELLS_PER_TASK // math.prod(shape)))
-    for batch in spans(n_replicates, size * _TASKS_PER_THREAD * n_threads):
+    n_cells = math.prod(shape)
+    size = max(1, min(_LABELS_PER_TASK // n_items, _CELLS_PER_TASK // n_cells))
+    n_at_once = max(1, min(n_threads, _MAX_CELLS_AT_ONCE // n_cells))
+    for batch in spans(n_replicates, size * _TASKS_PER_THREAD * n_at_once):
         crossed = list[_Crossed]()
         tasks = (slice(span.start, span.stop) for span in spans(batch.stop, size, batch.start))
-        map_threads(cross, tasks, n_threads, crossed.append)
+        map_threads(cross, tasks, n_at_once, crossed.append)
         if pool:  # Threads now share out the items, so that none needs sums of its own.
             map_threads(partial(add, crossed), spans(n_items, _ITEMS_PER_TASK), n_threads)
     return jaccard, sums.T.astype(float)
