@@ -70,6 +70,20 @@ def test_pieces_join_into_one_whole_deflate_stream(monkeypatch, size):
     assert zlib.decompress(stream, -15) == data + b"more"
 
 
+@pytest.mark.parametrize(
+    ("labels", "limit"),
+    [
+        (np.random.default_rng(0).integers(5, size=200_000, dtype=np.int8), 0.95),
+        (np.arange(200, dtype=np.int16).repeat(1000), 1.05),
+        (np.tile(np.random.default_rng(0).integers(20, size=2000, dtype=np.int8), 100), 1.05),
+    ],
+    ids=["unordered", "wide runs", "repeated rows"],
+)
+def test_labels_pack_about_as_well_as_by_plain_zlib_or_better(labels, limit):
+    data = labels.tobytes()
+    assert len(deflate.ThreadedDeflate(1).compress(data)) < limit * len(zlib.compress(data, 1))
+
+
 def test_zipfile_takes_our_compressor(saved, monkeypatch):
     """If not, saving is still right, but slow."""
     ensemble, seen, compress = gs.Ensemble.load(saved), [], deflate._deflate

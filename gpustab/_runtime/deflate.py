@@ -4,7 +4,8 @@ import zlib
 
 from gpustab._runtime.threads import map_threads
 
-_PIECE_BYTES = 2**19
+_PIECE_BYTES = 2**20
+_TRIAL_BYTES = 2**15  # As far as deflate looks back.
 
 
 class ThreadedDeflate:
@@ -25,7 +26,13 @@ class ThreadedDeflate:
 
 
 def _deflate(piece: memoryview) -> bytes:
+    """Run-length coding packs unordered labels better and sooner, but misses all other repeats."""
+    start = piece[:_TRIAL_BYTES]
+    best = min(zlib.Z_RLE, zlib.Z_DEFAULT_STRATEGY, key=lambda way: len(_deflate_by(way, start)))
+    return _deflate_by(best, piece)
+
+
+def _deflate_by(strategy: int, piece: memoryview) -> bytes:
     """Whole bytes that refer to nothing before them, so that pieces can be joined."""
-    # Labels are in runs or in no order. A search for other repeats is slower, and mostly packs worse.
-    compressor = zlib.compressobj(wbits=-zlib.MAX_WBITS, strategy=zlib.Z_RLE)
+    compressor = zlib.compressobj(1, wbits=-zlib.MAX_WBITS, strategy=strategy)
     return compressor.compress(piece) + compressor.flush(zlib.Z_SYNC_FLUSH)
