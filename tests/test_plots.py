@@ -105,6 +105,11 @@ def test_features_are_placed_on_their_principal_components(n_features, unit):
         assert f"({share:.0%} of variance)" in name
 
 
+def test_the_second_component_survives_a_column_of_timestamps():
+    X = np.random.default_rng(0).normal(size=(2000, 4)) * [4, 1, 1, 1e9] + [0, 0, 0, 1.7e12]
+    assert abs(np.corrcoef(plane_of_features(X).points[:, 1], X[:, 0])[0, 1]) > 0.99
+
+
 def test_distances_are_placed_as_their_points_were():
     X = np.random.default_rng(0).random((1200, 2))
     points = plane_of_distances(cdist(X, X)).points

@@ -11,6 +11,8 @@ _FITTED_VALUES = 2**24
 _LANDMARKS = 500
 # Up to here, the exact directions take less time than importing scikit-learn.
 _MAX_COVARIANCE_FEATURES = 512
+# Of the first variance. A second one below this may be lost in the rounding of the covariance.
+_MIN_RESOLVED_SHARE = 1e-10
 
 
 class Plane(NamedTuple):
@@ -55,7 +57,9 @@ def plane_of_features(X: np.ndarray, names: Sequence[str] | None = None) -> Plan
 def _principal_directions(centred: np.ndarray) -> np.ndarray:
     """The first two, as columns."""
     if centred.shape[1] <= _MAX_COVARIANCE_FEATURES:
-        return np.linalg.eigh(centred.T @ centred)[1][:, [-1, -2]]
+        variances, directions = np.linalg.eigh(centred.T @ centred)
+        if variances[-2] > _MIN_RESOLVED_SHARE * variances[-1]:
+            return directions[:, [-1, -2]]
     from sklearn.utils.extmath import randomized_svd
 
     return np.asarray(randomized_svd(centred, 2, random_state=0)[2].T)
