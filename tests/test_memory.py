@@ -57,8 +57,12 @@ def test_a_subgraph_takes_little_more_than_its_own_size():
     assert peak_bytes(lambda: subgraph(graph, np.arange(8192))) < 1.5 * graph.nbytes
 
 
-def test_huge_cross_tables_do_not_multiply_with_the_threads():
-    reference = np.arange(1500)
-    table = gs.Ensemble.from_labels([reference] * 4, reference=reference)._table
-    one = peak_bytes(lambda: jaccard_and_sums(table, reference, False, 1))
-    assert peak_bytes(lambda: jaccard_and_sums(table, reference, False, 4)) < 1.1 * one
+@pytest.mark.parametrize("pool", [False, True])
+def test_huge_cross_tables_do_not_multiply_with_replicates_or_threads(pool):
+    reference = np.arange(1000)
+
+    def peak(n):
+        table = gs.Ensemble.from_labels([reference] * n, reference=reference)._table
+        return peak_bytes(lambda: jaccard_and_sums(table, reference, pool, n))
+
+    assert peak(4) < 1.1 * peak(1)

@@ -16,7 +16,7 @@ def task_sizes(request, monkeypatch):
     """In parts, replicates and items take several tasks and batches, and the last of each is short."""
     if request.param == "in parts":
         monkeypatch.setattr(crossing, "_LABELS_PER_TASK", 2 * 70)
-        monkeypatch.setattr(crossing, "_TASKS_PER_THREAD", 1)
+        monkeypatch.setattr(crossing, "_CELLS_PER_BATCH", 5 * 4 * 6)  # Five tables.
         monkeypatch.setattr(crossing, "_ITEMS_PER_TASK", 13)
         monkeypatch.setattr(consensus, "_STRIP_PAIRS", 1)
         monkeypatch.setattr(consensus, "_MIN_STRIP_ROWS", 6)

@@ -33,13 +33,12 @@ def _add_consensus(
     for row in range(len(together)):
         total, n_present = 0.0, 0
         for col in range(np.uint64(top + row)):
-            consensus, is_present = (
-                together[row, col] / max(present[row, col], 1),
-                present[row, col] > 0,
-            )
+            consensus = together[row, col] / max(present[row, col], 1)
+            is_present = present[row, col] > 0
             sums[col] += consensus
             n_others[col] += is_present
-            total, n_present = total + consensus, n_present + is_present
+            total += consensus
+            n_present += is_present
         sums[top + row] += total
         n_others[top + row] += n_present
 

@@ -1,6 +1,7 @@
 """Crosses each replicate's labels with the reference, for the scores that need no pairs."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -9,15 +10,10 @@ import numpy as np
 from gpustab._backends.protocol import LabelTable
 from gpustab._runtime.jit import inline, kernel
 from gpustab._runtime.scalars import ONE
-from gpustab._runtime.simd import load, store
 from gpustab._runtime.threads import map_threads, spans
 
-_LABELS_PER_TASK = 2**24
-_CELLS_PER_TASK = 2**18
-_MAX_CELLS_AT_ONCE = (
-    2**22
-)  # With thousands of clusters, a table for each thread would fill the memory.
-_TASKS_PER_THREAD = 4  # In one batch, whose tables are all held at once.
+_CELLS_PER_BATCH = 2**19  # Bounds the tables that are held at once, however many threads there are.
+_LABELS_PER_TASK = 2**22
 _ITEMS_PER_TASK = 2**14  # Their sums stay in cache.
 
 
@@ -29,9 +25,6 @@ class _Placed(NamedTuple):
     row_starts: np.ndarray  # (items,): in the flattened table
 
 
-_Crossed = tuple[_Placed, np.ndarray]
-
-
 def jaccard_and_sums(
     table: LabelTable, reference: np.ndarray, pool: bool, n_threads: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -41,28 +34,25 @@ def jaccard_and_sums(
     shape = int(reference.max()) + 2, 2 + 2**table.n_label_planes
     row_starts = ((reference + 1) * shape[1]).astype(np.uint64)
     jaccard, sums = np.empty((n_replicates, shape[0] - 1)), np.zeros((n_items, 2), np.int64)
-
-    def cross(rows: slice) -> _Crossed:
+    for batch in spans(n_replicates, max(1, _CELLS_PER_BATCH // math.prod(shape))):
+        rows = slice(batch.start, batch.stop)
         placed = _Placed(table.labels[rows], table.drawn_bits[rows], row_starts)
-        counts = np.zeros((len(placed.labels), *shape), np.int64)
-        _count_cells(placed, counts.reshape(len(counts), -1))
+        counts = np.zeros((len(batch), *shape), np.int64)
+        count = partial(_count_cells, placed, counts.reshape(len(batch), -1))
+        _share_out(count, len(batch), max(1, _LABELS_PER_TASK // n_items), n_threads)
         jaccard[rows] = _best_jaccard(counts)
-        return placed, _others(counts) if pool else np.empty(0)
-
-    def add(crossed: list[_Crossed], items: range) -> None:
-        for placed, others in crossed:
-            _add_cells(placed, others, items.start, items.stop, sums)
-
-    n_cells = math.prod(shape)
-    size = max(1, min(_LABELS_PER_TASK // n_items, _CELLS_PER_TASK // n_cells))
-    n_at_once = max(1, min(n_threads, _MAX_CELLS_AT_ONCE // n_cells))
-    for batch in spans(n_replicates, size * _TASKS_PER_THREAD * n_at_once):
-        crossed = list[_Crossed]()
-        tasks = (slice(span.start, span.stop) for span in spans(batch.stop, size, batch.start))
-        map_threads(cross, tasks, n_at_once, crossed.append)
-        if pool:  # Threads now share out the items, so that none needs sums of its own.
-            map_threads(partial(add, crossed), spans(n_items, _ITEMS_PER_TASK), n_threads)
+        if pool:  # By items this time, so that no thread needs sums of its own.
+            _share_out(
+                partial(_add_cells, placed, _others(counts), sums),
+                n_items,
+                _ITEMS_PER_TASK,
+                n_threads,
+            )
     return jaccard, sums.T.astype(float)
+
+
+def _share_out(work: Callable[[int, int], None], total: int, size: int, n_threads: int) -> None:
+    map_threads(lambda span: work(span.start, span.stop), spans(total, size), n_threads)
 
 
 def _best_jaccard(counts: np.ndarray) -> np.ndarray:
@@ -82,22 +72,24 @@ def _others(counts: np.ndarray) -> np.ndarray:
 
 @inline
 def _cell(placed: _Placed, replicate: int, item: int) -> np.uint64:
+    """An undrawn item falls in column 0 whatever its label, which may lie past the last column."""
     drawn = placed.drawn_bits[replicate, item >> np.uint64(3)] >> (item & np.uint64(7)) & ONE
     return placed.row_starts[item] + np.uint64(placed.labels[replicate, item] + 2) * drawn
 
 
 @kernel
-def _count_cells(placed: _Placed, counts: np.ndarray) -> None:
-    for replicate in range(np.uint64(len(counts))):
+def _count_cells(placed: _Placed, counts: np.ndarray, start: int, stop: int) -> None:
+    for replicate in range(np.uint64(start), np.uint64(stop)):
         for item in range(np.uint64(len(placed.row_starts))):
             counts[replicate, _cell(placed, replicate, item)] += 1
 
 
 @kernel
 def _add_cells(
-    placed: _Placed, others: np.ndarray, start: int, stop: int, sums: np.ndarray
+    placed: _Placed, others: np.ndarray, sums: np.ndarray, start: int, stop: int
 ) -> None:
     for replicate in range(np.uint64(len(others))):
         for item in range(np.uint64(start), np.uint64(stop)):
-            found = load(others, (replicate, _cell(placed, replicate, item)), 2)
-            store(sums, item, load(sums, item, 2) + found)
+            together, present = others[replicate, _cell(placed, replicate, item)]
+            sums[item, 0] += together
+            sums[item, 1] += present
