@@ -105,8 +105,12 @@ def test_features_are_placed_on_their_principal_components(n_features, unit):
         assert f"({share:.0%} of variance)" in name
 
 
-def test_the_second_component_survives_a_column_of_timestamps():
-    X = np.random.default_rng(0).normal(size=(2000, 4)) * [4, 1, 1, 1e9] + [0, 0, 0, 1.7e12]
+@pytest.mark.parametrize("column", range(1, 8))
+def test_the_second_component_survives_a_column_of_timestamps(column):
+    """Whether the covariance loses it depends on where that column stands."""
+    X = np.random.default_rng(0).normal(size=(2000, 8))
+    X[:, 0] *= 4
+    X[:, column] = 1.7e12 + 1e10 * X[:, column]
     assert abs(np.corrcoef(plane_of_features(X).points[:, 1], X[:, 0])[0, 1]) > 0.99
 
 
