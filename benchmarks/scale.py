@@ -6,6 +6,7 @@ python -m benchmarks.scale [blobs | noise | kdd DATA_FOLDER]
 import math
 import resource
 import sys
+import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -44,13 +45,17 @@ def run(kind: str, size: int, folder: str = "") -> None:
     warnings.simplefilter("ignore", gs.StabilityWarning)
     X, k, n_init = data(kind, size, folder)
     options = {"clusterer": gs.clusterers.KMeans(n_init=n_init), "random_state": 0}
-    gs.find_cores(gs.fit_ensemble(X[:: 1 + len(X) // 1000], k, n_replicates=64, **options))
+    gs.find_cores(gs.fit_ensemble(X[:: 1 + len(X) // 1000], k, n_replicates=64, **options)).items()
     start = time.perf_counter()
     ensemble = gs.fit_ensemble(X, k, **options)
     fitted = time.perf_counter()
     cores = gs.find_cores(ensemble)
     end, peak = time.perf_counter(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     consensus = cores.items()["consensus"].to_numpy()
+    scored = time.perf_counter()
+    with tempfile.TemporaryDirectory() as scratch:
+        ensemble.save(Path(scratch, "ensemble.npz"))
+        saved = time.perf_counter()
     # The loosest members of each core, against a sample of the others.
     for cluster in range(k):
         core = np.flatnonzero(cores.labels == cluster)
@@ -68,6 +73,7 @@ def run(kind: str, size: int, folder: str = "") -> None:
         "all"
         if cores.exact.all()
         else f"{cores.core_sizes.sum():,} of at most {cores.upper_bound.sum():,}",
+        *(f"{seconds:.2f}" for seconds in (scored - end, saved - scored)),
     )
 
 
@@ -75,7 +81,8 @@ if __name__ == "__main__":
     kind = sys.argv[1] if sys.argv[1:] else "blobs"
     sizes = {"blobs": [10**3, 10**4, 10**5, 10**6], "noise": [10**5], "kdd": [0]}[kind]
     print_machine()
-    print_row("Data", "Fit, s", "Cores, s", "Total, s", "Peak, GB", "Weak", "Exact", header=True)
+    job = "Data", "Fit, s", "Cores, s", "Total, s", "Peak, GB", "Weak", "Exact"
+    print_row(*job, "Then scores, s", "Saving, s", header=True)
     for size in sizes:
         # A process each, so that every peak is its own.
         with ProcessPoolExecutor(1, get_context("spawn")) as process:
