@@ -51,8 +51,6 @@ def load(flags: Flags) -> tuple[Dataset, list[str]]:
         holds_distances=flags["distances"],
     )
     dataset = assign_roles(table, roles)
-    if flags["distances"] and dataset.features.shape[1] == len(dataset.kept):
-        dataset.features = dataset.features[:, dataset.kept]
     notes += _account(dataset, "columns of distances" if flags["distances"] else "features")
     dataset = _prepared(dataset, flags, notes)
     for message in dataset.warnings:

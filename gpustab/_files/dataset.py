@@ -130,9 +130,11 @@ def assign_roles(table: Table, roles: Roles) -> Dataset:
         reference=None if reference is None else texts[reference].of(kept),
         left_out=left_out,
     )
-    # Distances along a line may count up too, and a square matrix has no column to spare.
     is_whole_matrix = roles.holds_distances and len(features) == len(cells)
+    if is_whole_matrix:  # A dropped item takes its column with it.
+        dataset.features = dataset.features[:, kept]
     for name, values in zip(dataset.feature_names, features.values(), strict=True):
+        # Distances along a line may count up too, and a square matrix has no column to spare.
         if not is_whole_matrix and _counts_up(values):
             dataset.warnings.append(f"{name!r} looks like a row number. Try --id or --exclude.")
         elif _CLASS_NAMES.fullmatch(name) and not asked:
