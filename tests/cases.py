@@ -1,5 +1,7 @@
 """Seeded inputs and comparisons that several test files share."""
 
+import tracemalloc
+
 import numpy as np
 from numpy.testing import assert_array_equal
 
@@ -42,3 +44,12 @@ def assert_same_ensemble(first, second):
     for part in ("labels", "in_bag", "reference"):
         assert_array_equal(getattr(first, part), getattr(second, part))
     assert first.settings == second.settings
+
+
+def with_peak_bytes(work):
+    """The result of ``work()``, and the most memory that it held."""
+    tracemalloc.start()
+    try:
+        return work(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

@@ -1,4 +1,3 @@
-import tracemalloc
 from functools import partial
 
 import numba
@@ -20,6 +19,7 @@ from gpustab._backends.numba.wide import GramKMeans
 from gpustab._backends.protocol import KMeansSettings
 from gpustab._runtime.simd import HAS_AVX2, aligned_zeros
 from tests import naive
+from tests.cases import with_peak_bytes
 
 INT16 = pytest.param(np.int16, marks=pytest.mark.skipif(not HAS_AVX2, reason="needs AVX2"))
 
@@ -269,10 +269,7 @@ def test_batches_of_cheap_fits_take_less_memory_than_their_ensemble():
     X = make_blobs(200_000, 1, centers=[[0], [9]], random_state=0)[0]
     fit = partial(gs.fit_ensemble, X, clusterer=gs.clusterers.KMeans(2, n_init=1), backend="numba")
     fit(n_replicates=1, random_state=0)  # Compilation is not counted.
-    tracemalloc.start()
-    ensemble = fit(n_replicates=256, n_jobs=1, random_state=0)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    ensemble, peak = with_peak_bytes(lambda: fit(n_replicates=256, n_jobs=1, random_state=0))
     assert peak < 2 * (ensemble.labels.nbytes + ensemble.in_bag.size / 8)
 
 

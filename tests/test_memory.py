@@ -1,5 +1,3 @@
-import tracemalloc
-
 import numpy as np
 import pytest
 
@@ -7,6 +5,7 @@ import gpustab as gs
 from gpustab._analysis.crossing import jaccard_and_sums
 from gpustab._clique.bitsets import subgraph
 from gpustab._runtime.memory import cgroup_headroom
+from tests.cases import with_peak_bytes
 
 
 @pytest.mark.parametrize(
@@ -43,12 +42,7 @@ def test_container_limits_are_read(tmp_path, membership, files, expected):
 
 def peak_bytes(work):
     work()  # Compiling takes memory too.
-    tracemalloc.start()
-    try:
-        work()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    return with_peak_bytes(work)[1]
 
 
 def test_a_subgraph_takes_little_more_than_its_own_size():

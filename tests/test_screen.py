@@ -1,7 +1,6 @@
 """The screen and the streamed search change the cost of a core, never its size."""
 
 import threading
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -16,7 +15,7 @@ from gpustab._backends import get_backend
 from gpustab._clique import streamed
 from gpustab._clique.bitsets import pack_rows
 from tests import naive
-from tests.cases import ODD_SHAPES, wavering_labels
+from tests.cases import ODD_SHAPES, wavering_labels, with_peak_bytes
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*replicates are too few")
 RULES = [(0.1, None), (0.3, None), (0.35, 0.9)]
@@ -237,11 +236,10 @@ def test_an_unstable_cluster_stays_within_the_budgets():
     ensemble = gs.Ensemble.from_labels(
         (2 * angles).astype(np.int8) % 2, None, np.zeros(40_000, int)
     )
-    tracemalloc.start()
     with pytest.warns(gs.StabilityWarning, match="max_memory"):
-        cores = gs.find_cores(ensemble, max_nodes=100, max_memory=10**5)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+        cores, peak = with_peak_bytes(
+            lambda: gs.find_cores(ensemble, max_nodes=100, max_memory=10**5)
+        )
     assert peak < 40_000**2 / 8 / 2
     core = np.flatnonzero(cores.labels == 0)
     assert not cores.exact[0]
