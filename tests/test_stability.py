@@ -31,6 +31,12 @@ def test_jaccard_equals_set_arithmetic(task_sizes):
         assert_allclose(found, [max(len(a & b) / len(a | b) for b in others) for a in own])
 
 
+def test_a_cluster_that_is_all_noise_scores_0_and_one_that_is_undrawn_has_no_score():
+    labels = [[-1, -1, 0, 0], [None, None, 0, -1], [None] * 4]
+    scores = gs.cluster_stability(gs.Ensemble.from_labels(labels, reference=[0, 0, 1, 1]))
+    assert_allclose(scores.jaccard, [[0, 1], [np.nan, 0.5], [np.nan, np.nan]])
+
+
 @pytest.mark.parametrize("pooled", [False, True])
 def test_consensus_equals_the_matrix(backend, pooled, task_sizes, monkeypatch):
     monkeypatch.setattr(stability, "MAX_ITEMS_FOR_PAIRWISE", 0 if pooled else 100)

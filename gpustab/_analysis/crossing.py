@@ -34,10 +34,13 @@ def jaccard_and_sums(
     shape = int(reference.max()) + 2, 2 + 2**table.n_label_planes
     row_starts = ((reference + 1) * shape[1]).astype(np.uint64)
     jaccard, sums = np.empty((n_replicates, shape[0] - 1)), np.zeros((n_items, 2), np.int64)
-    for batch in spans(n_replicates, max(1, _CELLS_PER_BATCH // math.prod(shape))):
+    batches = spans(n_replicates, max(1, _CELLS_PER_BATCH // math.prod(shape)))
+    tables = np.empty((len(batches[0]), *shape), np.int64)
+    for batch in batches:
         rows = slice(batch.start, batch.stop)
         placed = _Placed(table.labels[rows], table.drawn_bits[rows], row_starts)
-        counts = np.zeros((len(batch), *shape), np.int64)
+        counts = tables[: len(batch)]
+        counts.fill(0)
         count = partial(_count_cells, placed, counts.reshape(len(batch), -1))
         _share_out(count, len(batch), max(1, _LABELS_PER_TASK // n_items), n_threads)
         jaccard[rows] = _best_jaccard(counts)
@@ -56,10 +59,16 @@ def _share_out(work: Callable[[int, int], None], total: int, size: int, n_thread
 
 
 def _best_jaccard(counts: np.ndarray) -> np.ndarray:
-    n_drawn, shared = counts[:, :, 1:].sum(axis=2, keepdims=True), counts[:, :, 2:]
-    either = n_drawn + shared.sum(axis=1, keepdims=True) - shared
-    best = (shared / np.maximum(either, 1)).max(axis=2)
-    return np.where(n_drawn[:, 1:, 0] > 0, best[:, 1:], np.nan)
+    """Only the cells that hold items are read again: with many clusters, they are few."""
+    n_tables, n_rows, n_columns = counts.shape
+    cells = np.flatnonzero(counts > 0)
+    cells = cells[cells % n_columns > 0]
+    shared, (rows, columns) = counts.take(cells), np.divmod(cells, n_columns)
+    numbered = rows // n_rows * n_columns + columns  # Like the rows, through all tables.
+    either = np.bincount(rows, shared)[rows] + np.bincount(numbered, shared)[numbered] - shared
+    best = np.full(n_tables * n_rows, np.nan)
+    np.fmax.at(best, rows, shared / either * (columns > 1))
+    return best.reshape(n_tables, n_rows)[:, 1:]
 
 
 def _others(counts: np.ndarray) -> np.ndarray:
