@@ -10,6 +10,7 @@ from sklearn.datasets import make_blobs
 from sklearn.metrics import adjusted_rand_score
 
 import gpustab as gs
+from gpustab._analysis import information
 from gpustab._analysis.matching import MATCHINGS, match
 from gpustab._analysis.votes import Voter
 from gpustab.clusterers import Hierarchical
@@ -34,6 +35,20 @@ def test_renamed_replicates_give_the_known_shares(matching):
     assert votes.cic == pytest.approx(terms.sum() / 90) == votes.trace["cic"].iloc[-1]
     _, second, first = np.sort(P).T
     assert_allclose(votes.gsd, 2 * first / (first + second) - 1)
+
+
+@pytest.mark.parametrize("fewest_votes", [0, 5, 12])
+@pytest.mark.parametrize("n", [10, 500])
+def test_scores_follow_the_equations_whether_or_not_equal_cells_are_merged(n, fewest_votes):
+    rng = np.random.default_rng(n)
+    totals = rng.integers(fewest_votes, 13, n)
+    counts = rng.multinomial(totals, [0.7, 0, 0.25, 0.05]).astype(np.int32)
+    assert (information._distinct_cells(counts, totals) is None) == (n == 10)
+    P = counts[totals > 0] / totals[totals > 0, None]
+    complexity = (2 ** entropy(P.mean(axis=0), base=2) - 1) / (len(P) - 1)
+    gained = -(P * np.log2(1 - abs(P - P.mean(axis=0)))).sum(axis=1).mean() * (1 - complexity)
+    lost = entropy(P, base=2, axis=1).mean()
+    assert_allclose(information.scores_of(counts), [gained, lost, gained - lost], rtol=1e-12)
 
 
 def test_matching_weighs_surprise_not_size():

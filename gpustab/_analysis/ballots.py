@@ -27,44 +27,47 @@ class BallotBox:
             )
             self.counts = np.pad(self.counts, [(0, 0), (0, n_columns - self.counts.shape[1])])
 
-    def add(self, labels: np.ndarray) -> None:
-        """Items labelled -1 get no vote."""
-        own = labels.astype(np.int32)
-        n_own = _renumber(own, np.full(int(labels.max()) + 1, -1, np.int32))
-        self._widen(n_own)
-        table = np.zeros((self.counts.shape[1],) * 2, np.int64)
-        _cross(own, self.majority, table)
-        matched = match(table, self.matching, self.generator)
-        n_dissenters = _cast(own, matched, self.majority, self.counts, self._dissenters)
+    def add(self, labels: np.ndarray, counted: np.ndarray | None) -> None:
+        """Items that are labelled -1, or not counted, get no vote."""
+        # They hold ballot 0, which is handled like the others: a branch on a random draw is slow.
+        ballots = np.add(labels, 1, dtype=np.int32)
+        if counted is not None:
+            ballots *= counted
+        matched = self._match(ballots)
+        n_dissenters = _cast(ballots, matched, self.majority, self.counts, self._dissenters)
         items = self._dissenters[:n_dissenters]
         coins = self.generator.integers(2, size=n_dissenters)
-        _recount(items, matched.take(own.take(items)), coins, self.counts, self.majority)
+        _recount(items, matched.take(ballots.take(items)), coins, self.counts, self.majority)
+
+    def _match(self, ballots: np.ndarray) -> np.ndarray:
+        """The cluster for which each ballot votes."""
+        n_ballots, width = int(ballots.max()) + 1, self.counts.shape[1]
+        crossed, first_items = np.zeros((n_ballots, width + 1), np.int64), np.full(n_ballots, -1)
+        _cross(ballots, self.majority, crossed, first_items)
+        # In order of appearance, so that the clusters' names cannot affect a tie.
+        used = first_items.argsort()
+        used = used[(first_items[used] >= 0) & (used > 0)]
+        self._widen(len(used))
+        table, matched = np.zeros((self.counts.shape[1],) * 2, np.int64), np.zeros_like(first_items)
+        table[: len(used), :width] = crossed[used, 1:]
+        matched[used] = match(table, self.matching, self.generator)[: len(used)]
+        return matched
 
 
 @kernel
-def _renumber(labels: np.ndarray, numbers: np.ndarray) -> int:
-    """Number the clusters in order of appearance, so that their names cannot affect a tie."""
-    n_clusters = 0
-    for item in range(len(labels)):
-        label = labels[item]
-        if label >= 0:
-            if numbers[label] < 0:
-                numbers[label] = n_clusters
-                n_clusters += 1
-            labels[item] = numbers[label]
-    return n_clusters
-
-
-@kernel
-def _cross(labels: np.ndarray, majority: np.ndarray, table: np.ndarray) -> None:
-    for item in range(len(labels)):
-        if labels[item] >= 0 and majority[item] >= 0:
-            table[labels[item], majority[item]] += 1
+def _cross(
+    ballots: np.ndarray, majority: np.ndarray, table: np.ndarray, first_items: np.ndarray
+) -> None:
+    for item in range(np.uint64(len(ballots))):
+        ballot = np.uint32(ballots[item])
+        table[ballot, np.uint64(majority[item] + 1)] += 1
+        if first_items[ballot] < 0:
+            first_items[ballot] = item
 
 
 @kernel
 def _cast(
-    labels: np.ndarray,
+    ballots: np.ndarray,
     matched: np.ndarray,
     majority: np.ndarray,
     counts: np.ndarray,
@@ -72,12 +75,11 @@ def _cast(
 ) -> int:
     """Vote for the matched clusters. List the items that vote against their majority, and count them."""
     n_dissenters = 0
-    for item in range(len(labels)):
-        if labels[item] >= 0:
-            chosen = matched[labels[item]]
-            counts[item, chosen] += 1
-            dissenters[n_dissenters] = item
-            n_dissenters += chosen != majority[item]
+    for item in range(np.uint64(len(ballots))):
+        chosen, votes = matched[np.uint32(ballots[item])], ballots[item] > 0
+        counts[item, np.uint64(chosen)] += votes
+        dissenters[np.uint64(n_dissenters)] = item
+        n_dissenters += votes & (chosen != majority[item])
     return n_dissenters
 
 

@@ -1,12 +1,13 @@
 """Truecluster (Oehlschlägel): multiple-match voting and the cluster information criterion."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gpustab._analysis.ballots import BallotBox
+from gpustab._analysis.information import Scores, scores_of, tables_of
 from gpustab._analysis.matching import MATCHINGS
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._runtime.checks import check_choice, check_number, check_seed
@@ -81,39 +82,6 @@ class Votes:
         return f"<p>{self._headline()}</p>{self.summary().round(3).to_html(max_rows=60)}"
 
 
-class _Scores(NamedTuple):
-    """Only the cells of the n x k table that hold votes are listed. The rest, often most, score 0."""
-
-    information: float
-    uncertainty: float
-    cells: np.ndarray  # Places in the flattened table.
-    probabilities: np.ndarray
-    cic_terms: np.ndarray
-
-
-def _entropy_terms(shares: np.ndarray) -> np.ndarray:
-    return -shares * np.log2(shares)
-
-
-def _information_terms(probabilities: np.ndarray, clusters: np.ndarray, n_voted: int) -> np.ndarray:
-    """Equations 5 to 8, with the misprint in 7 corrected."""
-    sizes = np.bincount(clusters, probabilities) / n_voted
-    complexity = (2 ** _entropy_terms(sizes[sizes > 0]).sum() - 1) / max(n_voted - 1, 1)
-    closeness = 1 - abs(probabilities - sizes.take(clusters))
-    return np.log2(closeness, out=closeness) * probabilities * (min(complexity, 1) - 1)
-
-
-def _scores(counts: np.ndarray) -> _Scores:
-    cells, totals, width = np.flatnonzero(counts > 0), np.einsum("ij->i", counts), counts.shape[1]
-    probabilities = counts.take(cells) / totals.take(cells // width)
-    n_voted = max(int(np.count_nonzero(totals)), 1)
-    terms = _information_terms(probabilities, cells % width, n_voted)
-    lost = _entropy_terms(probabilities)
-    information, uncertainty = float(terms.sum() / n_voted), float(lost.sum() / n_voted)
-    terms -= lost
-    return _Scores(information, uncertainty, cells, probabilities, terms)
-
-
 class Voter:
     """Takes replicates one at a time, and holds only the n x k votes."""
 
@@ -122,39 +90,27 @@ class Voter:
         self.box = BallotBox(reference, matching, seed)
         self.n_clusters = int(reference.max()) + 1
         self.n_replicates = 0
-        self.trace: dict[int, tuple[float, float, float]] = {}
+        self.trace: dict[int, Scores] = {}
 
     def add(self, labels: np.ndarray, counted: np.ndarray | None) -> bool:
         """Take one replicate's votes, and return whether voting has converged."""
-        self.box.add(labels if counted is None else np.where(counted, labels, NOISE))
+        self.box.add(labels, counted)
         self.n_replicates += 1
         if self.n_replicates % _TRACE_EVERY:
             return False
-        self._score()
-        recent = [scores[2] for scores in self.trace.values()][-_STEADY_POINTS:]
+        self.trace[self.n_replicates] = scores_of(self.box.counts)
+        recent = [scores.cic for scores in self.trace.values()][-_STEADY_POINTS:]
         return (
             self.tol is not None
             and len(recent) == _STEADY_POINTS
             and bool(np.ptp(recent) <= self.tol)
         )
 
-    def _score(self) -> _Scores:
-        scores = _scores(self.box.counts)
-        information, uncertainty = scores.information, scores.uncertainty
-        self.trace[self.n_replicates] = information, uncertainty, information - uncertainty
-        return scores
-
-    def _tables(self) -> tuple[np.ndarray, np.ndarray]:
-        """Every cell's probability and its part of the CIC."""
-        scores, shape = self._score(), self.box.counts.shape
-        probabilities, terms = np.zeros(shape), np.zeros(shape)
-        probabilities.put(scores.cells, scores.probabilities)
-        terms.put(scores.cells, scores.cic_terms)
-        return probabilities, terms
-
     def result(self, item_names: pd.Index | None) -> Votes:
-        probabilities, terms = self._tables()
+        if self.n_replicates not in self.trace:
+            self.trace[self.n_replicates] = scores_of(self.box.counts)
         information, uncertainty, cic = self.trace[self.n_replicates]
+        probabilities, terms = tables_of(self.box.counts)
         labels = np.where(probabilities.any(axis=1), self.box.majority, NOISE)
         second, first = np.sort(np.pad(probabilities, [(0, 0), (1, 0)]), axis=1)[:, -2:].T
         n_winners = np.count_nonzero(np.isin(np.arange(self.n_clusters), labels))
@@ -166,9 +122,7 @@ class Voter:
             warn(
                 f"{n_unvoted:,} items were always noise or never drawn, so they have no vote and label -1."
             )
-        trace = pd.DataFrame.from_dict(
-            self.trace, "index", columns=["information", "uncertainty", "cic"]
-        )
+        trace = pd.DataFrame(list(self.trace.values()), list(self.trace))
         return Votes(
             probabilities=probabilities,
             labels=labels,
