@@ -40,29 +40,31 @@ class BallotBox:
         _recount(items, matched.take(ballots.take(items)), coins, self.counts, self.majority)
 
     def _match(self, ballots: np.ndarray) -> np.ndarray:
-        """The cluster for which each ballot votes."""
+        """The cluster for which each ballot votes; any one for ballot 0, and for those unused."""
         n_ballots, width = int(ballots.max()) + 1, self.counts.shape[1]
-        crossed, first_items = np.zeros((n_ballots, width + 1), np.int64), np.full(n_ballots, -1)
-        _cross(ballots, self.majority, crossed, first_items)
-        # In order of appearance, so that the clusters' names cannot affect a tie.
-        used = first_items.argsort()
-        used = used[(first_items[used] >= 0) & (used > 0)]
-        self._widen(len(used))
-        table, matched = np.zeros((self.counts.shape[1],) * 2, np.int64), np.zeros_like(first_items)
-        table[: len(used), :width] = crossed[used, 1:]
-        matched[used] = match(table, self.matching, self.generator)[: len(used)]
-        return matched
+        crossed = np.zeros((max(n_ballots, width + 1), width + 1), np.int64)
+        rows = np.zeros(n_ballots, np.int64)
+        n_used = _cross(ballots, self.majority, crossed, rows)
+        self._widen(n_used)
+        table = np.zeros((self.counts.shape[1],) * 2, np.int64)
+        table[:, :width] = crossed[1 : len(table) + 1, 1:]
+        return match(table, self.matching, self.generator).take(rows - 1)
 
 
 @kernel
-def _cross(
-    ballots: np.ndarray, majority: np.ndarray, table: np.ndarray, first_items: np.ndarray
-) -> None:
+def _cross(ballots: np.ndarray, majority: np.ndarray, table: np.ndarray, rows: np.ndarray) -> int:
+    """Fill ``table``, and return how many ballots occur. Row 0 and column 0 are for no cluster.
+
+    The others take ``rows`` in order of appearance, so that their names cannot affect a tie.
+    """
+    n_used = 0
     for item in range(np.uint64(len(ballots))):
         ballot = np.uint32(ballots[item])
-        table[ballot, np.uint64(majority[item] + 1)] += 1
-        if first_items[ballot] < 0:
-            first_items[ballot] = item
+        if (rows[ballot] == 0) & (ballot > 0):
+            n_used += 1
+            rows[ballot] = n_used
+        table[np.uint64(rows[ballot]), np.uint64(majority[item] + 1)] += 1
+    return n_used
 
 
 @kernel
