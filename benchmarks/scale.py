@@ -10,8 +10,10 @@ import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
+from timeit import timeit
 
 import joblib
 import numpy as np
@@ -41,6 +43,16 @@ def predicted(X: np.ndarray, k: int, starts: int, m: int = 1000) -> tuple[float,
     return m * nanoseconds / cores / 1e9, 0.3 + n_bytes / 1e9
 
 
+def compile_kernels() -> None:
+    """Fill the cache on disk. Only large, unstable clusters use every kernel."""
+    warnings.simplefilter("ignore", gs.StabilityWarning)
+    X, k, n_init = data("noise", 25_000, "")
+    options = {"clusterer": gs.clusterers.KMeans(n_init=n_init), "random_state": 0}
+    ensemble = gs.fit_ensemble(X, k, n_replicates=200, **options)
+    gs.find_cores(ensemble, max_nodes=100, max_memory=10**6).items()
+    gs.vote(ensemble)
+
+
 def run(kind: str, size: int, folder: str = "") -> None:
     warnings.simplefilter("ignore", gs.StabilityWarning)
     X, k, n_init = data(kind, size, folder)
@@ -56,6 +68,7 @@ def run(kind: str, size: int, folder: str = "") -> None:
     with tempfile.TemporaryDirectory() as scratch:
         ensemble.save(Path(scratch, "ensemble.npz"))
         saved = time.perf_counter()
+    voting = timeit(partial(gs.vote, ensemble), number=1)
     # The loosest members of each core, against a sample of the others.
     for cluster in range(k):
         core = np.flatnonzero(cores.labels == cluster)
@@ -73,7 +86,7 @@ def run(kind: str, size: int, folder: str = "") -> None:
         "all"
         if cores.exact.all()
         else f"{cores.core_sizes.sum():,} of at most {cores.upper_bound.sum():,}",
-        *(f"{seconds:.2f}" for seconds in (scored - end, saved - scored)),
+        *(f"{seconds:.2f}" for seconds in (scored - end, saved - scored, voting)),
     )
 
 
@@ -82,8 +95,8 @@ if __name__ == "__main__":
     sizes = {"blobs": [10**3, 10**4, 10**5, 10**6], "noise": [10**5], "kdd": [0]}[kind]
     print_machine()
     job = "Data", "Fit, s", "Cores, s", "Total, s", "Peak, GB", "Weak", "Exact"
-    print_row(*job, "Then scores, s", "Saving, s", header=True)
-    for size in sizes:
+    print_row(*job, "Then scores, s", "Saving, s", "Voting, s", header=True)
+    for step in (compile_kernels, *(partial(run, kind, size, *sys.argv[2:]) for size in sizes)):
         # A process each, so that every peak is its own.
         with ProcessPoolExecutor(1, get_context("spawn")) as process:
-            process.submit(run, kind, size, *sys.argv[2:]).result()
+            process.submit(step).result()
