@@ -14,12 +14,15 @@ import numba
 from numba.core import event
 
 from gpustab._runtime.kernel_cache import KernelCache
+from gpustab._runtime.pipelines import KernelPipeline, SubroutinePipeline
 from gpustab._runtime.progress import notify
 from gpustab._runtime.threads import run_interruptibly
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_KERNEL = _OPTIONS | {"pipeline_class": KernelPipeline}
+_SUBROUTINE = _OPTIONS | {"pipeline_class": SubroutinePipeline, "no_cpython_wrapper": True}
 
 on_first_compilation: list[Callable[[], None]] = []
 
@@ -40,10 +43,10 @@ def kernel(function: Function) -> Function:
     function.__qualname__ += f"_{_digest_of_compiled_sources()}"
     # Numba has no public hook for either change below. Should it rename one, its own way holds.
     try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **_KERNEL)(function)
         compiled._cache = KernelCache(function)
     except RuntimeError:  # Neither the install nor the user's cache folder is writable.
-        compiled = numba.njit(**_OPTIONS)(function)
+        compiled = numba.njit(**_KERNEL)(function)
     # Ctrl-C inside the compiler may be lost, or leave it unusable, so it gets a thread of its own.
     if compile_for := getattr(compiled, "_compile_for_args", None):
         compiled._compile_for_args = lambda *args: run_interruptibly(partial(compile_for, *args))
@@ -55,20 +58,13 @@ def subroutine(function: Function) -> Callable[..., Any]:
 
     Pass it ``np.int64(0)`` and not ``0``: Numba compiles another copy for each literal.
     """
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    # Left unset, it would be inherited from whichever caller is compiled first.
+    return numba.njit(forceinline=False, **_SUBROUTINE)(function)
 
 
 def inline(function: Function) -> Callable[..., Any]:
     """A subroutine that is always inlined, so constant arguments fold away."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
-
-
-def pasted(function: Function) -> Callable[..., Any]:
-    """A short function that calls long ones, compiled only as a part of its callers.
-
-    On its own, it would have everything that it calls compiled once more.
-    """
-    return numba.njit(no_cpython_wrapper=True, inline="always", **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **_SUBROUTINE)(function)
 
 
 class _CompilationNotice(event.Listener):

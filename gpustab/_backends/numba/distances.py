@@ -127,7 +127,7 @@ def gather(rows: np.ndarray, weights: np.ndarray, tiles: Tiles) -> int:
     return n_kept
 
 
-@subroutine
+@inline
 def place_centre(
     centres: Centres, restart: int, centre: int, source: np.ndarray, factor: float
 ) -> None:
@@ -198,7 +198,7 @@ def _score_block(
         store(scores, first + 5, convert(sum5, scores))
 
 
-@subroutine
+@inline
 def score_tile(
     features: np.ndarray, tile: int, centres: Centres, restart: int, count: int, scores: np.ndarray
 ) -> None:

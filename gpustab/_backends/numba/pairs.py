@@ -19,7 +19,7 @@ from gpustab._backends.numba.outbox import (
 from gpustab._backends.numba.squares import LANES, SIDE, transpose_squares
 from gpustab._backends.numba.tally import COLUMNS, PRESENT, TOGETHER
 from gpustab._backends.protocol import Planes
-from gpustab._runtime.jit import kernel, pasted
+from gpustab._runtime.jit import inline, kernel
 from gpustab._runtime.scalars import ZERO, stop_requested
 from gpustab._runtime.simd import aligned_zeros, load, mask_bits, store
 from gpustab._runtime.threads import map_threads, spans, stop_flag
@@ -121,7 +121,7 @@ def _for_each_strip(
     map_threads(run_in_own_space, strips(), n_threads)
 
 
-@pasted
+@inline
 def _begin_tile(work: _Workspace, strip: _Strip, left: int) -> int:
     """Return the tile's width."""
     if left == strip.left:
@@ -176,7 +176,7 @@ def _link_strip(needed: np.ndarray, links: np.ndarray, work: _Workspace, strip: 
             _mirror_links(links.view(np.uint32), strip, left, together)
 
 
-@pasted
+@inline
 def _mirror_links(words: np.ndarray, strip: _Strip, left: int, squares: np.ndarray) -> None:
     """Mirror one whole tile. ``squares`` is scratch space."""
     bottom = strip.top + strip.height
