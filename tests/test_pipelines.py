@@ -1,6 +1,8 @@
 """A kernel is optimised and assembled once, with its subroutines."""
 
+import os
 import re
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -15,42 +17,48 @@ def own_cache(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
 
 
-def compiled_chain(decorate=kernel):
-    """A kernel that has run, and the subroutine that it reaches through an inlined function."""
+def compiled_chain(decorators=(kernel,)):
+    """The last of some callers that have run, and the subroutine that they share."""
 
     @subroutine
-    def innermost(values, unused):
+    def innermost(unused, values):
         return values[0] * values[1]
 
     @inline
-    def between(values, unused):
-        return innermost(values, unused) + 1
+    def between(unused, values):
+        return innermost(unused, values) + 1
 
-    outer = decorate(lambda values, unused: between(values, unused))
-    assert outer(np.array([6, 7]), np.zeros((2, 2, 2))) == 43
+    for decorate in decorators:
+        outer = decorate(lambda unused, values: between(unused, values))
+        assert outer(np.zeros((2, 2, 2)), np.array([6, 7])) == 43
     return outer, innermost
 
 
 def definitions(function, name):
     source = function.inspect_llvm(function.signatures[0])
-    return re.findall(rf"^define (.*) @\w*\d{name}B\w*\((.*)\)", source, re.MULTILINE)
+    return re.findall(rf"^define (\w+) .*@\w*\d{name}B\w*\((.*)\)", source, re.MULTILINE)
 
 
 def test_a_subroutine_is_assembled_only_as_a_private_function_of_its_kernel():
     outer, innermost = compiled_chain()
-    assert definitions(innermost, "innermost")[0][0].startswith("available_externally")
+    assert definitions(innermost, "innermost")[0][0] == "available_externally"
     [(linkage, arguments)] = definitions(outer, "innermost")
-    assert linkage.startswith("internal")
+    assert linkage == "private"
     assert "unused" not in arguments
     assert definitions(outer, "between") == []
 
 
-def test_plain_numba_code_can_call_a_subroutine():
-    outer, _ = compiled_chain(numba.njit)
-    assert definitions(outer, "innermost")[0][0].startswith("linkonce_odr")
+def test_other_numba_code_never_gets_a_kernels_altered_copy_of_a_function(python, tmp_path):
+    script = """
+from tests.test_pipelines import compiled_chain, definitions, kernel, numba
+outer, _ = compiled_chain([kernel, numba.njit, kernel, numba.njit])
+print(definitions(outer, "innermost")[0][0])
+"""
+    places = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": str(Path(__file__).parents[1])}
+    assert python(script, env=os.environ | places) == "linkonce_odr"
 
 
 def test_a_numba_that_lacks_a_hook_compiles_in_its_own_way(monkeypatch):
     monkeypatch.setattr(pipelines, "_HOOKS", (*pipelines._HOOKS, "_renamed"))
     _, innermost = compiled_chain()
-    assert not definitions(innermost, "innermost")[0][0].startswith("available_externally")
+    assert definitions(innermost, "innermost")[0][0] != "available_externally"

@@ -43,9 +43,10 @@ class _Part(JITCodeLibrary):
 class _Whole(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         # A call passes every field of every array. From a private function, LLVM drops the unused.
+        # Not "internal": that keeps its name, and other code's calls would reach this altered copy.
         for function in _defined(self._final_module):
             if function.linkage.name == "linkonce_odr":
-                function.linkage = "internal"
+                function.linkage = "private"
         super()._optimize_final_module()
 
 
