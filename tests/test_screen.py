@@ -74,12 +74,12 @@ def split_cluster(seed, n, m, n_splits, n_parts=2, noise=0.0, drawn=0.63):
     return rng.permutation(labels), rng.random((m, n)) < drawn, np.zeros(n, int)
 
 
-def both_screens(labels, in_bag, reference, alpha):
+def both_screens(labels, in_bag, reference, alpha, confidence=None):
     table, items = (
         gs.Ensemble.from_labels(labels, in_bag, reference)._table,
         np.arange(len(reference)),
     )
-    needed = LinkRule.of(reference, alpha, None).needed(len(labels))
+    needed = LinkRule.of(reference, alpha, confidence).needed(len(labels))
     screen = Screen(get_backend("numpy", 1).pack(table, items), needed)
     slack, second = screen.slacks, screen.second()
     doubtful = [find_doubtful(*second, 1, items, items[[item]]) for item in items]
@@ -105,6 +105,38 @@ def test_with_all_items_drawn_and_two_parts_the_second_screen_is_the_link_rule()
     together, _ = naive.broadcast_pair_counts(*case[:2])
     least = LinkRule.of(case[2], 0.1, None).needed(400)[400]
     assert_array_equal(both_screens(*case, 0.1)[1], together >= least)
+
+
+@pytest.mark.parametrize("drawn", [0.2, 0.5, 0.63])
+@pytest.mark.parametrize("m", [290, 320, 333, 352])
+def test_with_few_splits_and_any_draws_the_second_screen_is_the_link_rule(m, drawn):
+    n_mixed = 0
+    for rule in [(0.04, None), (0.1, None), (0.2, 0.5), (0.3, 0.9), (0.6, 0.9)]:
+        case = split_cluster(m, 70, m, 30, drawn=drawn)
+        linked = link_matrix(*case, *rule)
+        assert_array_equal(both_screens(*case, *rule)[1], linked)
+        n_mixed += 0.05 < linked.mean() < 0.95
+    assert n_mixed > 0
+
+
+@pytest.mark.parametrize("rule", [(0.1, None), (0.07, None), (0.1, 0.95)])
+def test_slacks_need_at_most_one_spare_disagreement_at_any_presence(rule):
+    # Items never miss or stray in the same replicate, so the slacks' worst case is the truth.
+    n_false = n_proven = n_spare = 0
+    for n_missed in range(0, 150, 7):
+        labels, in_bag = np.zeros((700, 41), int), np.ones((700, 41), bool)
+        in_bag[:n_missed, 0], in_bag[n_missed : 2 * n_missed, 1:] = False, False
+        for item in range(1, 41):
+            labels[300 + np.arange(9 * item, 11 * item - item % 3) % 400, item] = 1
+        case = labels, in_bag, np.zeros(41, int)
+        together, present = (counts[0, 1:] for counts in naive.broadcast_pair_counts(*case[:2]))
+        spare = together - LinkRule.of(case[2], *rule).needed(700)[present]
+        proven = both_screens(*case, *rule)[0][0, 1:]
+        assert proven[spare >= 1].all()
+        n_false, n_spare = n_false + (proven & (spare < 0)).sum(), n_spare + (spare == 0).sum()
+        n_proven += (proven & (spare == 0)).sum()
+    assert n_false == 0
+    assert n_proven > n_spare / 2
 
 
 @pytest.mark.parametrize("n_cols", [0, 1, 15, 17, 511, 513, 1100])
@@ -193,6 +225,18 @@ def test_a_stable_cluster_is_hardly_counted(counted):
     cores = gs.find_cores(ensemble)
     assert (np.flatnonzero(cores.labels).tolist(), cores.exact.all()) == (list(range(10)), True)
     assert sum(counted) <= 10 * 50_000
+
+
+@pytest.mark.parametrize(("drawn", "confidence"), [(0.5, None), (0.58, 0.95)])
+def test_a_stable_cluster_of_seldom_present_pairs_is_hardly_counted(counted, drawn, confidence):
+    labels, in_bag, reference = split_cluster(0, 10_000, 1000, 1, drawn=drawn)
+    ensemble = gs.Ensemble.from_labels(labels, in_bag, reference)
+    planes = get_backend("numba", 1).pack(ensemble._table, np.arange(10_000))
+    slack = Screen(planes, LinkRule.of(reference, 0.1, confidence).needed(1000)).slacks
+    assert np.mean(slack >= 0) < 0.5
+    cores = gs.find_cores(ensemble, confidence=confidence)
+    assert (cores.weak_fraction, cores.exact.all()) == (0, True)
+    assert sum(counted) < 10_000**2 / 100
 
 
 def test_a_cluster_that_one_replicate_in_twenty_splits_is_hardly_counted(counted):

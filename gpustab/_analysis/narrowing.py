@@ -55,5 +55,5 @@ def _screened(
     n_proven = np.searchsorted(-screen.slacks[order], screen.slacks[order], "right")
     if np.maximum(0, np.arange(len(order)) - n_proven).sum() < MIN_UNPROVEN_PAIRS:
         return order, n_proven, lambda rows, cols: np.ones(len(rows), bool)
-    splits, presences = screen.second()
-    return order, n_proven, partial(find_doubtful, splits.take(order), presences, n_threads)
+    splits, allowance = screen.second()
+    return order, n_proven, partial(find_doubtful, splits.take(order), allowance, n_threads)

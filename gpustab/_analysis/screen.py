@@ -11,7 +11,7 @@ from itertools import groupby
 
 import numpy as np
 
-from gpustab._analysis.splits import UNIT, Presences, Splits
+from gpustab._analysis.splits import UNIT, Allowance, Splits
 from gpustab._backends.protocol import WORD_BITS, Planes
 
 _HOME_SAMPLE = 500
@@ -28,10 +28,10 @@ class Screen:
         self._planes, self._needed = planes, needed
         self._sample = _, clustered, digits = _sampled_bits(planes)
         self._homes, self._at_home = _majority(clustered, digits)
-        n_drawn, self._n_away = _drawn_and_away(planes, self._homes)
-        self.slacks = _slacks(n_drawn, self._n_away, needed)
+        self._n_drawn, self._n_away = _drawn_and_away(planes, self._homes)
+        self.slacks, self._slope = _slacks_and_slope(self._n_drawn, self._n_away, needed)
 
-    def second(self) -> tuple[Splits, Presences]:
+    def second(self) -> tuple[Splits, Allowance]:
         """What the second screen needs. The planes must still be in their first order."""
         planes, (drawn, clustered, digits) = self._planes, self._sample
         seconds, _ = _majority(clustered & ~self._at_home, digits)
@@ -41,10 +41,12 @@ class Screen:
         splits = Splits(
             off_first.view(np.int64),
             off_second.view(np.int64),
+            _undrawn(planes, len(self._needed) - 1).view(np.int64),
             self.slacks + UNIT * n_split_off,
-            np.arange(planes.n_items, dtype=np.uint64),
+            self._n_drawn,
+            self._n_away - n_split_off,
         )
-        return splits, Presences(_drawn_by_item(planes), self._n_away - n_split_off, self._needed)
+        return splits, Allowance(self._needed, np.uint32(2 * self._slope))
 
 
 def _drawn_and_away(planes: Planes, homes: np.ndarray) -> np.ndarray:
@@ -54,7 +56,9 @@ def _drawn_and_away(planes: Planes, homes: np.ndarray) -> np.ndarray:
     return counts
 
 
-def _slacks(n_drawn: np.ndarray, n_away: np.ndarray, needed: np.ndarray) -> np.ndarray:
+def _slacks_and_slope(
+    n_drawn: np.ndarray, n_away: np.ndarray, needed: np.ndarray
+) -> tuple[np.ndarray, int]:
     n_replicates = len(needed) - 1
     presents = np.arange(max(0, 2 * n_drawn.min() - n_replicates), n_replicates + 1)
     allowed = presents - needed[presents]
@@ -62,8 +66,9 @@ def _slacks(n_drawn: np.ndarray, n_away: np.ndarray, needed: np.ndarray) -> np.n
     middle = max(0, 2 * int(np.median(n_drawn)) - n_replicates - presents[0])
     low, high = max(0, middle - 100), min(len(presents) - 1, middle + 100)
     slope = max(0, _ONE * (allowed[high] - allowed[low]) // max(1, high - low))
-    shortfall = (slope * presents - _ONE * allowed).max()
-    return 2 * (slope * n_drawn - _ONE * n_away) - slope * n_replicates - shortfall
+    # Disagreements are whole, so the line may pass above the allowance by anything less than one.
+    shortfall = (slope * presents - _ONE * allowed).max() - (_ONE - 1)
+    return 2 * (slope * n_drawn - _ONE * n_away) - slope * n_replicates - shortfall, slope
 
 
 def _sampled_bits(planes: Planes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -119,8 +124,10 @@ def _off_parts(
     return bits
 
 
-def _drawn_by_item(planes: Planes) -> np.ndarray:
-    n_words = planes.words.shape[1]
-    drawn = np.zeros((planes.n_items, n_words + n_words % 2), np.uint32)
-    drawn[:, :n_words] = planes.words[0].T
-    return drawn.view(np.uint64)
+def _undrawn(planes: Planes, n_replicates: int) -> np.ndarray:
+    """In words of 64 replicates."""
+    bits = np.zeros((-(-n_replicates // 64), planes.n_items), np.uint64)
+    for word, drawn in enumerate(planes.words[0]):
+        replicates = np.uint64(2 ** min(WORD_BITS, n_replicates - word * WORD_BITS) - 1)
+        bits[word // 2] |= (drawn ^ replicates) << word % 2 * WORD_BITS
+    return bits
