@@ -1,10 +1,11 @@
 import networkx as nx
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 
 import gpustab as gs
-from gpustab._clique import search
 from gpustab._clique.bitsets import members, pack_rows, subgraph
+from gpustab._clique.degrees import degeneracy_order, greedy_clique
 from gpustab._clique.reductions import reduce
 from gpustab._runtime.threads import run_interruptibly, stop_flag
 from tests import naive
@@ -70,9 +71,31 @@ def test_a_spent_budget_gives_a_valid_clique_and_a_true_bound(max_nodes):
     assert len(clique.members) <= naive.clique_size_networkx(linked) <= clique.upper_bound
 
 
+@pytest.mark.parametrize(("n", "n_kept"), [(1, 1), (64, 64), (65, 65), (300, 3), (700, 513)])
+def test_a_subgraph_equals_indexing(n, n_kept):
+    generator = np.random.default_rng(n)
+    graph, kept = generator.random((n, n)) < 0.5, generator.permutation(n)[:n_kept]
+    assert_array_equal(subgraph(pack_rows(graph), kept), pack_rows(graph[np.ix_(kept, kept)]))
+
+
+@pytest.mark.parametrize("density", [0, 0.03, 0.5, 1])
+@pytest.mark.parametrize("n", [1, 63, 64, 65, 200])
+def test_the_order_and_the_greedy_clique_follow_their_definitions(n, density):
+    conflicts = random_graph(n, n, density)
+    left = list(range(n))
+    for vertex in reversed(degeneracy_order(pack_rows(conflicts))):
+        assert vertex == left.pop(conflicts[np.ix_(left, left)].sum(axis=1).argmax())
+    assert left == []
+    left = list(range(n))
+    for vertex in greedy_clique(pack_rows(conflicts)):
+        assert vertex == left.pop(conflicts[np.ix_(left, left)].sum(axis=1).argmin())
+        left = [other for other in left if not conflicts[vertex, other]]
+    assert left == []
+
+
 @pytest.mark.parametrize(
     "step",
-    [search._degeneracy_order, search._greedy_clique, lambda graph: subgraph(graph, np.arange(9))],
+    [degeneracy_order, greedy_clique, lambda graph: subgraph(graph, np.arange(9))],
 )
 def test_the_steps_before_a_search_end_once_it_is_unwanted(step):
     def stopped():

@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from gpustab._runtime.jit import inline
-from gpustab._runtime.scalars import ONE, lowest_bit
-from gpustab._runtime.threads import end_if_stopped, spans
-
-_UNPACKED_BYTES = 2**20  # Small, as every search that runs holds as many.
+from gpustab._runtime.jit import inline, kernel
+from gpustab._runtime.scalars import ONE, ZERO, lowest_bit
+from gpustab._runtime.threads import end_if_stopped
 
 
 def pack_rows(matrix: np.ndarray) -> np.ndarray:
@@ -26,12 +24,33 @@ def members(words: np.ndarray) -> np.ndarray:
 
 def subgraph(graph: np.ndarray, vertices: np.ndarray) -> np.ndarray:
     """The graph among ``vertices``, renumbered in their order."""
-    part = np.empty((len(vertices), -(-len(vertices) // 64)), np.uint64)
-    for span in spans(len(vertices), max(1, _UNPACKED_BYTES // len(graph))):
+    n_words = -(-len(vertices) // 64)
+    part = np.empty((64 * n_words, n_words), np.uint64)
+    padded = np.resize(vertices, (n_words, 64))
+    # Once 64 rows are transposed, each of their columns is one word, which moves as a whole.
+    places = np.ascontiguousarray((padded % 64 * graph.shape[1] + padded // 64).T)
+    for rows, renumbered in zip(padded, part.reshape(n_words, 64, n_words), strict=True):
         end_if_stopped()
-        rows = unpack_rows(graph[vertices[span.start : span.stop]], len(graph))
-        part[span.start : span.stop] = pack_rows(rows.take(vertices, axis=1))
-    return part
+        band = graph.take(rows, axis=0)
+        _transpose_squares(band)
+        renumbered[:] = band.take(places)
+        _transpose_squares(renumbered)
+    part[:, -1] &= ~ZERO >> np.uint64(-len(vertices) % 64)
+    return part[: len(vertices)]
+
+
+@kernel
+def _transpose_squares(band: np.ndarray) -> None:
+    """Each word of 64 rows is a square of bits. Swap ever smaller blocks across its diagonal."""
+    for step in (32, 16, 8, 4, 2, 1):
+        shift = np.uint64(step)
+        low_halves = ~ZERO // ((ONE << shift) + ONE)
+        for row in range(64):
+            upper, lower = band[row], band[row ^ step]
+            for word in range(np.uint64(0 if row & step else len(upper))):
+                differ = (upper[word] >> shift ^ lower[word]) & low_halves
+                upper[word] ^= differ << shift
+                lower[word] ^= differ
 
 
 @inline

@@ -6,10 +6,11 @@ each colour, so only those coloured beyond what would equal the best clique need
 
 import numpy as np
 
-from gpustab._clique.bitsets import bit_of, pack_rows, subgraph, unpack_rows
+from gpustab._clique.bitsets import bit_of, pack_rows, subgraph
+from gpustab._clique.degrees import degeneracy_order, greedy_clique
 from gpustab._runtime.jit import kernel
 from gpustab._runtime.scalars import lowest_bit, stop_requested
-from gpustab._runtime.threads import end_if_stopped, stop_flag
+from gpustab._runtime.threads import stop_flag
 
 # A node is charged once more for each this many word operations, so that a budget in nodes also
 # bounds the time on huge graphs.
@@ -19,10 +20,10 @@ _MAX_PENDING_BRANCHES = 2**23
 
 def search(conflicts: np.ndarray, max_nodes: int) -> tuple[np.ndarray, int, int]:
     """Return a clique, a bound on the size of any, and how many nodes were spent."""
-    order = _degeneracy_order(conflicts)
+    order = degeneracy_order(conflicts)
     conflicts = subgraph(conflicts, order)
     n_vertices, n_words = conflicts.shape
-    greedy = _greedy_clique(conflicts)
+    greedy = greedy_clique(conflicts)
     best, path, ends = np.zeros((3, n_vertices + 2), np.int64)
     best[: len(greedy)] = greedy
     candidates = np.empty((n_vertices + 1, n_words), np.uint64)
@@ -39,38 +40,6 @@ def search(conflicts: np.ndarray, max_nodes: int) -> tuple[np.ndarray, int, int]
         stop_flag(),
     )
     return order[best[:size]], bound, n_nodes
-
-
-def _degrees(conflicts: np.ndarray) -> np.ndarray:
-    return np.array([np.bitwise_count(row).sum() for row in conflicts], np.int32)
-
-
-def _degeneracy_order(conflicts: np.ndarray) -> np.ndarray:
-    """Fill the order from the end, always with the vertex that has most conflicts left."""
-    degrees = _degrees(conflicts)
-    order = np.empty(len(conflicts), np.int64)
-    for position in reversed(range(len(order))):
-        end_if_stopped()
-        order[position] = vertex = degrees.argmax()
-        degrees -= unpack_rows(conflicts[vertex], len(order))
-        degrees[vertex] = -1
-    return order
-
-
-def _greedy_clique(conflicts: np.ndarray) -> list[int]:
-    """Keep taking the vertex that rules out fewest others."""
-    n_vertices = len(conflicts)
-    degrees, is_open = _degrees(conflicts), np.ones(n_vertices, bool)
-    clique: list[int] = []
-    while is_open.any():
-        vertex = int(np.where(is_open, degrees, n_vertices).argmin())
-        clique.append(vertex)
-        for rival in np.flatnonzero(unpack_rows(conflicts[vertex], n_vertices) & is_open):
-            end_if_stopped()
-            degrees -= unpack_rows(conflicts[rival], n_vertices)
-            is_open[rival] = False
-        is_open[vertex] = False
-    return clique
 
 
 @kernel
