@@ -68,13 +68,14 @@ def run(kind: str, size: int, folder: str = "") -> None:
     with tempfile.TemporaryDirectory() as scratch:
         ensemble.save(Path(scratch, "ensemble.npz"))
         saved = time.perf_counter()
-    voting = timeit(partial(gs.vote, ensemble), number=1)
+    others = partial(gs.vote, ensemble), partial(gs.find_cores, ensemble, confidence=0.95)
+    later = [scored - end, saved - scored, *(timeit(other, number=1) for other in others)]
     # The loosest members of each core, against a sample of the others.
     for cluster in range(k):
         core = np.flatnonzero(cores.labels == cluster)
         loosest = core[np.argsort(consensus[core])[:1000]]
-        others = np.append(loosest, core[:: 1 + len(core) // 5000])
-        if gs.cooccurrence(ensemble, loosest, others).min() < 0.9:
+        sample = np.append(loosest, core[:: 1 + len(core) // 5000])
+        if gs.cooccurrence(ensemble, loosest, sample).min() < 0.9:
             raise SystemExit("A core holds a pair that is not linked.")
     model = predicted(X, k, n_init)
     print_row(
@@ -86,7 +87,7 @@ def run(kind: str, size: int, folder: str = "") -> None:
         "all"
         if cores.exact.all()
         else f"{cores.core_sizes.sum():,} of at most {cores.upper_bound.sum():,}",
-        *(f"{seconds:.2f}" for seconds in (scored - end, saved - scored, voting)),
+        *(f"{seconds:.2f}" for seconds in later),
     )
 
 
@@ -95,7 +96,7 @@ if __name__ == "__main__":
     sizes = {"blobs": [10**3, 10**4, 10**5, 10**6], "noise": [10**5], "kdd": [0]}[kind]
     print_machine()
     job = "Data", "Fit, s", "Cores, s", "Total, s", "Peak, GB", "Weak", "Exact"
-    print_row(*job, "Then scores, s", "Saving, s", "Voting, s", header=True)
+    print_row(*job, "Then scores, s", "Saving, s", "Voting, s", "Certified cores, s", header=True)
     for step in (compile_kernels, *(partial(run, kind, size, *sys.argv[2:]) for size in sizes)):
         # A process each, so that every peak is its own.
         with ProcessPoolExecutor(1, get_context("spawn")) as process:

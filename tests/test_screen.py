@@ -153,6 +153,12 @@ def test_a_row_is_doubtful_if_any_one_column_makes_it_so(n_cols):
     )
 
 
+def test_presences_that_are_slow_to_prove_a_row_are_left_to_the_backend():
+    _, proven, second = both_screens(*split_cluster(0, 90, 1000, 1, drawn=0.2), 0.1)
+    assert proven.all()
+    assert find_doubtful(*second, 1, np.arange(45), np.resize(np.arange(45, 90), 256)).all()
+
+
 def test_a_few_columns_together_are_proven_as_each_is_alone():
     _, proven, second = both_screens(*split_cluster(0, 90, 400, 32), 0.1)
     outcomes = []
@@ -227,14 +233,15 @@ def test_a_stable_cluster_is_hardly_counted(counted):
     assert sum(counted) <= 10 * 50_000
 
 
-@pytest.mark.parametrize(("drawn", "confidence"), [(0.5, None), (0.58, 0.95)])
-def test_a_stable_cluster_of_seldom_present_pairs_is_hardly_counted(counted, drawn, confidence):
+# The second rule needs 266 presences here, about as many as alpha=0.1 does for a million items.
+@pytest.mark.parametrize(("drawn", "rule"), [(0.5, (0.1, None)), (0.632, (0.075, 0.95))])
+def test_a_stable_cluster_of_seldom_present_pairs_is_hardly_counted(counted, drawn, rule):
     labels, in_bag, reference = split_cluster(0, 10_000, 1000, 1, drawn=drawn)
     ensemble = gs.Ensemble.from_labels(labels, in_bag, reference)
     planes = get_backend("numba", 1).pack(ensemble._table, np.arange(10_000))
-    slack = Screen(planes, LinkRule.of(reference, 0.1, confidence).needed(1000)).slacks
+    slack = Screen(planes, LinkRule.of(reference, *rule).needed(1000)).slacks
     assert np.mean(slack >= 0) < 0.5
-    cores = gs.find_cores(ensemble, confidence=confidence)
+    cores = gs.find_cores(ensemble, *rule)
     assert (cores.weak_fraction, cores.exact.all()) == (0, True)
     assert sum(counted) < 10_000**2 / 100
 

@@ -23,6 +23,8 @@ UNIT = 2**11
 
 _LANES = 16
 _BLOCK = 256  # Columns that stay in cache.
+# Of one row's vectors in a block. With more presences to count than theirs, the backend is quicker.
+_MAX_FULL_COUNTS = _BLOCK // _LANES * 7 // 8
 _PAIRS_PER_TASK = 2**21
 
 
@@ -78,29 +80,29 @@ def _count_apart(down: Splits, across: Splits, row: int, col: int) -> Any:
 
 
 @inline
-def _are_proven(
+def _words_to_prove(
     down: Splits, across: Splits, allowance: Allowance, row: int, col: int, scratch: np.ndarray
-) -> bool:
-    """Whether one row is proven linked to a vector of columns."""
+) -> int:
+    """How many words of presences prove one row linked to a vector of columns; -1 if none do."""
     needed, per_presence = allowance
     apart, n_neither = _count_apart(down, across, row, col), fill(scratch, 0, _LANES)
     margins = load(across.slacks, col, _LANES) + down.slacks[row] - apart * UNIT
-    short = mask_bits(margins < 0)
     for word in range(np.uint64(len(down.undrawn))):
-        if not short:
-            return True
+        if not mask_bits(margins < 0):
+            return int(np.int64(word))
         neither = load(across.undrawn, (word, col), _LANES) & down.undrawn[word, row]
-        n_neither += lane_popcounts(neither)
-        short = mask_bits(margins + n_neither * per_presence < 0)
+        more = lane_popcounts(neither)
+        n_neither, margins = n_neither + more, margins + more * per_presence
     # Now the presences are known, and the table may allow more than the slacks' straight line.
     store(scratch, 0, load(across.n_drawn, col, _LANES) + n_neither)
     store(scratch, 1, load(across.n_strays, col, _LANES) + apart)
+    short = mask_bits(margins < 0)
     while short:
         lane, short = lowest_bit(short), short & (short - ONE)
         present = scratch[0, lane] + down.n_drawn[row] - (len(needed) - 1)
         if present - scratch[1, lane] - down.n_strays[row] < needed[present]:
-            return False
-    return True
+            return -1
+    return len(down.undrawn)
 
 
 @kernel
@@ -115,7 +117,10 @@ def _mark_doubtful(
 ) -> None:
     for left in range(0, len(across.slacks), _BLOCK):
         for row in range(np.uint64(top), np.uint64(bottom)):
+            n_words_left = len(down.undrawn) * _MAX_FULL_COUNTS
             for col in range(left, min(left + _BLOCK, len(across.slacks)), _LANES):
-                if doubtful[row] or not _are_proven(down, across, allowance, row, col, scratch):
-                    doubtful[row] = True
+                if doubtful[row]:
                     break
+                n_words = _words_to_prove(down, across, allowance, row, col, scratch)
+                n_words_left -= n_words
+                doubtful[row] = n_words < 0 or n_words_left < 0
