@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 import gpustab as gs
+from gpustab._analysis import ballots
 from gpustab._analysis.crossing import jaccard_and_sums
 from gpustab._clique.bitsets import subgraph
 from gpustab._runtime.memory import cgroup_headroom
-from tests.cases import with_peak_bytes
+from tests.cases import random_labels, with_peak_bytes
 
 
 @pytest.mark.parametrize(
@@ -49,6 +50,12 @@ def test_a_subgraph_takes_little_more_than_its_own_size():
     """Every thread's search makes one at the same time, outside ``max_memory``."""
     graph = np.zeros((8192, 128), np.uint64)
     assert peak_bytes(lambda: subgraph(graph, np.arange(8192))) < 1.5 * graph.nbytes
+
+
+def test_voting_takes_no_more_than_it_asks_for():
+    labels, in_bag = random_labels(0, 5000, 200, 40)
+    ensemble = gs.Ensemble.from_labels(labels, in_bag, labels[0])
+    assert peak_bytes(lambda: gs.vote(ensemble)) < ballots._BYTES_PER_CELL * 5000 * 40
 
 
 @pytest.mark.parametrize("pool", [False, True])

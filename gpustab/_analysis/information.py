@@ -34,9 +34,11 @@ def tables_of(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Every cell's probability and its part of the CIC."""
     totals = np.einsum("ij->i", counts)
     places, cells = _every_cell(counts, totals)
-    parts = np.subtract(*_terms(cells, totals))
+    shares, (parts, lost) = cells.probabilities, _terms(cells, totals)
+    parts -= lost
+    del cells, lost
     probabilities, terms = np.zeros(counts.shape), np.zeros(counts.shape)
-    probabilities.put(places, cells.probabilities)
+    probabilities.put(places, shares)
     terms.put(places, parts)
     return probabilities, terms
 
@@ -72,7 +74,9 @@ def _count_repeats(counts: np.ndarray, excesses: np.ndarray, repeats: np.ndarray
 
 
 def _entropy_terms(shares: np.ndarray) -> np.ndarray:
-    return -shares * np.log2(shares)
+    terms = np.log2(shares)
+    terms *= shares
+    return np.negative(terms, out=terms)
 
 
 def _terms(cells: _Cells, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,6 +84,9 @@ def _terms(cells: _Cells, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     (probabilities, clusters, repeats), n_voted = cells, _n_voted(totals)
     sizes = np.bincount(clusters, probabilities * repeats) / n_voted
     complexity = (2 ** _entropy_terms(sizes[sizes > 0]).sum() - 1) / max(n_voted - 1, 1)
-    closeness = 1 - abs(probabilities - sizes.take(clusters))
-    information = np.log2(closeness, out=closeness) * probabilities * (min(complexity, 1) - 1)
+    # In place, as these arrays set the peak of voting's memory.
+    information = 1 - abs(probabilities - sizes.take(clusters))
+    np.log2(information, out=information)
+    information *= probabilities
+    information *= min(complexity, 1) - 1
     return information, _entropy_terms(probabilities)
