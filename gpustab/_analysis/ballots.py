@@ -53,9 +53,9 @@ class BallotBox:
 
 @kernel
 def _cross(ballots: np.ndarray, majority: np.ndarray, table: np.ndarray, rows: np.ndarray) -> int:
-    """Fill ``table``, and return how many ballots occur. Row 0 and column 0 are for no cluster.
+    """Fill ``table``, whose row 0 and column 0 are for no cluster. Return how many clusters occur.
 
-    The others take ``rows`` in order of appearance, so that their names cannot affect a tie.
+    Ballots take their ``rows`` in order of appearance, so that their names cannot affect a tie.
     """
     n_used = 0
     for item in range(np.uint64(len(ballots))):

@@ -23,7 +23,7 @@ UNIT = 2**11
 
 _LANES = 16
 _BLOCK = 256  # Columns that stay in cache.
-# Of one row's vectors in a block. With more presences to count than theirs, the backend is quicker.
+# A row may count all presences for this many vectors of a block. Beyond that, the backend is quicker.
 _MAX_FULL_COUNTS = _BLOCK // _LANES * 7 // 8
 _PAIRS_PER_TASK = 2**21
 
@@ -83,7 +83,7 @@ def _count_apart(down: Splits, across: Splits, row: int, col: int) -> Any:
 def _words_to_prove(
     down: Splits, across: Splits, allowance: Allowance, row: int, col: int, scratch: np.ndarray
 ) -> int:
-    """How many words of presences prove one row linked to a vector of columns; -1 if none do."""
+    """How many words of presences prove one row linked to a vector of columns; -1 if all do not."""
     needed, per_presence = allowance
     apart, n_neither = _count_apart(down, across, row, col), fill(scratch, 0, _LANES)
     margins = load(across.slacks, col, _LANES) + down.slacks[row] - apart * UNIT

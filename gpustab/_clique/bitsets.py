@@ -23,7 +23,7 @@ def members(words: np.ndarray) -> np.ndarray:
 
 
 def subgraph(graph: np.ndarray, vertices: np.ndarray) -> np.ndarray:
-    """The graph among ``vertices``, renumbered in their order."""
+    """The graph among one or more ``vertices``, renumbered in their order."""
     n_words = -(-len(vertices) // 64)
     part = np.empty((64 * n_words, n_words), np.uint64)
     padded = np.resize(vertices, (n_words, 64))

@@ -1,6 +1,7 @@
 """What the search starts from: an order of the vertices, and a greedy clique.
 
 Both take vertices out one by one, and keep every other's *degree*: how many conflicts it has left.
+The graph is symmetric, and no vertex conflicts with itself.
 """
 
 import numpy as np

@@ -58,7 +58,7 @@ def subroutine(function: Function) -> Callable[..., Any]:
 
     Pass it ``np.int64(0)`` and not ``0``: Numba compiles another copy for each literal.
     """
-    # Left unset, it would be inherited from whichever caller is compiled first.
+    # Left unset, forceinline would be inherited from whichever caller is compiled first.
     return numba.njit(forceinline=False, **_SUBROUTINE)(function)
 
 
