@@ -52,6 +52,49 @@ def test_links_across_tiles_follow_the_table(backend, n):
         assert_array_equal(unpack_rows(words, 64 * words.shape[1]), wanted)
 
 
+def assert_links_are_exact(backend, labels, in_bag, rows=slice(None)):
+    """Each entry of the rule is some pair's ``together`` or one more, so that a wrong count shows."""
+    together, present = naive.broadcast_pair_counts(labels, in_bag)
+    needed = np.zeros(len(labels) + 1, np.int32)
+    needed[present] = together
+    needed += np.random.default_rng(0).integers(2, size=len(needed), dtype=np.int32)
+    counter, n = get_backend(backend, 2), labels.shape[1]
+    planes = counter.pack(ensemble_of(labels, in_bag)._table, np.arange(n))
+    words = counter.link(planes if rows == slice(None) else planes.take(rows), planes, needed)
+    expected = np.pad(together >= needed[present], ((0, 0), (0, -n % 64)))[rows]
+    assert_array_equal(unpack_rows(words, 64 * words.shape[1]), expected)
+
+
+@pytest.mark.parametrize("noise", [0, 0.2])
+@pytest.mark.parametrize(
+    ("n", "m", "k"), [*ODD_SHAPES, (70, 129, 9), (129, 520, 64), (64, 9, 65), (90, 1025, 600)]
+)
+def test_links_with_every_length_of_label(backend, n, m, k, noise):
+    labels, in_bag = random_labels(n + m, n, m, k, noise)
+    labels[:, ::2] = np.where(np.arange(m)[:, None] % 3, labels[:, :1], labels[:, ::2])
+    assert_links_are_exact(backend, labels, in_bag)
+
+
+@pytest.mark.parametrize("rows", [slice(None), slice(60, 70)])
+def test_links_of_items_drawn_never_sometimes_and_always(backend, rows):
+    labels, in_bag = random_labels(0, 150, 700, 3, drawn=np.linspace(0, 1, 150) ** 3)
+    in_bag[-20:, :100] = False
+    assert_links_are_exact(backend, labels, in_bag, rows)
+    assert_links_are_exact(backend, labels[:, ::-1], in_bag[:, ::-1], rows)
+
+
+@pytest.mark.parametrize("m", [32_512, 32_513, 33_000])
+def test_links_on_both_sides_of_the_limit_of_int16(m):
+    labels, in_bag = random_labels(0, 9, m, 2, drawn=np.linspace(0.5, 1.2, 9))
+    assert_links_are_exact("numba", labels, in_bag)
+
+
+def test_links_in_strips_that_are_shorter_than_a_tile(monkeypatch):
+    monkeypatch.setattr("gpustab._backends.numba.strips._MAX_TASK_LABELS", 128 * 64)
+    monkeypatch.setattr("gpustab._backends.numba.strips._TILES_PER_TASK", 1)
+    assert_links_are_exact("numba", *random_labels(0, 1250, 40, 3))
+
+
 def test_ensembles_of_short_and_long_labels_take_turns(backend):
     cases = [random_labels(0, 400, 5, k) for k in (3, 300)]
     turns = [(ensemble_of(*case), naive.broadcast_pair_counts(*case)) for case in cases]

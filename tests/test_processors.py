@@ -4,9 +4,11 @@ import os
 from pathlib import Path
 
 SCRIPT = """
+from functools import partial
 import numpy as np, gpustab as gs
 from scipy.spatial.distance import cdist
 from gpustab._backends import get_backend
+from gpustab._backends.numba import pairs
 from gpustab._backends.protocol import KMeansSettings
 from gpustab._runtime import simd
 
@@ -29,9 +31,14 @@ assert not engine._idle[np.float64]
 
 ensemble = gs.Ensemble.from_labels(fits.labels, generator.random((70, len(X))) < 0.6, labels)
 np.testing.assert_array_equal(*(gs.pair_counts(ensemble, backend=b) for b in ("numba", "numpy")))
-planes = get_backend("numba", 1).pack(ensemble._table, np.arange(len(X)))
-links = [get_backend(b, 1).link(planes, planes, np.arange(71) // 9) for b in ("numba", "numpy")]
-np.testing.assert_array_equal(*links)
+for k, drawn in ((5, 0.6), (20, generator.random(len(X))), (70, 0.9)):
+    labels, in_bag = generator.integers(-1, k, (300, len(X))), generator.random((300, len(X))) < drawn
+    table = gs.Ensemble.from_labels(labels, in_bag, labels[0])._table
+    planes = get_backend("numba", 1).pack(table, np.arange(len(X)))
+    needed = np.arange(301) // k + generator.integers(2, size=301)
+    expected = get_backend("numpy", 1).link(planes, planes, needed)
+    for link in (get_backend("numba", 1).link, partial(pairs.link, n_threads=1)):
+        np.testing.assert_array_equal(link(planes, planes, needed), expected)
 """
 
 

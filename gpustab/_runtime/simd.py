@@ -27,6 +27,7 @@ _CARRY, _PARITY = 0xB2, 0x96  # Truth tables of three inputs, as AVX-512 takes t
 
 _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 HAS_AVX2, HAS_AVX512 = "+avx2" in _FEATURES, "+avx512bw" in _FEATURES
+HAS_GFNI = HAS_AVX512 and "+gfni" in _FEATURES
 REGISTER = 16 if HAS_AVX512 else 8  # Lanes of 32 bits.
 
 
@@ -104,17 +105,17 @@ def fill(typing: Any, like: Any, value: Any, lanes: Any) -> Any:
 
 @intrinsic
 def convert(typing: Any, vector: Any, like: Any) -> Any:
-    """A vector of the array ``like``'s element type. Floats are rounded; integers may only widen."""
+    """A vector of the array ``like``'s element type. Floats are rounded, and integers wrap."""
     result = Vector(like.dtype, vector.lanes)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value, to_integers = args[0], isinstance(like.dtype, types.Integer)
+        widens = like.dtype.bitwidth > vector.dtype.bitwidth
         if isinstance(vector.dtype, types.Integer):
-            change = builder.sext if to_integers else builder.sitofp
+            change = (builder.sext if widens else builder.trunc) if to_integers else builder.sitofp
         elif to_integers:
             value, change = call(builder, "rint", vector, value.type, [value]), builder.fptosi
         else:
-            widens = like.dtype.bitwidth > vector.dtype.bitwidth
             change = builder.fpext if widens else builder.fptrunc
         return change(value, context.get_value_type(result))
 
@@ -192,8 +193,18 @@ def lane_sum(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def lane_minimum(typing: Any, vector: Any) -> Any:
+    """Of signed integers."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return call(builder, "vector.reduce.smin", vector, args[0].type.element, args)
+
+    return vector.dtype(vector), emit
+
+
+@intrinsic
 def carry_save(typing: Any, first: Any, second: Any, third: Any) -> Any:
-    """Add three vectors of sixteen 32-bit words bit by bit, into carries and sums."""
+    """Add three vectors of 32-bit words bit by bit, into carries and sums."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if HAS_AVX512:
@@ -211,8 +222,32 @@ def carry_save(typing: Any, first: Any, second: Any, third: Any) -> Any:
 
 
 def _ternary_logic(builder: Any, vectors: Any, truth_table: int) -> Any:
+    if vectors[0].type.count > REGISTER:
+        parts = zip(*(halves(builder, vector) for vector in vectors), strict=True)
+        return joined(builder, [_ternary_logic(builder, part, truth_table) for part in parts])
     name = "llvm.x86.avx512.pternlog.d.512"
     return call_named(builder, name, vectors[0].type, [*vectors, I32(truth_table)])
+
+
+@intrinsic
+def byte_products(typing: Any, vector: Any, words: Any) -> Any:
+    """Multiply one register's bytes by the bytes of 64-bit words, as vectors of bits. Needs GFNI.
+
+    The result has a register for each word. Bit i of a byte there says whether that byte of
+    ``vector`` shares an odd number of bits with byte ``7 - i`` of the word.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        name, octets = "llvm.x86.vgf2p8affineqb.512", ir.VectorType(ir.IntType(8), 64)
+        parts = []
+        for word in cgutils.unpack_tuple(builder, args[1]):
+            repeated = as_vector(context, builder, word, types.uint64, Vector(types.uint64, 8))
+            factors = [builder.bitcast(factor, octets) for factor in (args[0], repeated)]
+            product = call_named(builder, name, octets, [*factors, octets.element(0)])
+            parts.append(builder.bitcast(product, args[0].type))
+        return joined(builder, parts)
+
+    return Vector(vector.dtype, vector.lanes * len(words))(vector, words), emit
 
 
 @intrinsic

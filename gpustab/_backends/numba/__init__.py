@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpustab._backends.numba import packing, pairs
+from gpustab._backends.numba import packing, pairs, panel_links
 from gpustab._backends.numba.kmeans import BatchedKMeans
 from gpustab._backends.numba.wide import GramKMeans, gram_is_quicker
 from gpustab._backends.protocol import KMeansEngine, KMeansSettings, LabelTable, Planes
@@ -32,4 +32,5 @@ class NumbaBackend:
         return pairs.count(rows, cols, self.n_threads)
 
     def link(self, rows: Planes, cols: Planes, needed: np.ndarray) -> np.ndarray:
-        return pairs.link(rows, cols, needed, self.n_threads)
+        link = panel_links.link if panel_links.can_link(rows) else pairs.link
+        return link(rows, cols, needed, self.n_threads)

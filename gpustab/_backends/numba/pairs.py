@@ -1,7 +1,6 @@
-"""Spreads pair counting over threads, and turns the counted rows into matrices or link bits."""
+"""Turns the rows that `tally` counts into matrices or link bits."""
 
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ from gpustab._backends.numba.outbox import (
     send_rest,
 )
 from gpustab._backends.numba.squares import LANES, SIDE, transpose_squares
+from gpustab._backends.numba.strips import Blocks, Strip, block_at, for_each_strip, in_blocks
 from gpustab._backends.numba.tally import COLUMNS, PRESENT, TOGETHER
 from gpustab._backends.protocol import Planes
 from gpustab._runtime.jit import inline, kernel
@@ -24,33 +24,19 @@ from gpustab._runtime.scalars import ZERO, stop_requested
 from gpustab._runtime.simd import aligned_zeros, load, mask_bits, store
 from gpustab._runtime.threads import map_threads, spans, stop_flag
 
-_MIN_TASK_ROWS = 64  # Tasks must not share a word of mirrored link bits.
 _BAND = COLUMNS // LINE  # Rows that are mirrored together, while the next as many are counted.
 _COUNTS_STRIDE = COLUMNS + 32  # Not a power of two, so that a column's lines do not collide.
-_TILES_PER_TASK = 32
-_MAX_SELECTED_ENTRIES = 2**22
 _COUNTS_PER_PAGE, _COUNTS_PER_CLAIM = 2**10, 2**22
 
 
 class _Workspace(NamedTuple):
     row_words: np.ndarray
-    col_words: np.ndarray
-    last_tile: np.ndarray  # The columns past the whole tiles, padded.
+    cols: Blocks
     layout: tally.Layout
     table: tally.Table
     selections: tally.Selections
     counts: np.ndarray  # (2 * _BAND, _COUNTS_STRIDE): the latest rows
     stop: np.ndarray
-
-
-class _Strip(NamedTuple):
-    """One task's rows and columns. Its tiles left of ``diagonal`` are also mirrored."""
-
-    top: int
-    height: int
-    left: int
-    right: int
-    diagonal: int
 
 
 def count(rows: Planes, cols: Planes, n_threads: int) -> tuple[np.ndarray, np.ndarray]:
@@ -59,17 +45,17 @@ def count(rows: Planes, cols: Planes, n_threads: int) -> tuple[np.ndarray, np.nd
     matrices = [aligned_zeros(padded, np.int32) for _ in (PRESENT, TOGETHER)]
     _claim_pages(matrices, n_threads)
 
-    def run(work: _Workspace, strip: _Strip) -> None:
+    def run(work: _Workspace, strip: Strip) -> None:
         outboxes = tuple(allocate_outbox(2 * _BAND, matrix.view(np.uint32)) for matrix in matrices)
         _count_strip(work, strip, outboxes)
 
-    _for_each_strip(rows, cols, n_threads, run)
+    _tally_strips(rows, cols, n_threads, run)
     return matrices[TOGETHER][:, : cols.n_items], matrices[PRESENT][:, : cols.n_items]
 
 
 def link(rows: Planes, cols: Planes, needed: np.ndarray, n_threads: int) -> np.ndarray:
     links = np.zeros((rows.n_items, -(-cols.n_items // 64)), np.uint64)
-    _for_each_strip(rows, cols, n_threads, partial(_link_strip, needed, links))
+    _tally_strips(rows, cols, n_threads, partial(_link_strip, needed, links))
     return links
 
 
@@ -84,61 +70,48 @@ def _claim_pages(matrices: list[np.ndarray], n_threads: int) -> None:
         map_threads(lambda part: np.copyto(part, 0), parts, n_threads)
 
 
-def _for_each_strip(
-    rows: Planes, cols: Planes, n_threads: int, run: Callable[[_Workspace, _Strip], None]
+def _tally_strips(
+    rows: Planes, cols: Planes, n_threads: int, run: Callable[[_Workspace, Strip], None]
 ) -> None:
     layout = tally.layout_of(rows)
-    # A task's rows never straddle two tiles, so that they are all mirrored or none is.
-    task_rows = COLUMNS
-    while task_rows > _MIN_TASK_ROWS and task_rows * len(layout.drawn) > _MAX_SELECTED_ENTRIES:
-        task_rows //= 2
-    row_words, col_words = np.ascontiguousarray(rows.words), np.ascontiguousarray(cols.words)
-    last_tile = np.zeros((*col_words.shape[:2], COLUMNS), np.uint32)
-    last_tile[:, :, : cols.n_items % COLUMNS] = col_words[:, :, cols.n_items // COLUMNS * COLUMNS :]
-    own = threading.local()
+    row_words, tiles = np.ascontiguousarray(rows.words), in_blocks(cols, COLUMNS)
 
-    def run_in_own_space(strip: _Strip) -> None:
-        if not hasattr(own, "work"):
-            own.work = _Workspace(
-                row_words,
-                col_words,
-                last_tile,
-                layout,
-                tally.allocate_table(layout, len(col_words)),
-                tally.allocate_selections(layout, min(task_rows, rows.n_items)),
-                aligned_zeros((2 * _BAND, _COUNTS_STRIDE), np.uint32),
-                stop_flag(),
-            )
-        run(own.work, strip)
+    def allocate(n_rows: int) -> _Workspace:
+        return _Workspace(
+            row_words,
+            tiles,
+            layout,
+            tally.allocate_table(layout, len(row_words)),
+            tally.allocate_selections(layout, n_rows),
+            aligned_zeros((2 * _BAND, _COUNTS_STRIDE), np.uint32),
+            stop_flag(),
+        )
 
-    def strips() -> Iterator[_Strip]:
-        for down in reversed(spans(rows.n_items, task_rows)):  # The longest first.
-            diagonal = down.start // COLUMNS * COLUMNS if rows is cols else 0
-            right = min(diagonal + COLUMNS, cols.n_items) if rows is cols else cols.n_items
-            for across in spans(right, COLUMNS * _TILES_PER_TASK):
-                yield _Strip(down.start, len(down), across.start, across.stop, diagonal)
-
-    map_threads(run_in_own_space, strips(), n_threads)
+    for_each_strip(rows, cols, n_threads, allocate, run)
 
 
 @inline
-def _begin_tile(work: _Workspace, strip: _Strip, left: int) -> int:
+def _is_mirrored(strip: Strip, left: int) -> bool:
+    return strip.is_mirrored and left + COLUMNS <= strip.top
+
+
+@inline
+def _begin_tile(work: _Workspace, strip: Strip, left: int) -> int:
     """Return the tile's width."""
     if left == strip.left:
         tally.select_entries(work.row_words, strip.top, strip.height, work.layout, work.selections)
-    width = min(COLUMNS, strip.right - left)
-    words, first = (work.col_words, left) if width == COLUMNS else (work.last_tile, np.int64(0))
+    words, first = block_at(work.cols, left)
     tally.fill_table(words, first, work.layout, work.table)
-    return width
+    return min(COLUMNS, strip.right - left)
 
 
 @kernel
-def _count_strip(work: _Workspace, strip: _Strip, outboxes: tuple[Outbox, ...]) -> None:
+def _count_strip(work: _Workspace, strip: Strip, outboxes: tuple[Outbox, ...]) -> None:
     top, height = strip.top, strip.height
     for left in range(strip.left, strip.right, COLUMNS):
         if stop_requested(work.stop):
             return
-        width, mirror = _begin_tile(work, strip, left), left < strip.diagonal
+        width, mirror = _begin_tile(work, strip, left), _is_mirrored(strip, left)
         for which, outbox in enumerate(outboxes):
             for row in range((height + 2 * _BAND - 1) // _BAND * _BAND if mirror else height):
                 if row < height:
@@ -157,7 +130,7 @@ def _count_strip(work: _Workspace, strip: _Strip, outboxes: tuple[Outbox, ...]) 
 
 
 @kernel
-def _link_strip(needed: np.ndarray, links: np.ndarray, work: _Workspace, strip: _Strip) -> None:
+def _link_strip(needed: np.ndarray, links: np.ndarray, work: _Workspace, strip: Strip) -> None:
     together, least = work.counts[TOGETHER], work.counts[PRESENT]
     for left in range(strip.left, strip.right, COLUMNS):
         if stop_requested(work.stop):
@@ -172,12 +145,12 @@ def _link_strip(needed: np.ndarray, links: np.ndarray, work: _Workspace, strip: 
                 short = load(together, col, 64) < load(least, col, 64)
                 inside = ~ZERO >> np.uint64(max(0, col + 64 - width))
                 links[strip.top + row, (left + col) // 64] = ~mask_bits(short) & inside
-        if left < strip.diagonal:
+        if _is_mirrored(strip, left):
             _mirror_links(links.view(np.uint32), strip, left, together)
 
 
 @inline
-def _mirror_links(words: np.ndarray, strip: _Strip, left: int, squares: np.ndarray) -> None:
+def _mirror_links(words: np.ndarray, strip: Strip, left: int, squares: np.ndarray) -> None:
     """Mirror one whole tile. ``squares`` is scratch space."""
     bottom = strip.top + strip.height
     for first in range(strip.top, bottom, SIDE):

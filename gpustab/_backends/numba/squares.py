@@ -34,17 +34,18 @@ def _swap_digits(builder: Any, vectors: list[Any]) -> list[Any]:
 
 
 @intrinsic
-def _swap_lower_digits(typing: Any, squares: Any, index: Any) -> Any:
-    """For one register's width of the sixteen vectors from ``index`` on."""
+def transpose_halves(typing: Any, squares: Any, index: Any, stride: Any) -> Any:
+    """Transpose the squares of 16 x 16 bits in sixteen registers that lie ``stride`` apart."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         start = address_of(context, builder, signature.args, args, Vector(squares.dtype, REGISTER))
-        places = [builder.gep(start, [args[1].type(at * LANES // REGISTER)]) for at in range(_HALF)]
+        step = builder.udiv(args[2], args[2].type(REGISTER))
+        places = [builder.gep(start, [builder.mul(step, step.type(at))]) for at in range(_HALF)]
         vectors = _swap_digits(builder, [builder.load(place, align=1) for place in places])
         for vector, place in zip(vectors, places, strict=True):
             builder.store(vector, place, align=1)
 
-    return types.void(squares, types.intp), emit
+    return types.void(squares, types.intp, types.intp), emit
 
 
 @subroutine
@@ -55,7 +56,7 @@ def transpose_squares(squares: np.ndarray, n_used: int) -> None:
         store(squares, index, fill(squares, 0, LANES))
     n_parts = LANES // REGISTER
     for part in range(n_halves * n_parts):
-        _swap_lower_digits(squares, part // n_parts * middle + part % n_parts * REGISTER)
+        transpose_halves(squares, part // n_parts * middle + part % n_parts * REGISTER, LANES)
     # The highest digit is swapped in memory: all 32 vectors at once take far longer to compile.
     for index in range(0, middle, LANES):
         first = load(squares, index, LANES)

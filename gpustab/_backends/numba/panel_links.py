@@ -1,0 +1,97 @@
+"""Link bits from `products`, which is the quicker way on processors with AVX-512 and GFNI."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gpustab._backends.numba import panels, products
+from gpustab._backends.numba.panels import PANEL, fill_panel
+from gpustab._backends.numba.squares import LANES, SIDE, transpose_squares
+from gpustab._backends.numba.strips import Blocks, Strip, block_at, for_each_strip, in_blocks
+from gpustab._backends.protocol import WORD_BITS, Planes
+from gpustab._runtime.jit import inline, kernel
+from gpustab._runtime.scalars import ZERO, stop_requested
+from gpustab._runtime.simd import HAS_GFNI, aligned_zeros
+from gpustab._runtime.threads import stop_flag
+
+
+class _Workspace(NamedTuple):
+    rows: Blocks
+    cols: Blocks
+    layout: panels.Layout
+    row_panels: panels.Panels
+    col_panel: panels.Panels
+    sums: products.Sums
+    squares: np.ndarray  # (2, SIDE * LANES): the strip's links to each half of one panel
+    stop: np.ndarray
+
+
+def can_link(planes: Planes) -> bool:
+    return HAS_GFNI and planes.words.shape[1] * WORD_BITS <= products.MAX_REPLICATES
+
+
+def link(rows: Planes, cols: Planes, needed: np.ndarray, n_threads: int) -> np.ndarray:
+    links = np.empty((rows.n_items, -(-cols.n_items // PANEL)), np.uint64)
+    layout, sides = panels.layout_of(rows, cols), (in_blocks(rows, PANEL), in_blocks(cols, PANEL))
+
+    def allocate(n_rows: int) -> _Workspace:
+        return _Workspace(
+            *sides,
+            layout,
+            panels.allocate_panels(layout, -(-n_rows // PANEL)),
+            panels.allocate_panels(layout, 1),
+            products.allocate_sums(),
+            aligned_zeros((2, SIDE * LANES), np.uint32),
+            stop_flag(),
+        )
+
+    run = partial(_link_strip, products.padded_rule(needed), links)
+    for_each_strip(rows, cols, n_threads, allocate, run)
+    links[:, -1:] &= ~ZERO >> np.uint64(-cols.n_items % PANEL)
+    return links
+
+
+@kernel
+def _link_strip(rule: np.ndarray, links: np.ndarray, work: _Workspace, strip: Strip) -> None:
+    top, height, n_panels = strip.top, strip.height, (strip.height + PANEL - 1) // PANEL
+    for panel in range(n_panels):
+        words, first = block_at(work.rows, top + panel * PANEL)
+        fill_panel(words, first, work.layout, np.bool_(True), work.row_panels, panel)
+    n_digits = work.layout.n_digits
+    right = min(strip.right, top + height) if strip.is_mirrored else strip.right
+    for left in range(strip.left, right, PANEL):
+        if stop_requested(work.stop):
+            return
+        words, first = block_at(work.cols, left)
+        fill_panel(words, first, work.layout, np.bool_(False), work.col_panel, np.int64(0))
+        on_diagonal = (left - top) // PANEL if strip.is_mirrored else -1
+        for panel in range(max(0, on_diagonal), n_panels):
+            products.link_panels(
+                work.row_panels, panel, work.col_panel, n_digits, rule, work.sums, work.squares
+            )
+        _write_rows(links, work.squares, strip, max(0, on_diagonal) * PANEL, left)
+        if strip.is_mirrored:
+            _mirror(links, work.squares, top, range(max(0, on_diagonal + 1), n_panels), left)
+
+
+@inline
+def _write_rows(
+    links: np.ndarray, squares: np.ndarray, strip: Strip, first: int, left: int
+) -> None:
+    word, own, side = np.uint64(left // PANEL), links[strip.top :], np.uint64(SIDE)
+    for row in range(np.uint64(first), np.uint64(strip.height)):
+        place = row % side * np.uint64(LANES) + row // side
+        own[row, word] = np.uint64(squares[1, place]) << side | squares[0, place]
+
+
+@inline
+def _mirror(links: np.ndarray, squares: np.ndarray, top: int, below: range, left: int) -> None:
+    """Mirror the links of the panels ``below`` the diagonal."""
+    for half in range(2):
+        transpose_squares(squares[half], np.int64(SIDE))
+    words = squares.view(np.uint64).reshape(PANEL, LANES // 2)
+    for panel in below:
+        word = np.uint64(top // PANEL + panel)
+        for col in range(PANEL):
+            links[np.uint64(left + col), word] = words[col, np.uint64(panel)]
