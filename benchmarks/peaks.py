@@ -107,4 +107,5 @@ if __name__ == "__main__":
     for dtype in (np.float32, np.int16) if HAS_AVX2 else (np.float32,):
         for shape in ((12_000, 16, 26), (63_000, 32, 10), (1260, 1000, 5)):
             fma_share(*shape, dtype)
-    popcount_share(8000, 1000, 8)
+    for k in (8, 26):
+        popcount_share(8000, 1000, k)

@@ -229,25 +229,30 @@ def _ternary_logic(builder: Any, vectors: Any, truth_table: int) -> Any:
     return call_named(builder, name, vectors[0].type, [*vectors, I32(truth_table)])
 
 
-@intrinsic
-def byte_products(typing: Any, vector: Any, words: Any) -> Any:
-    """Multiply one register's bytes by the bytes of 64-bit words, as vectors of bits. Needs GFNI.
+@intrinsic(prefer_literal=True)
+def byte_products(typing: Any, vector: Any, array: Any, index: Any, n_words: Any) -> Any:
+    """Multiply a register's bytes by those of some 64-bit words, as vectors of bits. Needs GFNI.
 
-    The result has a register for each word. Bit i of a byte there says whether that byte of
-    ``vector`` shares an odd number of bits with byte ``7 - i`` of the word.
+    The words lie in ``array`` from ``index`` on, and the result has a register for each. Bit i of a
+    byte there says whether that byte of ``vector`` shares an odd number of bits with byte ``7 - i``.
     """
+    if not isinstance(n_words, types.IntegerLiteral):
+        return None
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         name, octets = "llvm.x86.vgf2p8affineqb.512", ir.VectorType(ir.IntType(8), 64)
-        parts = []
-        for word in cgutils.unpack_tuple(builder, args[1]):
+        start = address_of(context, builder, signature.args[1:], args[1:], Vector(types.uint64, 1))
+        start, parts = builder.bitcast(start, ir.IntType(64).as_pointer()), []
+        for offset in range(n_words.literal_value):
+            word = builder.load(builder.gep(start, [I32(offset)]), align=1)
             repeated = as_vector(context, builder, word, types.uint64, Vector(types.uint64, 8))
             factors = [builder.bitcast(factor, octets) for factor in (args[0], repeated)]
             product = call_named(builder, name, octets, [*factors, octets.element(0)])
             parts.append(builder.bitcast(product, args[0].type))
         return joined(builder, parts)
 
-    return Vector(vector.dtype, vector.lanes * len(words))(vector, words), emit
+    result = Vector(vector.dtype, vector.lanes * n_words.literal_value)
+    return result(vector, array, index, n_words), emit
 
 
 @intrinsic

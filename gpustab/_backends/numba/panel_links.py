@@ -12,7 +12,7 @@ from gpustab._backends.numba.strips import Blocks, Strip, block_at, for_each_str
 from gpustab._backends.protocol import WORD_BITS, Planes
 from gpustab._runtime.jit import inline, kernel
 from gpustab._runtime.scalars import ZERO, stop_requested
-from gpustab._runtime.simd import HAS_GFNI, aligned_zeros
+from gpustab._runtime.simd import HAS_GFNI, aligned_zeros, load, store
 from gpustab._runtime.threads import stop_flag
 
 
@@ -46,7 +46,7 @@ def link(rows: Planes, cols: Planes, needed: np.ndarray, n_threads: int) -> np.n
             stop_flag(),
         )
 
-    run = partial(_link_strip, products.padded_rule(needed), links)
+    run = partial(_link_strip, products.padded_rule(needed), links.view(np.uint32))
     for_each_strip(rows, cols, n_threads, allocate, run)
     links[:, -1:] &= ~ZERO >> np.uint64(-cols.n_items % PANEL)
     return links
@@ -58,7 +58,7 @@ def _link_strip(rule: np.ndarray, links: np.ndarray, work: _Workspace, strip: St
     for panel in range(n_panels):
         words, first = block_at(work.rows, top + panel * PANEL)
         fill_panel(words, first, work.layout, np.bool_(True), work.row_panels, panel)
-    n_digits = work.layout.n_digits
+    n_digits, squares = work.layout.n_digits, work.squares
     right = min(strip.right, top + height) if strip.is_mirrored else strip.right
     for left in range(strip.left, right, PANEL):
         if stop_requested(work.stop):
@@ -68,30 +68,25 @@ def _link_strip(rule: np.ndarray, links: np.ndarray, work: _Workspace, strip: St
         on_diagonal = (left - top) // PANEL if strip.is_mirrored else -1
         for panel in range(max(0, on_diagonal), n_panels):
             products.link_panels(
-                work.row_panels, panel, work.col_panel, n_digits, rule, work.sums, work.squares
+                work.row_panels, panel, work.col_panel, n_digits, rule, work.sums, squares
             )
-        _write_rows(links, work.squares, strip, max(0, on_diagonal) * PANEL, left)
+        for row in range(max(0, on_diagonal) * PANEL, height):
+            place = row % SIDE * LANES + row // SIDE
+            for half in range(2):
+                store(links, (top + row, left // SIDE + half), load(squares, (half, place), 1))
         if strip.is_mirrored:
-            _mirror(links, work.squares, top, range(max(0, on_diagonal + 1), n_panels), left)
+            _mirror(links, squares, top, max(0, on_diagonal + 1), n_panels, left)
 
 
 @inline
-def _write_rows(
-    links: np.ndarray, squares: np.ndarray, strip: Strip, first: int, left: int
+def _mirror(
+    links: np.ndarray, squares: np.ndarray, top: int, first: int, n_panels: int, left: int
 ) -> None:
-    word, own, side = np.uint64(left // PANEL), links[strip.top :], np.uint64(SIDE)
-    for row in range(np.uint64(first), np.uint64(strip.height)):
-        place = row % side * np.uint64(LANES) + row // side
-        own[row, word] = np.uint64(squares[1, place]) << side | squares[0, place]
-
-
-@inline
-def _mirror(links: np.ndarray, squares: np.ndarray, top: int, below: range, left: int) -> None:
-    """Mirror the links of the panels ``below`` the diagonal."""
+    """Mirror the links of the panels from ``first`` on."""
     for half in range(2):
         transpose_squares(squares[half], np.int64(SIDE))
-    words = squares.view(np.uint64).reshape(PANEL, LANES // 2)
-    for panel in below:
-        word = np.uint64(top // PANEL + panel)
+    for panel in range(first, n_panels):
         for col in range(PANEL):
-            links[np.uint64(left + col), word] = words[col, np.uint64(panel)]
+            # The squares of the right half follow those of the left.
+            bits = load(squares, (0, col * LANES + 2 * panel), 2)
+            store(links, (left + col, top // SIDE + 2 * panel), bits)

@@ -37,7 +37,7 @@ LANES = PANEL // 4  # Of 32 bits, in a term.
 BYTE_OF_ITEM = np.arange(PANEL) % (PANEL // 2) * 2 + np.arange(PANEL) // (PANEL // 2)
 
 _DIGIT_BITS = 3
-_EVERY_BYTE = np.uint64(0x0101010101010101)
+_BIT_OF_EVERY_BYTE = np.uint64(0x0101010101010101) << np.arange(8, dtype=np.uint64)
 _VALUES_WITHOUT_BIT = 0x55555555, 0x33333333, 0x0F0F0F0F
 
 
@@ -82,7 +82,7 @@ def _octet(words: np.ndarray, plane: int, octet: int, first: int) -> Any:
 @inline
 def _spread(octets: Any, bit: int) -> Any:
     """All values where this bit is set, and none elsewhere."""
-    return byte_products(octets, (_EVERY_BYTE << np.uint64(bit),))
+    return byte_products(octets, _BIT_OF_EVERY_BYTE, bit, 1)
 
 
 @inline

@@ -62,10 +62,8 @@ def padded_rule(needed: np.ndarray) -> np.ndarray:
 
 @inline
 def _product(cols: np.ndarray, rows: np.ndarray, line: int) -> Any:
-    """Of 64 columns by 32 rows. ``rows`` is in words of eight bytes, from the first of these on."""
-    first, second = rows[np.uint64(8 * line)], rows[np.uint64(8 * line + 1)]
-    third, fourth = rows[np.uint64(8 * line + 2)], rows[np.uint64(8 * line + 3)]
-    return byte_products(load(cols, line * LANES, LANES), (first, second, third, fourth))
+    """Of 64 columns by the first 32 rows, which are four words."""
+    return byte_products(load(cols, line * LANES, LANES), rows, line * LANES, 4)
 
 
 @inline
@@ -126,13 +124,13 @@ def _count(
     cols: np.ndarray, rows: np.ndarray, n_digits: int, places: np.ndarray, eights: np.ndarray
 ) -> None:
     """Sum the products of two panels' terms, into the integers that `_ROW_STARTS` finds."""
-    n_terms, row_words = len(cols) // (n_digits * LANES), rows.view(np.uint64)
+    n_terms = len(cols) // (n_digits * LANES)
     for index in range(0, len(places), _WIDE):
         store(places, index, fill(places, 0, _WIDE))
     for first in range(0, n_terms, _CHUNK):
         count = min(_CHUNK, n_terms - first) // 8
         for half in range(2):
-            own_rows, own_places = row_words[4 * half :], places[half * _WIDE :]
+            own_rows, own_places = rows[half * LANES // 2 :], places[half * _WIDE :]
             # With a constant number of digits, no loop over them is left.
             if n_digits == 1:
                 _add_eights((cols, own_rows, np.int64(1)), first, count, own_places, eights)
