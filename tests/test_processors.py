@@ -1,7 +1,12 @@
 """The kernels take other branches with AVX-512, and without AVX2, as on any ARM processor."""
 
 import os
+import platform
+import re
 from pathlib import Path
+
+import llvmlite.binding as llvm
+import pytest
 
 SCRIPT = """
 from functools import partial
@@ -57,3 +62,31 @@ def test_the_branches_for_avx512_with_its_instructions_spelled_out(python, tmp_p
     check = "assert avx512.used == set(avx512.INSTRUCTIONS), avx512.used"
     places = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": str(Path(__file__).parents[1])}
     python(start + SCRIPT + check, env=os.environ | places)
+
+
+PRODUCT_WITH_SECOND_WORD = """
+declare <64 x i8> @llvm.x86.vgf2p8affineqb.512(<64 x i8>, <64 x i8>, i8)
+define <64 x i8> @product(<64 x i8> %bytes, i64* %words) {
+  %place = getelementptr i64, i64* %words, i64 1
+  %word = load i64, i64* %place
+  %one = insertelement <8 x i64> undef, i64 %word, i32 0
+  %eight = shufflevector <8 x i64> %one, <8 x i64> undef, <8 x i32> zeroinitializer
+  %rows = bitcast <8 x i64> %eight to <64 x i8>
+  %result = call <64 x i8> @llvm.x86.vgf2p8affineqb.512(<64 x i8> %bytes, <64 x i8> %rows, i8 0)
+  ret <64 x i8> %result
+}
+"""
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="needs LLVM for x86")
+def test_gfni_is_used_just_where_llvm_encodes_its_addresses_rightly(python):
+    """Emulation replaces the instruction, so it cannot show this fault."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    machine = llvm.Target.from_default_triple().create_target_machine(cpu="icelake-server")
+    code = machine.emit_object(llvm.parse_assembly(PRODUCT_WITH_SECOND_WORD))
+    # After the prefix, the opcode and the register comes an offset, in units of one word.
+    (offset,) = re.findall(rb"\x62\xf3\xfd\x58\xce.(.)", code, re.DOTALL)
+    features = {"NUMBA_CPU_FEATURES": "+avx2,+avx512bw,+gfni"}
+    script = "from gpustab._runtime import simd; print(simd.HAS_GFNI)"
+    assert python(script, env=os.environ | features) == str(offset == b"\x01")

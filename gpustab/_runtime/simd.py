@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
@@ -27,7 +27,8 @@ _CARRY, _PARITY = 0xB2, 0x96  # Truth tables of three inputs, as AVX-512 takes t
 
 _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 HAS_AVX2, HAS_AVX512 = "+avx2" in _FEATURES, "+avx512bw" in _FEATURES
-HAS_GFNI = HAS_AVX512 and "+gfni" in _FEATURES
+# Before version 20, which came with Numba 0.62, LLVM encodes wrong addresses in `byte_products`.
+HAS_GFNI = HAS_AVX512 and "+gfni" in _FEATURES and binding.llvm_version_info >= (20,)
 REGISTER = 16 if HAS_AVX512 else 8  # Lanes of 32 bits.
 
 
