@@ -41,6 +41,7 @@ for k, drawn in ((5, 0.6), (20, generator.random(len(X))), (70, 0.9)):
     table = gs.Ensemble.from_labels(labels, in_bag, labels[0])._table
     planes = get_backend("numba", 1).pack(table, np.arange(len(X)))
     needed = np.arange(301) // k + generator.integers(2, size=301)
+    needed[::7], needed[3::7] = -40_000, 40_000
     expected = get_backend("numpy", 1).link(planes, planes, needed)
     for link in (get_backend("numba", 1).link, partial(pairs.link, n_threads=1)):
         np.testing.assert_array_equal(link(planes, planes, needed), expected)

@@ -9,6 +9,7 @@ from gpustab._backends.numba import panels, products
 from gpustab._backends.numba.panels import PANEL, fill_panel
 from gpustab._backends.numba.squares import LANES, SIDE, transpose_squares
 from gpustab._backends.numba.strips import Blocks, Strip, block_at, for_each_strip, in_blocks
+from gpustab._backends.numba.tally import COLUMNS
 from gpustab._backends.protocol import WORD_BITS, Planes
 from gpustab._runtime.jit import inline, kernel
 from gpustab._runtime.scalars import ZERO, stop_requested
@@ -23,7 +24,7 @@ class _Workspace(NamedTuple):
     row_panels: panels.Panels
     col_panel: panels.Panels
     sums: products.Sums
-    squares: np.ndarray  # (2, SIDE * LANES): the strip's links to each half of one panel
+    squares: np.ndarray  # (2, COLUMNS): a word a row, of its links to each half of one panel
     stop: np.ndarray
 
 
@@ -42,7 +43,7 @@ def link(rows: Planes, cols: Planes, needed: np.ndarray, n_threads: int) -> np.n
             panels.allocate_panels(layout, -(-n_rows // PANEL)),
             panels.allocate_panels(layout, 1),
             products.allocate_sums(),
-            aligned_zeros((2, SIDE * LANES), np.uint32),
+            aligned_zeros((2, COLUMNS), np.uint32),
             stop_flag(),
         )
 
@@ -87,6 +88,6 @@ def _mirror(
         transpose_squares(squares[half], np.int64(SIDE))
     for panel in range(first, n_panels):
         for col in range(PANEL):
-            # The squares of the right half follow those of the left.
+            # From column 32 on, this runs past the left half's squares into the right half's.
             bits = load(squares, (0, col * LANES + 2 * panel), 2)
             store(links, (left + col, top // SIDE + 2 * panel), bits)

@@ -6,11 +6,13 @@ A *term* is one byte for each item of a *panel*, and a count is a sum of the ter
 For ``together``, a term is a replicate, and holds the item's label, or nothing if it has none. A
 longer label takes a byte for each octal digit, and all must agree.
 
-``present`` takes half as many terms. It follows from how often each item of a pair was drawn, and
-how often just one was. A carry-save adder would count the latter two replicates at a time. Its
-running sum is the exclusive or of the two items' own *parities*, so only its carries need terms:
-the column holds its parity and two draws as a value, and the row all values that differ from its
-own in most bits. Eight such adders run side by side, one in each bit of a byte.
+``present`` takes half as many terms. It is ``(draws of one + draws of the other - just_one) / 2``,
+where ``just_one`` counts the replicates that drew just one of the pair. A carry-save adder would
+count those two replicates at a time, from three bits: its running sum, and whether the items differ
+in each replicate. That sum is the exclusive or of the items' own *parities*, so only the carries
+need terms. An item's parity and two draws make a value of three bits, and there is a carry where
+the two items' values differ in at least two. So the column holds its value, and the row all values
+that differ so from its own. Eight such adders run side by side, one in each bit of a byte.
 """
 
 from typing import Any, NamedTuple

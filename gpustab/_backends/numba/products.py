@@ -1,7 +1,8 @@
 """Links the items of two `panels`, by adding up the products of their terms.
 
-One instruction multiplies a term's 64 columns by eight of its rows. That is half as much again to
-add as `tally` has, but with no list to follow and no table that outgrows the first cache.
+One instruction multiplies a term's 64 columns by eight of its rows. A pair takes 1.5 additions a
+replicate, against one in `tally`, but there is no list to follow and no table that outgrows the
+first cache.
 """
 
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpustab._backends.numba.panels import BYTE_OF_ITEM, LANES, PANEL, Panels
+from gpustab._backends.numba.squares import LANES as SQUARES_ACROSS
 from gpustab._backends.numba.squares import transpose_halves
 from gpustab._runtime.jit import inline, subroutine
 from gpustab._runtime.shuffles import look_up
@@ -25,16 +27,21 @@ from gpustab._runtime.simd import (
     where,
 )
 
-MAX_REPLICATES = 2**15 - 2**8  # Counts are int16.
+MAX_REPLICATES = 2**15 - 2**8  # Counts are int16, with some room above them for the rule.
 
 _N_PLACES = 16
-# The products of half of a term's rows are added at once, which fills most of the registers.
+# In lanes: the products of half of a term's rows, which are added at once and fill most of the
+# registers, and those of all its rows, which are one binary place of the sums.
 _WIDE, _PLACE = 4 * LANES, 8 * LANES
 # Both halves of the rows take this many terms in turn, while these are in the first cache.
+# `_add_carries` is written for exactly sixteen eights.
 _CHUNK = 128
 _WINDOW = 64  # Entries of the link rule that `look_up` reaches.
 _HALF = PANEL // 2
 # Once transposed, where a row's counts start: for the left half of the columns, and the right.
+# Each eight rows have a register, and each row a bit of its bytes, in reverse. Transposing sends
+# bit i of the even bytes, which are the left columns, to place i, and of the odd to place 8 + i.
+# A lane then holds two counts.
 _ROW_STARTS = 2 * (
     (7 - BYTE_OF_ITEM % 8 + np.array([[0], [8]])) * _PLACE + BYTE_OF_ITEM // 8 * LANES
 ).astype(np.uint32)
@@ -56,13 +63,13 @@ def allocate_sums() -> Sums:
 def padded_rule(needed: np.ndarray) -> np.ndarray:
     """``needed``, as `link_panels` takes it."""
     rule = np.zeros(len(needed) + 2 * _WINDOW, np.int16)
-    rule[: len(needed)] = np.minimum(needed, MAX_REPLICATES + 1)
+    rule[: len(needed)] = needed.astype(np.int64).clip(0, MAX_REPLICATES + 1)
     return rule
 
 
 @inline
 def _product(cols: np.ndarray, rows: np.ndarray, line: int) -> Any:
-    """Of 64 columns by the first 32 rows, which are four words."""
+    """Of a term's 64 columns by the first 32 bytes of ``rows``, which are four words."""
     return byte_products(load(cols, line * LANES, LANES), rows, line * LANES, 4)
 
 
@@ -103,16 +110,17 @@ def _add_eights(
 
 
 @inline
-def _add_carries(eights: np.ndarray, count: int, n_terms: int, places: np.ndarray) -> None:
-    """Add the ``count`` carries of one chunk to the higher places."""
+def _add_carries(eights: np.ndarray, count: int, n_terms_so_far: int, places: np.ndarray) -> None:
+    """Add the ``count`` carries of one chunk to the places from the fourth on."""
     for index in range(count, _CHUNK // 8):
         store(eights, index * _WIDE, fill(eights, 0, _WIDE))
+    # Sixteen carries fill three more places, and their own two carries overwrite the first two.
     _add_eights((eights, None, 1), np.int64(0), np.int64(2), places[3 * _PLACE :], eights)
     sixth = load(places, 6 * _PLACE, _WIDE)
     carry, sixth = carry_save(load(eights, 0, _WIDE), sixth, load(eights, _WIDE, _WIDE))
     store(places, 6 * _PLACE, sixth)
     place = 7
-    while n_terms >> place:
+    while n_terms_so_far >> place:
         bits = load(places, place * _PLACE, _WIDE)
         store(places, place * _PLACE, bits ^ carry)
         carry &= bits
@@ -202,4 +210,4 @@ def link_panels(
         starts, target = _ROW_STARTS[half, square * _HALF :], squares[half, 2 * panel + square :]
         for row in range(_HALF):
             short = load(together, starts[row], _HALF) < load(needed, starts[row], _HALF)
-            target[row * LANES] = ~mask_bits(short)
+            target[row * SQUARES_ACROSS] = ~mask_bits(short)

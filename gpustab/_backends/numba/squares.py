@@ -35,7 +35,10 @@ def _swap_digits(builder: Any, vectors: list[Any]) -> list[Any]:
 
 @intrinsic
 def transpose_halves(typing: Any, squares: Any, index: Any, stride: Any) -> Any:
-    """Transpose the squares of 16 x 16 bits in sixteen registers that lie ``stride`` apart."""
+    """Transpose the squares of 16 x 16 bits in sixteen registers that lie ``stride`` lanes apart.
+
+    The stride must be a whole number of registers.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         start = address_of(context, builder, signature.args, args, Vector(squares.dtype, REGISTER))

@@ -26,7 +26,7 @@ class Strip(NamedTuple):
     left: int
     right: int
     is_mirrored: bool
-    """Rows and columns are the same items, and the strips end with the tile on the diagonal."""
+    """Rows and columns are the same items, and no strip goes past the tile on the diagonal."""
 
 
 class Blocks(NamedTuple):
@@ -57,7 +57,7 @@ def for_each_strip(
     allocate: Callable[[int], Workspace],
     run: Callable[[Workspace, Strip], None],
 ) -> None:
-    """Each thread calls ``allocate`` once, with the greatest height of a strip."""
+    """Each thread calls ``allocate`` once, with the strips' greatest height: ``COLUMNS`` or less."""
     # A task's rows never straddle two tiles, so that they are all mirrored or none is.
     task_rows, n_replicates = COLUMNS, rows.words.shape[1] * WORD_BITS
     while task_rows > _MIN_TASK_ROWS and task_rows * n_replicates > _MAX_TASK_LABELS:
