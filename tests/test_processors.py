@@ -46,6 +46,13 @@ for k, drawn in ((5, 0.6), (20, generator.random(len(X))), (70, 0.9)):
     for link in (get_backend("numba", 1).link, partial(pairs.link, n_threads=1)):
         np.testing.assert_array_equal(link(planes, planes, needed), expected)
 """
+# Without GFNI, these reach the product kernel only under emulation.
+LINK_TESTS = """
+import contextlib, sys, pytest
+from tests import test_pair_counts
+with contextlib.redirect_stdout(sys.stderr):
+    assert not pytest.main([test_pair_counts.__file__, "-k", "test_links and not (numpy or cuda)"])
+"""
 
 
 def test_kernels_compiled_for_a_plain_processor(python, tmp_path):
@@ -62,7 +69,7 @@ def test_the_branches_for_avx512_with_its_instructions_spelled_out(python, tmp_p
     start = "from tests import avx512; avx512.pretend()"
     check = "assert avx512.used == set(avx512.INSTRUCTIONS), avx512.used"
     places = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": str(Path(__file__).parents[1])}
-    python(start + SCRIPT + check, env=os.environ | places)
+    python(start + SCRIPT + LINK_TESTS + check, env=os.environ | places)
 
 
 PRODUCT_WITH_SECOND_WORD = """
