@@ -1,10 +1,12 @@
-"""A limit on cores holds for every step of a job, not only for the fits."""
+"""A limit on cores holds for every step of a job, and fits use no more cores than memory holds."""
 
 from itertools import islice
 
+import numpy as np
 import pytest
 
 import gpustab as gs
+from tests.cases import with_peak_bytes
 
 
 @pytest.fixture
@@ -40,3 +42,61 @@ def test_a_graph_keeps_to_the_limit_of_its_cores(iris, pool_sizes):
     pool_sizes.clear()
     cores.graph(0)
     assert max(pool_sizes) <= 3
+
+
+@pytest.fixture
+def set_free_memory(monkeypatch):
+    def set_to(n_bytes):
+        monkeypatch.setattr("gpustab._runtime.memory._TRIVIAL_BYTES", 0)
+        monkeypatch.setattr("gpustab._runtime.memory.available_bytes", lambda: n_bytes)
+
+    return set_to
+
+
+def labels_of(X, **options):
+    return gs.fit_ensemble(X, 3, n_replicates=32, random_state=0, **options).labels
+
+
+def choice_of(X, **options):
+    chosen = gs.select_k(X, [2], n_replicates=32, random_state=0, **options)
+    return [*chosen.scores.to_numpy().ravel(), chosen.p_value]
+
+
+@pytest.mark.parametrize(
+    ("work", "options", "copies"),
+    [
+        (labels_of, {}, 5),
+        (labels_of, {"resampler": "jitter"}, 12),
+        (choice_of, {"criterion": "prediction_strength"}, 5),
+        (choice_of, {"criterion": "gap"}, 12),
+        (choice_of, {"null_test": True}, 12),
+    ],
+    ids=["bootstrap", "jitter", "prediction strength", "gap", "null test"],
+)
+def test_many_cores_stay_within_the_free_memory(set_free_memory, work, options, copies):
+    X = np.random.default_rng(0).normal(size=(5000, 40))
+    # With short fits, few would be under way at once.
+    options = options | {
+        "clusterer": gs.clusterers.KMeans(n_init=1 if "null_test" in options else 10)
+    }
+    work(X[:500], **options)  # Compiling takes memory too.
+    alone, least = with_peak_bytes(lambda: work(X, n_jobs=1, **options))
+    set_free_memory(copies * X.nbytes)
+    crowded, peak = with_peak_bytes(lambda: work(X, n_jobs=16, **options))
+    assert peak < least + copies * X.nbytes
+    np.testing.assert_array_equal(crowded, alone)
+
+
+@pytest.mark.parametrize(("matrices", "n_threads"), [(3.5, 3), (20, 8)])
+def test_distances_run_on_as_many_cores_as_fit(
+    iris, pool_sizes, set_free_memory, matrices, n_threads
+):
+    set_free_memory(int(matrices * 8 * len(iris) ** 2))
+    labels_of(iris, clusterer="pam")
+    assert max(pool_sizes) == n_threads
+
+
+def test_threads_leave_room_for_the_labels(iris, pool_sizes, set_free_memory):
+    set_free_memory(int(1.2 * 5000 * len(iris)))
+    gs.fit_ensemble(iris, 3, n_replicates=5000, backend="numba")
+    assert max(pool_sizes) < 8

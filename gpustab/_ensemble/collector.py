@@ -42,8 +42,9 @@ class Failures:
 class Collector:
     def __init__(self, n_replicates: int, n_items: int, n_clusters: int) -> None:
         dtype = label_dtype(n_clusters - 1)
+        self.n_bytes = n_replicates * n_items * (8 * dtype.itemsize + 1) // 8
         require_memory(
-            n_replicates * n_items * (8 * dtype.itemsize + 1) // 8,
+            self.n_bytes,
             f"The labels of {n_replicates:,} replicates of {n_items:,} items",
             "Use fewer replicates, or TrueCluster, which keeps none.",
         )

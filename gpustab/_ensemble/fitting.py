@@ -100,7 +100,7 @@ def fit_ensemble(
     collector = Collector(n_replicates, job.n_items, getattr(job.method, "n_clusters", 1))
     with (
         open_checkpoint(checkpoint, "fit_ensemble", job, random_state is None) as (store, job),
-        place_for(job, client) as place,
+        place_for(job, client, collector.n_bytes) as place,
         progress_bar(n_replicates, "Clustering replicates", progress) as advance,
     ):
         reference, cluster_names = fit_reference(place, reference, store)

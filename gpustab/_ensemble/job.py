@@ -38,6 +38,14 @@ class Job(NamedTuple):
     def n_items(self) -> int:
         return self.problem.X.shape[0]
 
+    def thread_bytes(self, on_other_data: bool = False) -> int:
+        """About how much memory each thread takes while it fits."""
+        prepared, per_fit = self.method.footprint(self.problem)
+        n_items, n_features = self.problem.X.shape
+        n_own_data_sets = on_other_data + self.resampler._alters_values(n_features)
+        # Making a data set takes a second copy of it for a moment.
+        return per_fit + n_own_data_sets * (prepared + 16 * n_items * n_features)
+
     def lightly_prepared(self) -> "Job":
         """For data that are fitted too seldom to repay a full preparation."""
         if self.problem.preparation != "full":

@@ -11,6 +11,7 @@ import numpy as np
 from gpustab._ensemble.executors import run_locally, run_once, single_threaded_libraries
 from gpustab._ensemble.job import Batch, Job, Runner
 from gpustab._runtime.extras import cluster_tools
+from gpustab._runtime.memory import threads_that_fit
 from gpustab._runtime.threads import spans
 
 _MAX_TASK_REPLICATES = 32
@@ -21,8 +22,8 @@ _one_at_a_time = threading.Lock()
 
 
 class Local:
-    def __init__(self, job: Job) -> None:
-        self.job = job
+    def __init__(self, job: Job, reserved_bytes: int = 0) -> None:
+        self.job, self.reserved_bytes = job, reserved_bytes
 
     @cached_property
     def runner(self) -> Runner:
@@ -32,8 +33,11 @@ class Local:
         return run_once(self.runner.parallelism, self.runner.reference)
 
     def run(self, replicates: range, consume: Callable[[Batch], None]) -> None:
-        if replicates:
-            run_locally(self.runner, replicates, self.job.problem.n_threads, consume)
+        if not replicates:
+            return
+        job, runner = self.job, self.runner  # Prepared first, as that too takes memory.
+        n_threads = threads_that_fit(job.problem.n_threads, job.thread_bytes(), self.reserved_bytes)
+        run_locally(runner, replicates, n_threads, consume)
 
 
 class Remote:
@@ -58,9 +62,10 @@ class Remote:
 
 
 @contextmanager
-def place_for(job: Job, client: Any) -> Iterator[Local | Remote]:
+def place_for(job: Job, client: Any, reserved_bytes: int = 0) -> Iterator[Local | Remote]:
+    """``reserved_bytes`` of this machine's memory are kept for the results."""
     if client is None:
-        yield Local(job)
+        yield Local(job, reserved_bytes)
         return
     with cluster_tools(client).shipped(client, partial(_runner_for_worker, job)) as shipment:
         yield Remote(job, client, shipment)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpustab._methods.kmeans import check_enough_rows
-from gpustab._methods.protocol import Method, Problem
+from gpustab._methods.protocol import Footprint, Method, Problem
 from gpustab._runtime.checks import check_count
 from gpustab._runtime.memory import require_memory
 from gpustab._runtime.threads import spans
@@ -103,18 +103,24 @@ class DistanceMethod(Method):
         n_items = len(problem.X)
         return n_items <= MAX_ITEMS_FOR_FULL_MATRIX or 2 * problem.sample_size > n_items
 
+    def _largest_fit(self, problem: Problem) -> int:
+        return max(len(problem.X) * self.fits_full_data(problem), problem.sample_size)
+
+    def footprint(self, problem: Problem) -> Footprint:
+        """One shared matrix, and for each fit as much again, or twice with none shared."""
+        n_bytes = 8 * self._largest_fit(problem) ** 2
+        if not self.fits_full_data(problem):
+            return Footprint(0, 2 * n_bytes)
+        return Footprint(0 if self.takes_distances else 8 * len(problem.X) ** 2, n_bytes)
+
     def check(self, problem: Problem) -> None:
         n_clusters = check_count("n_clusters", self.n_clusters)
         if self.takes_distances:
             check_distance_matrix(problem.X)
         check_enough_rows(problem.X, n_clusters)
-        n_whole = len(problem.X) if self.fits_full_data(problem) else 0
-        n_fitted = max(n_whole, problem.sample_size)
-        # One shared matrix, and for each running fit as much again, or twice with none shared.
-        n_values = n_whole**2 + problem.n_threads * n_fitted**2 * (1 if n_whole else 2)
         require_memory(
-            8 * n_values,
-            f"The distances for {type(self).__name__} on {n_fitted:,} items",
+            sum(self.footprint(problem)),
+            f"The distances for {type(self).__name__} on {self._largest_fit(problem):,} items",
             "Cluster subsamples: resampler=gpustab.resamplers.Subsample(size=2000), or "
             "--resampler subsample --size 2000 in the command.",
         )

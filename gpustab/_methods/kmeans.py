@@ -8,7 +8,7 @@ import numpy as np
 from gpustab._backends import get_backend, kmeans_backend
 from gpustab._backends.protocol import Backend, KMeansSettings
 from gpustab._backends.rows import distinct_rows, too_few_rows
-from gpustab._methods.protocol import Method, Problem, Samples
+from gpustab._methods.protocol import Footprint, Method, Problem, Samples
 from gpustab._runtime.checks import check_count, check_number
 from gpustab._runtime.data import is_on_device
 
@@ -45,6 +45,13 @@ class KMeans(Method):
 
     def backend(self, name: str, X: Any) -> Backend:
         return kmeans_backend(name, X, self.settings().n_clusters)
+
+    def footprint(self, problem: Problem) -> Footprint:
+        if problem.backend != "numba":
+            return super().footprint(problem)
+        # Rows are in float32 or int16, and up to ten starts each keep three numbers for a row.
+        n_items, n_features = problem.X.shape
+        return Footprint(6 * n_items * n_features, n_items * (4 * n_features + 160))
 
     def check(self, problem: Problem) -> None:
         n_clusters = self.settings().n_clusters

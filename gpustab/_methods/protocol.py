@@ -69,6 +69,14 @@ class Fitter(Protocol):
     def fit(self, samples: Samples) -> Fits: ...
 
 
+class Footprint(NamedTuple):
+    """About how many bytes a method takes, beyond the data."""
+
+    prepared: int
+    """What the fits on one data set share."""
+    per_fit: int
+
+
 class Method:
     """A clustering algorithm with its settings. Its ``repr`` identifies both."""
 
@@ -88,6 +96,11 @@ class Method:
     def fits_full_data(self, problem: Problem) -> bool:
         """If not, the reference is fitted on one resample."""
         return True
+
+    def footprint(self, problem: Problem) -> Footprint:
+        """By default, one shared copy of the data, and two for each fit with some numbers an item."""
+        n_items, n_features = problem.X.shape
+        return Footprint(8 * n_items * n_features, n_items * (16 * n_features + 200))
 
     def check(self, problem: Problem) -> None:
         """Refuse, quickly, a problem that no fit could solve."""

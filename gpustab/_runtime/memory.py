@@ -56,6 +56,13 @@ def affordable_bytes(n_wanted: int) -> int:
     return n_wanted if n_wanted <= _TRIVIAL_BYTES else min(n_wanted, available_bytes() // 2)
 
 
+def threads_that_fit(n_threads: int, bytes_each: int, reserved_bytes: int = 0) -> int:
+    """At least one. The system counts ``reserved_bytes`` as free, since nothing has filled them yet."""
+    if n_threads * bytes_each <= _TRIVIAL_BYTES:
+        return n_threads
+    return max(1, min(n_threads, (available_bytes() - reserved_bytes) // bytes_each))
+
+
 def require_memory(n_bytes: int, what: str, cure: str) -> None:
     """Refuse at once what would otherwise be killed by the system part-way."""
     if n_bytes > _TRIVIAL_BYTES and n_bytes > (available := available_bytes()):

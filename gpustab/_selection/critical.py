@@ -19,9 +19,11 @@ def critical(study: Study, k: int) -> Score:
         return Score(1.0)
     generator = stream(job, "critical", k)
     added = critical_rows(X, labels, max(1, round(_ADDED_SHARE * len(X))), generator)
-    (again,) = study.map(
-        f"critical-{k}", lambda _: on_other_data(job, np.r_[X, added], generator).reference(), 1
-    )
+
+    def refit(_: int) -> np.ndarray:
+        return on_other_data(job, np.r_[X, added], generator).reference()
+
+    (again,) = study.map(f"critical-{k}", refit, 1, job.thread_bytes(on_other_data=True))
     return Score(
         float(
             compare(np.array([labels, again[: len(X)]]), np.array([[0, 1]])).jaccard_distance()[0]

@@ -24,9 +24,8 @@ def gap(study: Study, k: int) -> Score:
         labels = on_other_data(job, rows, generator).reference() if k > 1 else np.zeros(len(X), int)
         return log_sum_of_squares(rows, labels)
 
-    gaps = study.map(f"gap-{k}", uniform, _GAP_REFERENCES) - log_sum_of_squares(
-        X, study.reference(k)
-    )
+    expected = study.map(f"gap-{k}", uniform, _GAP_REFERENCES, job.thread_bytes(on_other_data=True))
+    gaps = expected - log_sum_of_squares(X, study.reference(k))
     return Score(float(gaps.mean()), float(gaps.std() * np.sqrt(1 + 1 / len(gaps))), gaps)
 
 

@@ -36,14 +36,18 @@ def null_p_value(study: Study, progress: bool | None) -> float:
     axes = np.linalg.svd(X - centre, full_matrices=False)[2]
     data = centre, axes, (X - centre) @ axes.T
     name = f"null-{zlib.crc32(repr(list(study.ks)).encode()):x}"
-    observed = study.map(name, lambda index: _measures(Runner(jobs[index])), len(jobs))
+    # A task also holds all its replicates' counts and labels, in int32.
+    n_bytes = jobs[-1].thread_bytes(on_other_data=True) + 8 * N_REPLICATES * len(X)
+    observed = study.map(name, lambda index: _measures(Runner(jobs[index])), len(jobs), n_bytes)
     p_values = []
     with progress_bar(2 * _STAGES[-1].stop, "Testing for structure", progress) as advance:
         for uniform in (False, True):
             paths = [observed]
             for stage in _STAGES:
                 fit = partial(_reference_path, jobs, data, uniform, stage.start)
-                paths.extend(study.map(f"{name}-{uniform:d}-{stage.start}", fit, len(stage)))
+                paths.extend(
+                    study.map(f"{name}-{uniform:d}-{stage.start}", fit, len(stage), n_bytes)
+                )
                 advance(len(stage))
                 if (n_as_extreme := _count_as_extreme(np.array(paths))) >= 2:
                     break
@@ -69,10 +73,10 @@ def _reference_path(
     centre, axes, scores = data
     generator = stream(jobs[0], "null", int(uniform), first + offset)
     if uniform:
-        fresh = generator.uniform(scores.min(axis=0), scores.max(axis=0), scores.shape)
+        rows = generator.uniform(scores.min(axis=0), scores.max(axis=0), scores.shape) @ axes
     else:
-        fresh = generator.normal(0, scores.std(axis=0), scores.shape)
-    rows = centre + fresh @ axes
+        rows = generator.normal(0, scores.std(axis=0), scores.shape) @ axes
+    rows += centre
     return [_measures(on_other_data(job, rows, generator)) for job in jobs]
 
 

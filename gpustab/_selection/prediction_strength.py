@@ -30,7 +30,7 @@ def prediction_strength(study: Study, k: int) -> Score:
         ) / 2
 
     n_splits = study.n_replicates // 2
-    strengths = study.map(f"strength-{k}-{n_splits}", split, n_splits)
+    strengths = study.map(f"strength-{k}-{n_splits}", split, n_splits, job.thread_bytes())
     return Score.mean_of(strengths[~np.isnan(strengths)])
 
 

@@ -15,6 +15,7 @@ from gpustab._ensemble.executors import run_locally
 from gpustab._ensemble.job import Job, Runner
 from gpustab._ensemble.places import Local
 from gpustab._runtime.data import as_matrix
+from gpustab._runtime.memory import threads_that_fit
 
 # Spawn keys of the study's own random streams, far above any replicate's number.
 _STREAMS = {name: 2**31 + index for index, name in enumerate(["gap", "critical", "halves", "null"])}
@@ -83,8 +84,10 @@ class Study:
     def features(self) -> np.ndarray:
         return as_matrix(self.first_job.problem.X)
 
-    def map(self, name: str, function: Callable[[int], Any], n_tasks: int) -> np.ndarray:
-        """Run fits on all cores, unless the checkpoint has their results under ``name``.
+    def map(
+        self, name: str, function: Callable[[int], Any], n_tasks: int, task_bytes: int
+    ) -> np.ndarray:
+        """Run as many fits at once as cores and memory allow, unless the checkpoint has ``name``.
 
         ``function`` may be pickled, so it must not refer to the study.
         """
@@ -92,7 +95,8 @@ class Study:
         def compute() -> np.ndarray:
             results: list[Any] = []
             tasks = _Tasks(function, self._parallelism)
-            run_locally(tasks, range(n_tasks), self.n_threads, results.extend)
+            n_threads = threads_that_fit(self.n_threads, task_bytes)
+            run_locally(tasks, range(n_tasks), n_threads, results.extend)
             return np.array(results)
 
         return self.checkpoint.remember(name, compute) if self.checkpoint else compute()
