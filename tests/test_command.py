@@ -60,6 +60,34 @@ def test_a_missing_file_and_an_unwritable_folder(command, iris_csv):
     assert "Cannot write" in done.stderr
 
 
+@pytest.mark.parametrize(
+    ("job", "name", "is_written"),
+    [
+        ("cores -k 3", "items.csv", True),
+        ("cores -k 3", "ensemble.npz", True),
+        ("cores -k 3", "scores.csv", False),
+        ("vote -k 3", "items.csv", True),
+        ("select-k -k 2-3", "scores.csv", True),
+        ("select-k -k 2-3", "items.csv", False),
+    ],
+)
+def test_results_never_replace_the_input(command, iris_csv, monkeypatch, job, name, is_written):
+    data, source = iris_csv.read_bytes(), iris_csv.rename(iris_csv.with_name(name))
+    monkeypatch.chdir(source.parent)
+    done = command(*job.split(), source, "--replicates", 64, "--out", ".")
+    assert source.read_bytes() == data
+    assert (done.returncode, "replace the input" in done.stderr) == (2 * is_written, is_written)
+
+
+def test_results_replace_neither_a_population_nor_redirected_input(command, iris_csv, monkeypatch):
+    (source := iris_csv.with_name("items.csv")).write_bytes(iris_csv.read_bytes())
+    flags = "-k", 3, "--out", source.parent
+    assert "replace the input" in command("cores", iris_csv, "--population", source, *flags).stderr
+    with source.open() as redirected:
+        monkeypatch.setattr("sys.stdin", redirected)
+        assert "replace the input" in command("cores", "-", *flags).stderr
+
+
 @pytest.mark.filterwarnings("default::gpustab.StabilityWarning")
 def test_a_warning_is_one_line_and_leaves_the_json_alone(command, iris_csv):
     done = command("cores", iris_csv, "-k", 3, "--replicates", 3, "--json")

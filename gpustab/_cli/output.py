@@ -1,9 +1,11 @@
 """What a command prints and writes."""
 
 import json
+import os
+import sys
 import tempfile
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,8 @@ import pandas as pd
 from gpustab._cli.reporting import invocation
 from gpustab._files.dataset import Dataset
 from gpustab._files.escaping import for_spreadsheet, for_terminal
+from gpustab._files.formats import first_bytes
+from gpustab._runtime.archive import is_archive
 from gpustab._runtime.atomic import replacing
 
 _OPTIONAL_FILES = ("items.csv", "scores.csv", "ensemble.npz")
@@ -22,11 +26,15 @@ Content = bytes | Callable[[Path], object]
 """A file's bytes, or a function that writes them to a path."""
 
 
-def begin(flags: Mapping[str, Any], account: list[str]) -> None:
+def begin(flags: Mapping[str, Any], account: list[str], table: str = "items.csv") -> None:
+    """Check that the results, ``table`` among them, can be written without harm."""
     out, checkpoint = flags["out"], flags["checkpoint"]
     if out and checkpoint and out.resolve().is_relative_to(checkpoint.resolve()):
         raise click.UsageError("--checkpoint needs a folder of its own; it may be inside --out.")
     _check_writable(out)
+    if out:
+        for source in filter(None, (flags["file"], flags.get("population"))):
+            _check_spared(source, out, table)
     invocation().account = account
     if not flags["as_json"]:
         print_lines(account)
@@ -67,6 +75,19 @@ def _check_writable(folder: Path | None) -> None:
     except OSError as error:
         reason = "it is a file" if folder.is_file() else error.strerror
         raise ValueError(f"Cannot write to the folder {folder}: {reason}. Change --out.") from None
+
+
+def _check_spared(source: str, folder: Path, table: str) -> None:
+    # A saved ensemble is never written over itself.
+    own = () if is_archive(first_bytes(source)) else ("ensemble.npz",)
+    for path in (folder / name for name in (table, "report.html", "summary.json", *own)):
+        with suppress(OSError):  # Either may be no file.
+            if os.path.samestat(
+                path.stat(), os.stat(sys.stdin.fileno() if source == "-" else source)
+            ):
+                raise click.UsageError(
+                    f"The results would replace the input, {path}. Rename it, or change --out."
+                )
 
 
 def print_lines(lines: Iterable[str]) -> None:
