@@ -161,3 +161,10 @@ def test_stability_keeps_to_the_backend_and_threads_of_the_search(iris, monkeypa
     cores = gs.find_cores(gs.fit_ensemble(iris, 3, random_state=0), backend="numpy", n_jobs=1)
     monkeypatch.setattr("gpustab._analysis.cores.cluster_stability", lambda _, **options: options)
     assert cores.stability == {"backend": "numpy", "n_jobs": 1}
+
+
+def test_budgets_may_be_round_floats():
+    ensemble = gs.Ensemble.from_labels(50 * [[0, 0, 1]])
+    assert gs.find_cores(ensemble, max_nodes=1e7, max_memory=2e9).labels.tolist() == [0, 0, 1]
+    with pytest.raises(TypeError, match="max_memory must be a whole number"):
+        gs.find_cores(ensemble, max_memory=0.5)

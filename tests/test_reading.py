@@ -227,6 +227,20 @@ def test_a_plain_array_and_a_pickled_one(iris, tmp_path):
         read(tmp_path / "data.npy")
 
 
+def test_other_zip_archives_are_not_taken_for_workbooks(command, iris, iris_table, tmp_path):
+    np.savez(tmp_path / "x.npz", iris)
+    assert "numpy.save" in command("cores", tmp_path / "x.npz", "-k", 2).stderr
+    (tmp_path / "cut").write_bytes(workbook(iris_table)[:500])
+    assert "cannot be read as an .xlsx" in command("cores", tmp_path / "cut", "-k", 2).stderr
+
+
+@pytest.mark.parametrize(("row", "has_hint"), [("3,", True), (",b", False)])
+def test_only_a_blank_reference_is_told_of_noise(command, tmp_path, row, has_hint):
+    (tmp_path / "data").write_text(f"x,own\n1,a\n2,a\n{row}\n4,b\n")
+    error = command("cores", tmp_path / "data", "--reference", "own").stderr
+    assert ("is missing" in error, "-1 is noise" in error) == (True, has_hint)
+
+
 def test_standard_input(command, iris_csv):
     arguments = "-k", "3", "--replicates", "64", "--json"
     piped = subprocess.run(

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
 
+import gpustab as gs
 from gpustab._report.wording import percent
 
 AWKWARD = ["<script>alert(1)</script>", "=1+1", "007", "$x_$", "数据"]
@@ -90,11 +91,15 @@ def test_a_share_is_never_rounded_to_all_or_none(share, text):
 @pytest.mark.parametrize("job", ["cores", "vote"])
 @pytest.mark.parametrize(("method", "can_choose_k"), [("pam -k 3", True), ("svm", False)])
 def test_another_k_is_suggested_only_where_k_can_be_chosen(
-    command, iris_csv, tmp_path, job, method, can_choose_k
+    command, iris, iris_csv, tmp_path, job, method, can_choose_k
 ):
     flags = "--clusterer", *method.split(), "--label", "species", "--replicates", 64
     command(job, iris_csv, *flags, "--out", tmp_path / "fitted")
     command(job, tmp_path / "fitted/ensemble.npz", "--out", tmp_path / "reopened")
-    for folder in ("fitted", "reopened"):
+    k = 3 if can_choose_k else None
+    options = {"y": np.arange(150) // 50, "clusterer": method.split()[0], "n_replicates": 64}
+    gs.fit_ensemble(iris, k, **options).save(tmp_path / "python.npz")
+    command(job, tmp_path / "python.npz", "--out", tmp_path / "python")
+    for folder in ("fitted", "reopened", "python"):
         report = (tmp_path / folder / "report.html").read_text("utf-8")
         assert ("gpustab select-k" in report) == can_choose_k

@@ -132,6 +132,15 @@ def test_files_that_are_newer_or_not_ours(saved, name, change, message):
         gs.Ensemble.load(saved)
 
 
+@pytest.mark.parametrize("name", ["absent/x.npz", "saved/x.npz", "folder"])
+def test_an_unwritable_path_is_named_as_the_user_gave_it(tmp_path, name):
+    (tmp_path / "saved").touch()
+    (tmp_path / "folder").mkdir()
+    with pytest.raises(OSError, match=f"{name}'$") as caught:
+        gs.Ensemble.from_labels([[0, 1]]).save(tmp_path / name)
+    assert ".tmp" not in str(caught.value)
+
+
 def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
     before, ensemble = saved.read_bytes(), gs.Ensemble.load(saved)
     monkeypatch.setattr(np.lib.format, "write_array", lambda *_, **__: 1 / 0)

@@ -15,7 +15,7 @@ from gpustab._clique.bitsets import unpack_rows
 from gpustab._clique.streamed import DEFAULT_MAX_MEMORY, Budget
 from gpustab._ensemble.direct import DirectCounts
 from gpustab._ensemble.ensemble import Ensemble
-from gpustab._runtime.checks import check_count
+from gpustab._runtime.checks import check_budget, check_count
 from gpustab._runtime.errors import warn
 from gpustab._runtime.labels import NOISE, encode_classes, members_of_clusters
 from gpustab._runtime.memory import require_memory
@@ -215,7 +215,7 @@ def find_cores(
     [0, 0, -1, 1]
     """
     links = links_of(ensemble, alpha, confidence, backend, count_threads(n_jobs), client)
-    budget = Budget(check_count("max_nodes", max_nodes), check_count("max_memory", max_memory))
+    budget = Budget(check_budget("max_nodes", max_nodes), check_budget("max_memory", max_memory))
     n_wanted = links.warn_if_too_few()
     clusters = members_of_clusters(ensemble.reference)
     labels = np.full(len(ensemble.reference), NOISE)

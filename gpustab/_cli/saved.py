@@ -104,7 +104,10 @@ def plane_for(flags: Flags, dataset: Dataset, ensemble: Any) -> Plane | None:
 
 def can_choose_k(flags: Flags, ensemble: Any) -> bool:
     """A classifier's clusters are the known classes. A saved ensemble has the flags of its fit."""
-    fitted_with = ensemble._source.get("flags", {}) if is_saved_ensemble(flags["file"]) else flags
+    is_saved = is_saved_ensemble(flags["file"])
+    if is_saved and ensemble.settings.get("classifies"):  # Python saves no flags.
+        return False
+    fitted_with = ensemble._source.get("flags", {}) if is_saved else flags
     return fitted_with.get("clusterer") not in CLASSIFIERS
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpustab._clique.bitsets import pack_rows
 from gpustab._clique.solve import largest_clique
-from gpustab._runtime.checks import check_count
+from gpustab._runtime.checks import check_budget
 from gpustab._runtime.errors import warn
 from gpustab._runtime.memory import require_memory
 
@@ -54,7 +54,7 @@ def max_clique(graph: Any, *, max_nodes: int = DEFAULT_MAX_NODES) -> Clique:
     >>> gs.max_clique([[0, 1, 0], [1, 0, 0], [0, 0, 0]])
     Clique(members=[0, 1], exact=True, upper_bound=2)
     """
-    max_nodes = check_count("max_nodes", max_nodes)
+    max_nodes = check_budget("max_nodes", max_nodes)
     linked, nodes = _as_adjacency(graph)
     positions, upper_bound = largest_clique(pack_rows(linked), max_nodes)
     if len(positions) < upper_bound:

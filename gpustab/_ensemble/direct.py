@@ -227,8 +227,10 @@ def _state_cost(work: _PairFits, n_samples: int) -> None:
     start = time.perf_counter()
     run_once(work.parallelism, lambda: work.run(range(1)))
     seconds = (time.perf_counter() - start) * work.tasks_per_sample * n_samples
+    minutes = round(seconds / work.job.problem.n_threads / 60)
     print(
         f"Direct sampling takes {len(work.pairs) * n_samples:,} fits ({len(work.pairs):,} pairs x "
-        f"{n_samples:,} samples): about {seconds / work.job.problem.n_threads / 60:.2g} minutes.",
+        f"{n_samples:,} samples): "
+        + (f"about {minutes:,} minutes." if minutes > 1 else "about a minute or less."),
         file=sys.stderr,
     )

@@ -118,7 +118,9 @@ def assign_roles(table: Table, roles: Roles) -> Dataset:
     matrix = _side_by_side(list(features.values()))
     texts = {at: _as_text(cells.iloc[:, at]) for at in (label, groups, reference) if at is not None}
     usable = [*map(np.isfinite, features.values()), *(text.is_given for text in texts.values())]
-    kept = _complete_rows(table, np.array(usable).T, [*features, *texts], roles.drop_missing)
+    kept = _complete_rows(
+        table, np.array(usable).T, [*features, *texts], reference, roles.drop_missing
+    )
     dataset = Dataset(
         features=matrix if kept.all() else matrix[kept],
         feature_names=[names[position] for position in features],
@@ -227,16 +229,18 @@ def _as_feature(table: Table, position: int, was_asked: bool) -> np.ndarray | No
 
 
 def _complete_rows(
-    table: Table, usable: np.ndarray, positions: list[int], drop: bool
+    table: Table, usable: np.ndarray, positions: list[int], reference: int | None, drop: bool
 ) -> np.ndarray:
     if usable.all():
         return np.ones(len(usable), bool)
     complete = np.asarray(usable.all(axis=1))
     if not drop:
         row = int(complete.argmin())
+        position = positions[usable[row].argmin()]
         raise ValueError(
-            f"{_cell(table, row, positions[usable[row].argmin()])} is missing or infinite. Fill it "
-            f"in, or pass --missing drop to leave out the {np.count_nonzero(~complete):,} such row(s)."
+            f"{_cell(table, row, position)} is missing or infinite. Fill it in"
+            f"{' (-1 is noise)' if position == reference else ''}, or pass --missing drop to "
+            f"leave out the {np.count_nonzero(~complete):,} such row(s)."
         )
     if not complete.any():
         raise ValueError("Every row has a missing value. Leave sparse columns out with --exclude.")

@@ -3,6 +3,7 @@
 import io
 import sys
 import warnings
+import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -49,6 +50,7 @@ def read_table(
     if is_hdf5:
         return _read_h5ad(Path(source), part.obsm, notes)
     if is_workbook:
+        _check_is_workbook(content)
         text = _sheet_as_text(content, part.sheet, dialect.decimal or ".", notes)
         dialect = replace(dialect, encoding=None, delimiter="\t")
         table = read_text(text, dialect, text_columns, notes, n_threads)
@@ -94,6 +96,15 @@ def _numbered(cells: pd.DataFrame, **details: Any) -> Table:
     cells.index = pd.RangeIndex(1, len(cells) + 1)
     cells.columns = pd.Index([str(name) for name in cells.columns])
     return Table(cells, row_word="row", **details)
+
+
+def _check_is_workbook(content: bytes) -> None:
+    """A workbook is a zip archive. One that is cut short has no list of members to go by."""
+    if b"[Content_Types].xml" not in content and zipfile.is_zipfile(io.BytesIO(content)):
+        raise ValueError(
+            "This is a zip archive, but neither an .xlsx workbook nor a saved ensemble. Unpack the "
+            "table first; for an .npz, save the array with numpy.save."
+        )
 
 
 def _sheet_as_text(content: bytes, name: str | None, decimal: str, notes: list[str]) -> bytes:

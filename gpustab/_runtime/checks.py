@@ -16,6 +16,13 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
+def check_budget(name: str, value: Any) -> int:
+    """A count so large that it may be written like 2e9."""
+    return check_count(
+        name, int(value) if isinstance(value, float) and value.is_integer() else value
+    )
+
+
 def check_number(name: str, value: Any, minimum: float = -math.inf) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
