@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -150,6 +151,69 @@ def test_another_run_is_refused_and_left_untouched(iris, tmp_path, first, second
     with pytest.raises(ValueError, match=f"differs in: [^,]*{message}[^,]*Repeat"):
         gs.fit_ensemble(checkpoint=tmp_path, **options | second)
     assert contents(tmp_path) == before
+
+
+class Model:
+    def fit(self, rows):
+        self.height = rows[:, 0].mean()
+
+
+def clusterer_from(body):
+    """A function of a module of its own, and that module's variables."""
+    own = {"K": 5, "P": {"k": 5, "out": "a"}, "args": SimpleNamespace(k=5, out="a", calls=0)}
+    own |= {"log": [], "cache": {}, "tally": {"n": 0}, "model": Model()}
+    exec(f"def cut(rows):\n    {body}\n    return rows[:, 0] > height", own)
+    return own["cut"], own
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "height = [K for _ in rows][0]",
+        "height = (lambda: K)()",
+        "height = args.k",
+        "height = args.k; args.calls += 1",
+        "height = P['k']; rows = rows.copy(); rows[0] = 0",
+        "height = P.get('k'); log.append(height)",
+    ],
+)
+def test_a_setting_is_noticed_however_a_function_reads_it(iris, tmp_path, body):
+    cut, own = clusterer_from(body)
+    for _ in range(2):
+        gs.fit_ensemble(iris, clusterer=cut, n_replicates=2, checkpoint=tmp_path)
+    own["K"] = own["P"]["k"] = own["args"].k = 6
+    with pytest.raises(ValueError, match=r"differs in: clusterer or n_clusters\. "):
+        gs.fit_ensemble(iris, clusterer=cut, n_replicates=2, checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "height = args.k; args.calls = args.calls + 1",
+        "height = P['k']; tally['n'] = tally['n'] + 1",
+        "model.fit(rows); height = model.height",
+        "height = K; tally['n'] += 1",
+        "height = K; cache[len(cache)] = rows",
+        "height = K; [log.append(len(log)) for _ in 'ab']",
+        "global tally; height = K; tally = [len(tally) for _ in [0, *tally]]",
+    ],
+)
+def test_logs_and_unread_settings_may_change(iris, tmp_path, fitted, body):
+    cut, own = clusterer_from(body)
+    gs.fit_ensemble(iris, clusterer=cut, n_replicates=2, checkpoint=tmp_path)
+    own["P"]["out"] = own["args"].out = "b"
+    gs.fit_ensemble(iris, clusterer=cut, n_replicates=3, checkpoint=tmp_path)
+    assert fitted == [0, 1, 2]
+
+
+def test_a_checkpoint_without_the_digest_of_variables_resumes(iris, tmp_path, fitted, monkeypatch):
+    options = {"clusterer": cutting_at(5), "checkpoint": tmp_path}
+    with monkeypatch.context() as patch:
+        whole = checkpoint.identity_of
+        patch.setattr(checkpoint, "identity_of", lambda job: dict([*whole(job).items()][:-1]))
+        gs.fit_ensemble(iris, n_replicates=2, **options)
+    gs.fit_ensemble(iris, n_replicates=3, **options)
+    assert fitted == [0, 1, 2]
 
 
 @pytest.mark.parametrize("is_folder", [False, True])

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from gpustab._ensemble.identity import identity_of
+from gpustab._ensemble.identity import differences, identity_of
 from gpustab._ensemble.job import Batch, Job
 from gpustab._ensemble.storage import check_labels
 from gpustab._runtime.archive import DamagedFileError, read_archive, write_archive
@@ -156,7 +156,7 @@ def _stored_seed(folder: Path, identity: dict[str, Any], adopt_seed: bool) -> in
     with read_archive(folder / _MANIFEST, "checkpoint") as (header, _):
         stored, seed = dict(header["identity"]), int(header["identity"]["seed"])
     own = identity | ({"seed": seed} if adopt_seed else {})
-    if different := [name for name in stored if stored[name] != own.get(name)]:
+    if different := differences(stored, own):
         raise ValueError(
             f"The checkpoint {folder} is of a run that differs in: {', '.join(different)}. "
             "Repeat that run's settings, or name another folder."
