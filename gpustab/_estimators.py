@@ -13,7 +13,7 @@ from gpustab._analysis.streamed_votes import fit_and_vote
 from gpustab._ensemble.fitting import fit_ensemble
 from gpustab._ensemble.job import plan_job
 from gpustab._methods import get_method
-from gpustab._methods.distances import Distances
+from gpustab._methods.distances import Distances, check_no_gaps
 from gpustab._runtime.data import as_matrix, is_anndata, is_on_device, item_names
 
 _DEFAULT_CLUSTERS = 3
@@ -24,16 +24,18 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
     n_clusters: int | None
     clusterer: Any
     labels_: np.ndarray
+    _space: Any = None
+    _takes_similarities = False
 
     def fit_predict(self, X: Any, y: Any = None, **kwargs: Any) -> np.ndarray:
         return self.fit(X, y, **kwargs).labels_
 
     def predict(self, X: Any) -> np.ndarray:
-        """Give each new row the label of the nearest fitted item, with no refit."""
+        """Give each new row the label of the nearest fitted item, by the clusterer's own measure."""
         nearest = self._nearest_items(X)
         return self.labels_[nearest]
 
-    def _fitting_arguments(self, X: Any) -> dict[str, Any]:
+    def _fitting_arguments(self, X: Any, y: Any) -> dict[str, Any]:
         """Check the data, and keep what `predict` will need."""
         if is_on_device(X):  # scikit-learn's checks would copy it to the host.
             matrix, self.n_features_in_ = X, X.shape[-1]
@@ -42,20 +44,32 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
         by_name = self.n_clusters is None and isinstance(self.clusterer, str)
         n_clusters = _DEFAULT_CLUSTERS if by_name else self.n_clusters
         method = get_method(self.clusterer, n_clusters)
+        check_no_gaps(method, X, matrix)
+        self._takes_similarities = method.takes_similarities
         self._metric = getattr(method, "metric", "euclidean")
         self._fitted_rows = None if method.takes_distances else matrix.copy()
         shared = {name: getattr(self, name) for name in _SHARED_PARAMETERS}
         return {
             "X": X if item_names(X) is not None else matrix,
             "n_clusters": n_clusters,
+            "y": y,
             **shared,
         }
+
+    def _fit_space(self, arguments: dict[str, Any]) -> None:
+        """Fit the steps that a user's pipeline takes before it measures distances."""
+        X, method = arguments["X"], get_method(self.clusterer, arguments["n_clusters"])
+        columns = list(X.columns) if isinstance(X, pd.DataFrame) else None
+        fit = getattr(method, "fitted_space", None)
+        self._space = fit and fit(X, columns, arguments["y"])
 
     def _nearest_items(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "labels_")
         new = self._check_data(as_matrix(X) if is_on_device(X) else X, reset=False)
         if self._fitted_rows is None:  # Each new row holds its distances to the fitted items.
-            return new.argmin(axis=1)
+            return new.argmax(axis=1) if self._takes_similarities else new.argmin(axis=1)
+        if self._space:
+            return self._space.nearest(new, as_matrix(self._fitted_rows))
         rows, n_fitted = np.r_[as_matrix(self._fitted_rows), new], len(self.labels_)
         distances = Distances(rows, self._metric, keep_all=False, n_typical=n_fitted)
         return distances.nearest(np.arange(n_fitted, len(rows)), np.arange(n_fitted))
@@ -140,9 +154,9 @@ class CoreClustering(_ResamplingEstimator):
         """Find the cores. ``y``, ``groups`` and ``reference`` are as in `fit_ensemble`."""
         rule = check_rule(self.alpha, self.confidence)
         where = {"progress": self.progress, "client": self.client}
+        arguments = self._fitting_arguments(X, y)
         self.ensemble_ = fit_ensemble(
-            **self._fitting_arguments(X),
-            y=y,
+            **arguments,
             groups=groups,
             reference=reference,
             n_replicates=self.n_replicates,
@@ -152,6 +166,7 @@ class CoreClustering(_ResamplingEstimator):
         self.cores_ = find_cores(
             self.ensemble_, *rule, backend=self.backend, n_jobs=self.n_jobs, **where
         )
+        self._fit_space(arguments)
         self.labels_ = self.cores_.labels
         return self
 
@@ -225,9 +240,8 @@ class TrueCluster(_ResamplingEstimator):
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         """Vote. ``y`` and ``groups`` are as in `fit_ensemble`."""
-        job = plan_job(
-            **self._fitting_arguments(X), y=y, groups=groups, label_undrawn=self.label_undrawn
-        )
+        arguments = self._fitting_arguments(X, y)
+        job = plan_job(**arguments, groups=groups, label_undrawn=self.label_undrawn)
         self.votes_, _ = fit_and_vote(
             job,
             self.n_replicates,
@@ -237,6 +251,7 @@ class TrueCluster(_ResamplingEstimator):
             progress=self.progress,
             item_names=item_names(X),
         )
+        self._fit_space(arguments)
         self.labels_, self.probabilities_ = self.votes_.labels, self.votes_.probabilities
         return self
 

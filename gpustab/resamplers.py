@@ -60,6 +60,9 @@ class _Resampler:
     def _draw(self, generator: np.random.Generator, units: _Units, n_items: int) -> _Draw:
         return _Draw(np.ones(n_items, np.int64), np.ones(n_items, bool))
 
+    def _varies_rows(self, units: _Units) -> bool:
+        return False
+
     def _alters_values(self, n_features: int) -> bool:
         if (n_chosen := _how_many(self.features, n_features)) > n_features:
             raise ValueError(
@@ -103,6 +106,9 @@ class _RowResampler(_Resampler):
 
     def _sample_size(self, units: _Units, n_items: int) -> int:
         return _how_many(self.size, units.n_units) * n_items // units.n_units
+
+    def _varies_rows(self, units: _Units) -> bool:
+        return units.n_units > 1
 
     def _draw(self, generator: np.random.Generator, units: _Units, n_items: int) -> _Draw:
         n_draws = _how_many(self.size, units.n_units)
@@ -151,6 +157,9 @@ class Subsample(_RowResampler):
                 f"Subsample cannot draw size={self.size} from {units.n_units}{leaving}"
             )
         return super()._sample_size(units, n_items)
+
+    def _varies_rows(self, units: _Units) -> bool:
+        return _how_many(self.size, units.n_units) < units.n_units
 
     def _counts(self, generator: np.random.Generator, n_units: int, n_draws: int) -> np.ndarray:
         return np.bincount(

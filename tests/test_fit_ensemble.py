@@ -178,3 +178,18 @@ def test_bad_data(X, message):
 def test_a_bad_argument_is_named(iris, options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         gs.fit_ensemble(iris, **{"n_clusters": 3} | options)
+
+
+@pytest.mark.parametrize("name", ["y", "groups", "reference", "purity"])
+def test_a_series_in_another_order_is_pointed_out(iris, name):
+    frame, classes = pd.DataFrame(iris), pd.Series(np.arange(150) // 50)
+
+    def use(values):
+        given = {} if name == "purity" else {name: values}
+        ensemble = gs.fit_ensemble(frame, 3, n_replicates=64, random_state=0, **given)
+        return given or gs.find_cores(ensemble).purity(values)
+
+    use(classes)
+    use(classes.set_axis(classes.index + 1000))
+    with pytest.warns(gs.StabilityWarning, match="index in another order"):
+        use(classes.sample(frac=1, random_state=0))

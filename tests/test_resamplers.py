@@ -109,3 +109,17 @@ def test_the_quick_bootstrap_is_numpys(seed, n_items, n_draws):
         assert own == bits.random_raw() >> 32
         items = np.random.Generator(bits).integers(n_items, size=n_draws)
         assert np.array_equal(counts, np.bincount(items, minlength=n_items))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"resampler": gs.resamplers.Subsample(size=1.0)}, "the same data"),
+        ({"resampler": gs.resamplers.Jitter(scale=0)}, "the same data"),
+        ({"groups": np.zeros(150)}, "the same data"),
+        ({"resampler": gs.resamplers.Subsample(size=1)}, r"1 item\(s\), too few for 3"),
+    ],
+)
+def test_resamples_that_can_show_nothing_are_pointed_out(iris, options, message):
+    with pytest.warns(gs.StabilityWarning, match=message):
+        gs.fit_ensemble(iris, 3, n_replicates=2, **options)

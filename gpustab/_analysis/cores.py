@@ -17,7 +17,7 @@ from gpustab._ensemble.direct import DirectCounts
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._runtime.checks import check_budget, check_count
 from gpustab._runtime.errors import warn
-from gpustab._runtime.labels import NOISE, encode_classes, members_of_clusters
+from gpustab._runtime.labels import NOISE, encode_classes, members_of_clusters, warn_if_reordered
 from gpustab._runtime.memory import require_memory
 from gpustab._runtime.progress import progress_bar
 from gpustab._runtime.threads import count_threads
@@ -78,11 +78,15 @@ class Cores:
 
     def purity(self, y: Any) -> float:
         """The share of items whose known class ``y`` is the commonest in their cluster."""
-        return purity(self.reference, encode_classes("y", y, len(self.labels)))
+        return purity(self.reference, self._classes(y))
 
     def core_purity(self, y: Any) -> float:
         """`purity` among the items inside cores."""
-        return purity(self.labels, encode_classes("y", y, len(self.labels)))
+        return purity(self.labels, self._classes(y))
+
+    def _classes(self, y: Any) -> np.ndarray:
+        warn_if_reordered("y", y, self.ensemble.item_names)
+        return encode_classes("y", y, len(self.labels))
 
     @cached_property
     def stability(self) -> Stability | None:
@@ -117,7 +121,7 @@ class Cores:
         if self.stability is not None:
             table = table.join(self.stability.summary())
         if y is not None:
-            classes = encode_classes("y", y, len(self.labels))
+            classes = self._classes(y)
             table["purity"] = majority_counts(self.reference, classes, len(table)) / table["size"]
             table["core_purity"] = (
                 majority_counts(self.labels, classes, len(table)) / self.core_sizes

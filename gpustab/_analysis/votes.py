@@ -158,7 +158,8 @@ def vote(
     ----------
     ensemble : Ensemble
     matching : {"heuristic", "truematch"}
-        The paper's greedy rule, or the Hungarian method on the same terms.
+        The paper's greedy rule, or the Hungarian method on the same terms. If one cluster holds
+        most items, the greedy rule may give it low probabilities though it is stable.
     predict : bool
         Whether a replicate also votes on the items that it did not draw. Noise never gets a vote.
     tol : float, optional

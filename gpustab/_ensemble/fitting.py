@@ -14,10 +14,11 @@ from gpustab._ensemble.foreign import read_reference
 from gpustab._ensemble.job import Batch, Job, plan_job
 from gpustab._ensemble.places import Local, Remote, place_for
 from gpustab._ensemble.storage import check_reference
+from gpustab._ensemble.undrawn import fill_undrawn
 from gpustab._runtime.checks import check_count
 from gpustab._runtime.data import item_names
 from gpustab._runtime.errors import warn
-from gpustab._runtime.labels import NOISE, contingency
+from gpustab._runtime.labels import warn_if_reordered
 from gpustab._runtime.progress import progress_bar
 from gpustab._version import __version__
 
@@ -62,7 +63,7 @@ def fit_ensemble(
     n_replicates : int
     label_undrawn : bool
         Label undrawn items now. Otherwise, unless it is nearly free, that waits until
-        ``labels`` is first read, and then costs a second fit of each replicate.
+        ``labels`` is first read, and may then cost a second fit of each replicate.
     backend : {"auto", "cuda", "numba", "numpy"}
         "auto" takes the GPU if one works and the job is large or the data are already on it.
     n_jobs : int or None
@@ -97,6 +98,7 @@ def fit_ensemble(
         random_state=random_state,
         client=client,
     )
+    warn_if_reordered("reference", reference, item_names(X))
     collector = Collector(n_replicates, job.n_items, getattr(job.method, "n_clusters", 1))
     with (
         open_checkpoint(checkpoint, "fit_ensemble", job, random_state is None) as (store, job),
@@ -120,7 +122,7 @@ def fit_ensemble(
     if not collector.labels_all:
         own_data = job.problem._replace(X=job.problem.X.copy())  # The user's may change meanwhile.
         labeller = partial(
-            _label_undrawn, job._replace(problem=own_data, label_all=True), n_replicates, progress
+            fill_undrawn, job._replace(problem=own_data, label_all=True), n_replicates, progress
         )
     return Ensemble(
         _labels=collector.labels,
@@ -166,25 +168,3 @@ def fit_reference(
     labels = checkpoint.remember("reference", place.reference)
     check_reference(labels, job.n_items)
     return labels, None
-
-
-def _label_undrawn(job: Job, n_replicates: int, progress: bool | None, ensemble: Ensemble) -> None:
-    """Fit each replicate again from its seed. Keeping the models could take gigabytes."""
-    row_of = {number: row for row, number in enumerate(ensemble._numbers.tolist())}
-    with progress_bar(n_replicates, "Labelling undrawn items", progress) as advance:
-
-        def fill(batch: Batch) -> None:
-            for number, again in zip(batch.replicates, batch.labels, strict=True):
-                if (row := row_of.get(number)) is None:
-                    continue
-                labels, drawn = ensemble._labels[row], ensemble._drawn(row)
-                # A clusterer that ignores its seed may number its clusters differently this time.
-                shared = contingency(
-                    again[drawn], labels[drawn], (int(again.max()) + 2, int(labels.max()) + 2)
-                )
-                labels[~drawn] = np.where(shared.any(axis=1), shared.argmax(axis=1), NOISE)[
-                    again[~drawn]
-                ]
-            advance(len(batch.replicates))
-
-        Local(job).run(range(n_replicates), fill)

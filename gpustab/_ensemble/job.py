@@ -13,11 +13,18 @@ import pandas as pd
 from gpustab._backends import local_backend_name
 from gpustab._ensemble.quick_bootstrap import draw_batch
 from gpustab._methods import get_method
+from gpustab._methods.distances import check_no_gaps
 from gpustab._methods.protocol import Fits, Method, Problem, Samples
 from gpustab._runtime.checks import check_seed
-from gpustab._runtime.data import as_matrix, is_on_device
+from gpustab._runtime.data import as_matrix, is_on_device, item_names
+from gpustab._runtime.errors import warn
 from gpustab._runtime.extras import cluster_tools
-from gpustab._runtime.labels import encode_classes, label_dtype, number_by_first_item
+from gpustab._runtime.labels import (
+    encode_classes,
+    label_dtype,
+    number_by_first_item,
+    warn_if_reordered,
+)
 from gpustab._runtime.threads import count_threads
 from gpustab.resamplers import Bootstrap, _get_resampler, _Resampler, _Units
 
@@ -85,6 +92,7 @@ def plan_job(
     if client is not None:
         cluster_tools(client)
     matrix = X if is_on_device(X) else as_matrix(X)
+    check_no_gaps(method, X, matrix)
     alters_values = scheme._alters_values(matrix.shape[-1])
     if alters_values and method.takes_distances:
         raise ValueError("Precomputed distances have no features to jitter or subsample")
@@ -92,6 +100,8 @@ def plan_job(
     if is_on_device(X):  # Values are altered on the host, where every backend sees the same noise.
         matrix = as_matrix(X) if alters_values else engine.accept(X)
     n_items = matrix.shape[0]
+    warn_if_reordered("y", y, item_names(X))
+    warn_if_reordered("groups", groups, item_names(X))
     classes = None if y is None else encode_classes("y", y, n_items)
     group_of_item = None if groups is None else encode_classes("groups", groups, n_items)
     units = scheme._units(n_items, group_of_item, classes)
@@ -106,8 +116,23 @@ def plan_job(
         "none" if alters_values else "full",  # Each altered copy is fitted once.
     )
     method.check(problem)
+    varies = alters_values or scheme._varies_rows(units)
+    _warn_if_pointless(varies, problem.sample_size, getattr(method, "n_clusters", n_clusters))
     label_all = label_undrawn or method.always_labels_all or getattr(scheme, "out_of_bag", False)
     return Job(problem, units, method, scheme, seed, label_all, asked_backend)
+
+
+def _warn_if_pointless(varies: bool, sample_size: int, n_clusters: int | None) -> None:
+    if not varies:
+        warn(
+            "Every replicate gets the same data, so only the clusterer's own randomness is measured. "
+            "Draw a part of the items, or with groups, of several groups."
+        )
+    elif sample_size < (n_clusters or 0):
+        warn(
+            f"A resample has {sample_size} item(s), too few for {n_clusters} clusters. "
+            "A whole size is a number of items; for a share, give a float such as 0.8 or 1.0."
+        )
 
 
 class Runner:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn import config_context
 from sklearn.base import clone, is_classifier
 from sklearn.pipeline import Pipeline
@@ -15,9 +16,10 @@ from sklearn.pipeline import Pipeline
 from gpustab._backends.protocol import Parallelism
 from gpustab._methods.distances import Distances, check_distance_matrix
 from gpustab._methods.protocol import Method, Problem, Sample, Samples
+from gpustab._methods.spaces import Space, pairs_taken, space_of, steps_of
 from gpustab._runtime.checks import check_count
-from gpustab._runtime.data import is_on_device
-from gpustab._runtime.labels import NOISE, as_vector, encode_labels
+from gpustab._runtime.data import as_matrix, is_on_device
+from gpustab._runtime.labels import NOISE, as_vector, encode_classes, encode_labels
 
 Predictor = Callable[[np.ndarray], Any]
 """Labels the items with the given numbers."""
@@ -38,9 +40,9 @@ class Adapter(Method):
 class Estimator(Adapter):
     def __init__(self, estimator: Any, n_clusters: int | None) -> None:
         self.estimator = clone(estimator)
-        self.last = self.estimator
-        while isinstance(self.last, Pipeline):
-            self.last = self.last[-1]
+        steps = steps_of(self.estimator)
+        self.last, self.pairs = steps[-1], pairs_taken(steps[0])
+        self.takes_similarities, self.is_pipeline = self.pairs == "similarities", len(steps) > 1
         self.classifies = getattr(self.last, "_estimator_type", None) == "classifier" or (
             hasattr(self.last, "__sklearn_tags__") and is_classifier(self.last)
         )
@@ -57,6 +59,7 @@ class Estimator(Adapter):
             type(part).__module__.startswith("cuml") for part in (self.last, *parameters.values())
         ):
             self.parallelism = "serial"
+        self.graph = _graph_of(self.last)
 
     def _set_n_clusters(self, n_clusters: int) -> None:
         own = self.last.get_params(deep=False)
@@ -70,8 +73,7 @@ class Estimator(Adapter):
 
     @property
     def takes_distances(self) -> bool:
-        own = self.estimator.get_params(deep=False)
-        return isinstance(metric := own.get("metric"), str) and metric == "precomputed"
+        return self.pairs is not None
 
     def check(self, problem: Problem) -> None:
         if self.classifies and problem.classes is None:
@@ -81,39 +83,81 @@ class Estimator(Adapter):
             )
         if not self.classifies and not hasattr(self.estimator, "fit_predict"):
             raise TypeError(f"clusterer {self!r} is no classifier, and has no fit_predict")
-        if self.takes_distances:
+        if self.pairs == "distances":
             check_distance_matrix(problem.X)
+        square = (len(problem.X),) * 2
+        if self.takes_similarities and problem.X.shape != square:
+            raise ValueError(
+                f"Precomputed similarities must be a square matrix, got shape {problem.X.shape}"
+            )
+        if self.graph is not None and self.graph.shape != square:
+            raise ValueError(f"connectivity must have shape {square}, got {self.graph.shape}")
+
+    def fitted_space(self, X: Any, columns: Any, y: Any) -> Space | None:
+        """Where new rows are compared with all of ``X``."""
+        if space := space_of(self._seeded(0), columns):
+            rows = as_matrix(X)
+            classes = encode_classes("y", y, len(rows)) if self.classifies else None
+            with _seeded_globally(0):
+                space.fit(rows, classes)
+        return space
+
+    def _seeded(self, seed: int) -> Any:
+        # Seeds stay under 2**31, which is all that some libraries accept.
+        seeds = np.random.default_rng(seed).integers(2**31, size=len(self.seeded)).tolist()
+        return clone(self.estimator).set_params(**dict(zip(self.seeded, seeds, strict=True)))
 
     def fit_rows(
         self, problem: Problem, rows: np.ndarray, seed: int
     ) -> tuple[Any, Predictor | None]:
         def view(items: np.ndarray) -> Any:
-            if self.takes_distances:
+            if self.pairs:
                 return problem.X[np.ix_(items, rows)]
             if isinstance(self.estimator, Pipeline) and problem.columns is not None:
-                return pd.DataFrame(
-                    problem.X[items], columns=problem.columns
-                )  # Steps may name them.
+                # Steps may name them.
+                return pd.DataFrame(problem.X[items], columns=problem.columns)
             return problem.X[items]
 
-        # Seeds stay under 2**31, which is all that some libraries accept.
-        seeds = np.random.default_rng(seed).integers(2**31, size=len(self.seeded)).tolist()
-        model = clone(self.estimator).set_params(**dict(zip(self.seeded, seeds, strict=True)))
+        def by_nearest(items: np.ndarray) -> np.ndarray:
+            if space:
+                nearest = space.nearest(problem.X[items], problem.X[rows])
+            else:
+                nearest = view(items).argmax(axis=1)
+            return _on_host(labels, len(rows))[nearest]
+
+        model = self._seeded(seed)
+        if self.graph is not None:
+            steps_of(model)[-1].set_params(connectivity=self.graph[rows][:, rows])
         if self.classifies and problem.classes is not None:
             labels = model.fit(view(rows), problem.classes[rows]).predict(view(rows))
         else:
             labels = model.fit_predict(view(rows))
-        return labels, (lambda items: model.predict(view(items))) if hasattr(
-            model, "predict"
-        ) else None
+        # AffinityPropagation has predict, but refuses it for a matrix.
+        if hasattr(model, "predict") and (
+            self.classifies or pairs_taken(self.last) != "similarities"
+        ):
+            return labels, lambda items: model.predict(view(items))
+        space = space_of(model, problem.columns)
+        return labels, by_nearest if space or self.takes_similarities else None
 
     def __repr__(self) -> str:
         with config_context(print_changed_only=True):
             return " ".join(repr(self.estimator).split())
 
 
+def _graph_of(step: Any) -> Any:
+    """A matrix given as ``connectivity``, with each item also joined to its own copies."""
+    graph = step.get_params(deep=False).get("connectivity")
+    if graph is None or callable(graph) or np.ndim(graph) != 2:
+        return None
+    graph = sparse.csr_array(graph, dtype=bool)
+    return graph + sparse.eye_array(*graph.shape, dtype=bool)
+
+
 class Function(Adapter):
     """Also gets the number of clusters and a seed, if it has parameters for them."""
+
+    labels_undrawn_by_distance = True
 
     def __init__(self, function: Callable[..., Any], n_clusters: int | None) -> None:
         self.function = function

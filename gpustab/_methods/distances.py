@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gpustab._methods.kmeans import check_enough_rows
 from gpustab._methods.protocol import Footprint, Method, Problem
 from gpustab._runtime.checks import check_count
+from gpustab._runtime.data import is_sparse
 from gpustab._runtime.memory import require_memory
 from gpustab._runtime.threads import spans
 
@@ -32,6 +34,20 @@ def check_distance_matrix(D: np.ndarray) -> None:
     for span in spans(len(D), max(1, _BLOCK_VALUES // len(D))):
         if abs(D[span.start : span.stop] - D[:, span.start : span.stop].T).max() > slack:
             raise ValueError("Precomputed distances must be symmetric; try (D + D.T) / 2")
+
+
+def check_no_gaps(method: Method, given: Any, D: np.ndarray) -> None:
+    """``D`` is ``given`` made dense. Only between items that coincide is an absent distance 0."""
+    if not (is_sparse(given) and method.takes_distances) or method.takes_similarities:
+        return
+    if D.shape[0] != D.shape[1]:  # Refused later, for its shape.
+        return
+    slack = 1e-6 * D.max()
+    if any(abs(row - D[row.argmin()]).max() > slack for row in D):
+        raise ValueError(
+            "The sparse matrix leaves out distances, which would count as 0. Pass all distances, or "
+            "the features and a pipeline that begins with RadiusNeighborsTransformer."
+        )
 
 
 class Distances:

@@ -82,10 +82,14 @@ class Method:
 
     always_labels_all = False
     """Whether labelling undrawn items is so cheap that it is never put off."""
+    labels_undrawn_by_distance = False
+    """Whether they take the label of the nearest drawn row, by Euclidean distance, with no model."""
+    takes_similarities = False
+    is_pipeline = False
 
     @property
     def takes_distances(self) -> bool:
-        """Whether X is a square matrix of distances, not features."""
+        """Whether X is a square matrix of distances or similarities, not features."""
         return False
 
     def backend(self, name: str, X: Any) -> Backend:

@@ -56,6 +56,11 @@ def is_anndata(X: Any) -> bool:
     return isinstance(X, getattr(sys.modules.get("anndata"), "AnnData", ()))
 
 
+def is_sparse(X: Any) -> bool:
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and sparse.issparse(X)
+
+
 def representation(adata: Any, key: str | None) -> tuple[str, Any]:
     """The name and values of an AnnData's features. The default is scanpy's."""
     if key is None:
@@ -70,8 +75,7 @@ def representation(adata: Any, key: str | None) -> tuple[str, Any]:
 def as_floats(X: Any) -> np.ndarray:
     if is_anndata(X):
         X = representation(X, None)[1]
-    sparse = sys.modules.get("scipy.sparse")
-    if sparse is not None and sparse.issparse(X):
+    if is_sparse(X):
         require_memory(
             8 * int(np.prod(X.shape, dtype=object)),
             f"The sparse matrix of shape {X.shape}, made dense,",

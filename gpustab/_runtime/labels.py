@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpustab._runtime.errors import warn
+
 NOISE = -1
 
 
@@ -27,6 +29,19 @@ def as_vector(name: str, values: Any, n_items: int) -> np.ndarray:
             f"{name} must hold one value per item ({n_items}), got shape {vector.shape}"
         )
     return vector.ravel()
+
+
+def warn_if_reordered(name: str, values: Any, item_names: pd.Index | None) -> None:
+    """As in scikit-learn, a Series is matched to the items by position."""
+    if item_names is None or not isinstance(values, pd.Series | pd.DataFrame):
+        return
+    index = values.index
+    is_alike = index.shape == item_names.shape and index.nlevels == item_names.nlevels
+    if is_alike and not index.equals(item_names) and index.isin(item_names).all():
+        warn(
+            f"{name} has the items' index in another order, but is matched to them by position. "
+            f"Pass {name}.loc[X.index] to match by name, or {name}.to_numpy() if this is meant."
+        )
 
 
 def encode_classes(name: str, values: Any, n_items: int) -> np.ndarray:

@@ -244,6 +244,14 @@ def _check_feasible(largest: Job, k: int, names: list[str], null_test: bool) -> 
     needing = [name for name in names if CRITERIA[name].needs_features] + null_test * ["null_test"]
     if needing and largest.method.takes_distances:
         raise ValueError(f"{needing[0]} needs features, not precomputed distances")
+    if "slope" in names and largest.method.takes_similarities:
+        raise ValueError("slope needs features or distances, not similarities")
+    measuring = needing + ["slope"] * ("slope" in names)
+    if measuring and largest.method.is_pipeline and not largest.method.takes_distances:
+        warn(
+            f"{measuring[0]} measures X as it is given, not as the pipeline transforms it. "
+            "Transform X first, and pass only the last step as clusterer."
+        )
     if "critical" in names:
         n_features = largest.problem.X.shape[1]
         require_memory(

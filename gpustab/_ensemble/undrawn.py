@@ -1,0 +1,67 @@
+"""Labels the undrawn items of an ensemble whose fit put that off."""
+
+import numpy as np
+
+from gpustab._ensemble.ensemble import Ensemble
+from gpustab._ensemble.job import Batch, Job
+from gpustab._ensemble.places import Local
+from gpustab._methods.distances import Distances
+from gpustab._runtime.errors import warn
+from gpustab._runtime.labels import NOISE, contingency
+from gpustab._runtime.memory import threads_that_fit
+from gpustab._runtime.progress import progress_bar
+from gpustab._runtime.threads import map_threads
+
+# Of the drawn items. Ties, or another backend's rounding, may move a few.
+_MAX_MOVED_SHARE = 0.01
+
+
+def fill_undrawn(job: Job, n_replicates: int, progress: bool | None, ensemble: Ensemble) -> None:
+    alters_values = job.resampler._alters_values(job.problem.X.shape[1])
+    if job.method.labels_undrawn_by_distance and not alters_values:
+        _by_distance(job, progress, ensemble)
+    else:
+        _by_refitting(job, n_replicates, progress, ensemble)
+
+
+def _by_distance(job: Job, progress: bool | None, ensemble: Ensemble) -> None:
+    distances = Distances(job.problem.X, "euclidean", keep_all=False)
+    with progress_bar(ensemble.n_replicates, "Labelling undrawn items", progress) as advance:
+        map_threads(
+            lambda row: distances.fill_undrawn(ensemble._labels[row], ensemble._drawn(row)),
+            range(ensemble.n_replicates),
+            threads_that_fit(job.problem.n_threads, job.thread_bytes()),
+            lambda _: advance(1),
+        )
+
+
+def _by_refitting(job: Job, n_replicates: int, progress: bool | None, ensemble: Ensemble) -> None:
+    """Fit each replicate again from its seed. Keeping the models could take gigabytes."""
+    row_of = {number: row for row, number in enumerate(ensemble._numbers.tolist())}
+    moved_shares = []
+    with progress_bar(n_replicates, "Labelling undrawn items", progress) as advance:
+
+        def fill(batch: Batch) -> None:
+            for number, again in zip(batch.replicates, batch.labels, strict=True):
+                if (row := row_of.get(number)) is not None:
+                    labels, drawn = ensemble._labels[row], ensemble._drawn(row)
+                    moved_shares.append(_extend(labels, drawn, again))
+            advance(len(batch.replicates))
+
+        Local(job).run(range(n_replicates), fill)
+    if (share := np.mean(moved_shares)) > _MAX_MOVED_SHARE:
+        warn(
+            f"Undrawn items were labelled by fitting each replicate again, and those fits put "
+            f"{share:.0%} of the drawn items in other clusters. The clusterer has changed since, or "
+            "ignores its seed. Fit with label_undrawn=True."
+        )
+
+
+def _extend(labels: np.ndarray, drawn: np.ndarray, again: np.ndarray) -> float:
+    """Fill in ``labels`` from a second fit, and return the share of drawn items that it moved."""
+    # A clusterer that ignores its seed may number its clusters differently this time.
+    shape = int(again.max()) + 2, int(labels.max()) + 2
+    shared = contingency(again[drawn], labels[drawn], shape)
+    renumbered = np.where(shared.any(axis=1), shared.argmax(axis=1), NOISE)[again]
+    labels[~drawn] = renumbered[~drawn]
+    return float(np.mean(renumbered[drawn] != labels[drawn]))
