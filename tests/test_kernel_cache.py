@@ -104,6 +104,15 @@ def test_a_damaged_file_is_replaced(folder, damage):
     assert [is_cached(), is_cached()] == [False, True]
 
 
+def test_an_upgrade_removes_only_the_same_kernels_old_files(folder, monkeypatch):
+    is_cached()
+    (old,) = files(folder)
+    (other := old.with_name(old.name.replace("first", "first_common"))).touch()
+    monkeypatch.setattr("gpustab._runtime.jit._digest_of_compiled_sources", lambda: "0" * 12)
+    assert [is_cached("int16"), is_cached(), is_cached("int16")] == [False, False, True]
+    assert (old.exists(), other.exists()) == (False, True)
+
+
 def test_another_numba_compiles_again(folder, monkeypatch):
     is_cached()
     monkeypatch.setattr(numba, "__version__", "0.1")

@@ -48,6 +48,14 @@ class _Files:
         content = dumps((key, code))
         with replacing(self._path(key)) as draft:
             draft.write_bytes(hashlib.sha256(content).digest() + content)
+        self._remove_outdated()
+
+    def _remove_outdated(self) -> None:
+        """A name ends in a digest of the sources, so every upgrade would leave its files behind."""
+        function, _, digest = self.name.rpartition("_")
+        for path in self.folder.glob(f"{function}_{'[0-9a-f]' * len(digest)}.*.nbc"):
+            if not path.name.startswith(self.name):
+                path.unlink(missing_ok=True)
 
     def load(self, key: Any) -> Any:
         try:

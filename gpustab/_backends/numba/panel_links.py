@@ -34,11 +34,13 @@ def can_link(planes: Planes) -> bool:
 
 def link(rows: Planes, cols: Planes, needed: np.ndarray, n_threads: int) -> np.ndarray:
     links = np.empty((rows.n_items, -(-cols.n_items // PANEL)), np.uint64)
-    layout, sides = panels.layout_of(rows, cols), (in_blocks(rows, PANEL), in_blocks(cols, PANEL))
+    layout, row_blocks = panels.layout_of(rows, cols), in_blocks(rows, PANEL)
+    col_blocks = row_blocks if rows is cols else in_blocks(cols, PANEL)
 
     def allocate(n_rows: int) -> _Workspace:
         return _Workspace(
-            *sides,
+            row_blocks,
+            col_blocks,
             layout,
             panels.allocate_panels(layout, -(-n_rows // PANEL)),
             panels.allocate_panels(layout, 1),
