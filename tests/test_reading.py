@@ -144,6 +144,8 @@ def test_items_in_columns(iris, iris_table, tmp_path):
         (b"\x89HDF cut short", "cannot be read as an .h5ad"),
         (b"\xd0\xcf\x11\xe0", "Save it as plain .xlsx"),
         (b"2019,2020,2021\n5,3,8\n1,9,2\n", "--header or --no-header"),
+        (b"400,450,532\n" + b"1.5,2,3\n4,5,6.5\n" * 5, "--header or --no-header"),
+        (b"x,NA,NA\ny,1.5,2\ny,3,4\n", "Row 1 of the data"),
     ],
     ids=lambda value: str(value)[:24],
 )
@@ -162,6 +164,11 @@ def test_a_bad_file_gets_one_clear_line(command, tmp_path, content, message):
         ("a;b\n1,234;2\n", ["--decimal", "."], [[1234, 2]]),
         ("a;b\n1.234,5;\N{MINUS SIGN}2,5\n1.000;3\n", [], [[1234.5, -2.5], [1000, 3]]),
         ("2019,2020,2021\n5,3,8\n", ["--header"], [[5, 3, 8]]),
+        (",400,450,532\n0,1,2,4\n1,5,3,8\n2,7,1,1\n", [], [[1, 2, 4], [5, 3, 8], [7, 1, 1]]),
+        (",4,2\n.5,1,2\n.6,5,3\n.7,7,1\n", ["--columns", "3"], [[2], [2], [3], [1]]),
+        ("7,8,10\n" + "1.5,2,3\n4,5,6.5\n" * 5, [], [[7, 8, 10], *[[1.5, 2, 3], [4, 5, 6.5]] * 5]),
+        ("id,s,t\n71,1.5,2\n19,3,4\n", ["--transpose"], [[1.5, 3], [2, 4]]),
+        ("gene,s,t\n71,1.5,2\n19,3,4\n", ["--transpose", "--id", "gene"], [[1.5, 3], [2, 4]]),
         ("a,b\nTRUE,2\nFALSE,3\n", [], [[1, 2], [0, 3]]),
         ("length\n1.5\n2.5\n", [], [[1.5], [2.5]]),
         ("a,b,c\n1,2,3\n", ["--columns", "c,A"], [[3, 1]]),
@@ -189,6 +196,31 @@ def test_output_rows_keep_ids_order_and_dropped_rows(command, iris_table, tmp_pa
     assert items.loc[1:3, "cluster"].tolist() == ["0", "", "0"]
     assert items.loc[2, "status"] == "dropped"
     assert json.loads((tmp_path / "summary.json").read_text())["n_items"] == 149
+
+
+@pytest.mark.filterwarnings("ignore:.*dominates the distances")
+@pytest.mark.parametrize("ending", ["", "\n", "\n\n"])
+def test_a_row_of_missing_values_keeps_its_place(tmp_path, ending):
+    (tmp_path / "data").write_text(f"a,b\n1,2\nNA,NA\n\n,\n3,5\nNaN,NaN{ending}")
+    with pytest.warns(UserWarning, match="2 row.* no value at all"):
+        dataset, account = load(cores.make_context("cores", [str(tmp_path / "data")]).params)
+    assert dataset.features.tolist() == [[1, 2], [3, 5]]
+    assert dataset.kept.tolist() == [True, False, True, False]
+    assert "Skipped 2 empty row(s)" in account[0]
+
+
+@pytest.mark.filterwarnings("ignore:.*dominates the distances")
+@pytest.mark.parametrize(
+    ("content", "flags", "message"),
+    [
+        ("gene,s,t\n71,1.5,2\n19,3,4\n", ["--transpose"], "pass --id gene"),
+        ("x,kind\n1,a\n2,NA\n", ["--label", "kind"], "'NA', which counts as a value"),
+    ],
+)
+def test_a_doubtful_reading_is_pointed_out(tmp_path, content, flags, message):
+    (tmp_path / "data").write_text(content)
+    with pytest.warns(UserWarning, match=message):
+        read(tmp_path / "data", *flags)
 
 
 def test_control_characters_do_not_reach_the_terminal(command, iris_csv):

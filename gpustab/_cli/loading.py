@@ -9,10 +9,11 @@ import click
 import numpy as np
 import pandas as pd
 
-from gpustab._files.dataset import Dataset, Roles, assign_roles, transposed
+from gpustab._files.dataset import Dataset, Roles, assign_roles
 from gpustab._files.formats import Part, read_table
 from gpustab._files.preparing import dominance_warning, reduced, scaled
 from gpustab._files.text import Dialect, Table
+from gpustab._files.transposing import is_first_column, transposed
 from gpustab._runtime.errors import warn
 from gpustab._runtime.threads import count_threads
 
@@ -41,7 +42,8 @@ def load(flags: Flags) -> tuple[Dataset, list[str]]:
             raise click.UsageError(
                 "--transpose does not apply: this file says which are its items."
             )
-        table = transposed(table)
+        has_names = is_first_column(table, named["id"])
+        table, named["id"] = transposed(table, has_names), None if has_names else named["id"]
     columns, exclude = (_names(flags[flag], table) for flag in ("columns", "exclude"))
     roles = Roles(
         **named,

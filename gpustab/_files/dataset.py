@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from gpustab._files.numbers import parse_column
-from gpustab._files.text import Table
+from gpustab._files.text import Table, void_rows
 from gpustab._runtime.threads import spans
 
 _BLOCK_ROWS = 2**13
-_ID_NAMES = re.compile(r"|unnamed: 0|id", re.IGNORECASE)
+ID_NAMES = re.compile(r"|unnamed: 0|id", re.IGNORECASE)
+_MISSING_MARKS = ("NA", "N/A", "#N/A", "NaN", "nan", "<NA>")
 _CLASS_NAMES = re.compile(r"(label|class|cluster|target|group|category)s?", re.IGNORECASE)
 
 
@@ -66,20 +67,6 @@ class _Texts(NamedTuple):
 
     def of(self, rows: np.ndarray | slice) -> np.ndarray:
         return self.distinct[self.codes[rows]]
-
-
-def transposed(table: Table) -> Table:
-    """Items become rows. A first column of words or without a name holds the features' names."""
-    cells = table.cells
-    is_named = (
-        cells.columns[0] == "" or parse_column(cells.iloc[:, 0], table.decimal)[1].mean() > 0.5
-    )
-    names = cells.iloc[:, 0] if is_named else pd.Series(range(1, len(cells) + 1))
-    turned = cells.iloc[:, int(is_named) :].T.infer_objects()
-    turned.columns = pd.Index([str(name).strip() for name in names])
-    turned.insert(0, "", turned.index, allow_duplicates=True)
-    turned.index = pd.RangeIndex(1 + is_named, cells.shape[1] + 1)
-    return Table(turned, table.decimal, "file column")
 
 
 def assign_roles(table: Table, roles: Roles) -> Dataset:
@@ -143,7 +130,16 @@ def assign_roles(table: Table, roles: Roles) -> Dataset:
             dataset.warnings.append(
                 f"{name!r} is used as a feature. If it is a class, pass --label."
             )
+    if not (roles.drop_missing or kept.all()):
+        dataset.warnings.append(
+            f"{np.count_nonzero(~kept):,} row(s) have no value at all, and are left out."
+        )
     for position, text in texts.items():
+        if marks := [mark for mark in _MISSING_MARKS if mark in text.distinct]:
+            dataset.warnings.append(
+                f"{names[position]!r} holds {marks[0]!r}, which counts as a value. If it means "
+                "missing, leave those cells empty."
+            )
         if twins := _near_twins(text.distinct):
             dataset.warnings.append(
                 f"{names[position]!r} holds both {twins}, which count as different."
@@ -189,7 +185,7 @@ def _holds_ids(table: Table) -> bool:
     first = table.cells.iloc[:, 0]
     if table.cells.shape[1] == 1 or first.isna().all():
         return False
-    if table.has_ids or _ID_NAMES.fullmatch(str(table.cells.columns[0])):
+    if table.has_ids or ID_NAMES.fullmatch(str(table.cells.columns[0])):
         return True
     return parse_column(first.iloc[:1000], table.decimal)[1].mean() > 0.5 and first.is_unique
 
@@ -234,8 +230,8 @@ def _complete_rows(
     if usable.all():
         return np.ones(len(usable), bool)
     complete = np.asarray(usable.all(axis=1))
-    if not drop:
-        row = int(complete.argmin())
+    if not drop and (partial := ~complete & ~void_rows(table.cells)).any():
+        row = int(partial.argmax())
         position = positions[usable[row].argmin()]
         raise ValueError(
             f"{_cell(table, row, position)} is missing or infinite. Fill it in"

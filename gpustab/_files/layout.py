@@ -4,13 +4,15 @@ import csv
 import itertools
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from gpustab._files.numbers import MISSING, looks_numeric
 
 SPACES = " "
 _DELIMITERS = ("\t", ";", ",", "|", SPACES)
+_PLAIN_NUMBER = re.compile(r"-?\d+([.,]\d+)?")
+_ROWS_FOR_A_RANGE = 10
 
 Row = tuple[int, list[str]]
 """A line's number, from 1, and its cells."""
@@ -110,7 +112,7 @@ def _is_header(first: list[str], rest: list[Row], names: Collection[str]) -> boo
         return not any(map(looks_numeric, first))
     if _usual_width(rest) == len(first) + 1:
         return True
-    columns = zip(*(cells for _, cells in rest if len(cells) == len(first)), strict=True)
+    columns = list(zip(*(cells for _, cells in rest if len(cells) == len(first)), strict=True))
     numeric = [
         (cell, column)
         for cell, column in zip(first, columns, strict=False)
@@ -121,18 +123,42 @@ def _is_header(first: list[str], rest: list[Row], names: Collection[str]) -> boo
     is_named = {cell.casefold() for cell in first if not looks_numeric(cell)} & {
         name.casefold() for name in names
     }
+    if not is_named and len(numeric) > 1 and all(cell in MISSING - {""} for cell, _ in numeric):
+        return False
     if is_named or not numbers or n_words >= len(numbers):
         return True
-    if not n_words and not _counts_up(numbers):
-        return False
-    if not n_words and not first[0]:  # pandas numbers unnamed columns, after an unnamed index.
+    # pandas and R leave the name of the index empty.
+    if not n_words and not first[0] and (_counts_up(numbers) or _is_index(columns[0])):
         return True
+    if not n_words and not _counts_up(numbers) and not _lies_apart(numeric):
+        return False
     if not n_words and any(_counts_up(list(filter(looks_numeric, cells))) for _, cells in rest):
         return False
     raise ValueError(
         f"The first row ({', '.join(first[:5])}) could be column names or data. "
         "Pass --header or --no-header."
     )
+
+
+def _is_index(column: Sequence[str]) -> bool:
+    names = {cell for cell in column if cell.isdecimal() or not looks_numeric(cell)} - MISSING
+    return len(names) == len(column) > 2
+
+
+def _lies_apart(columns: Sequence[tuple[str, Sequence[str]]]) -> bool:
+    """Whether first cells rise, as wavelengths do, and each is far from the rest of its column."""
+    firsts = _plain_numbers(cell for cell, _ in columns)
+    if not 2 < len(firsts) == len(columns) or firsts != sorted(set(firsts)):
+        return False
+    others = [_plain_numbers(column) for _, column in columns]
+    return all(
+        len(rest) >= _ROWS_FOR_A_RANGE and first - max(rest) > max(rest) - min(rest)
+        for first, rest in zip(firsts, others, strict=True)
+    )
+
+
+def _plain_numbers(cells: Iterable[str]) -> list[float]:
+    return [float(cell.replace(",", ".")) for cell in cells if _PLAIN_NUMBER.fullmatch(cell)]
 
 
 def _counts_up(cells: list[str]) -> bool:

@@ -21,6 +21,7 @@ from gpustab._runtime.threads import map_threads
 _SAMPLE_LINES = 200
 _SAMPLE_BYTES = 2**18
 _PIECE_BYTES = 2**22
+_LETTER = re.compile(rb"[A-Za-z]")
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,7 @@ def read_text(
         stream.readline()
     as_text = _text_positions(layout, names, text_columns)
     cells = _parse(content, stream.tell(), layout, decimal, as_text, n_threads)
+    cells = _without_blank_rows(cells, content, stream.tell(), notes)
     cells.columns = pd.Index(names)
     return Table(cells, decimal)
 
@@ -116,12 +118,32 @@ def _parse(
             raise _ragged(layout.first_line + int(found[1]) - 1, int(found[2]), width) from None
         raise ValueError(f"The file cannot be parsed; check its quotes ({error})") from None
     table.index += layout.first_line
-    table = table.iloc[:, :width]
+    return table.iloc[:, :width]
+
+
+def _without_blank_rows(
+    table: pd.DataFrame, content: bytes, start: int, notes: list[str]
+) -> pd.DataFrame:
+    """A row that spells out NA or NaN is an item, and stays."""
+    blank = void_rows(table)
+    if not blank.any():
+        return table
+    ends = start + np.flatnonzero(np.frombuffer(content, np.uint8, offset=start) == ord("\n"))
+    edges = np.r_[start, ends, len(content)]
+    if len(ends) + (content[-1:] != b"\n") == len(table):  # Or some quoted cell spans lines.
+        for row in np.flatnonzero(blank):
+            blank[row] = not _LETTER.search(content, edges[row], edges[row + 1])
+    if n_inside := np.count_nonzero(np.trim_zeros(~blank) == 0):
+        notes.append(f"Skipped {n_inside:,} empty row(s) inside the table; they get no row number.")
+    return table[~blank]
+
+
+def void_rows(cells: pd.DataFrame) -> np.ndarray:
+    """Which rows have no value at all."""
     # Floats are the quickest column to test.
-    blank = table.iloc[:, int(np.argmax(table.dtypes == np.float64))].isna()
-    if blank.any():
-        table = table.drop(index=table.index[blank][table[blank].isna().all(axis=1)])
-    return table
+    void = np.array(cells.iloc[:, int(np.argmax(cells.dtypes == np.float64))].isna())
+    void[void] = cells[void].isna().all(axis=1)
+    return void
 
 
 def _repeats(layout: Layout, position: int) -> bool:
