@@ -1,5 +1,6 @@
 """Cores for an AnnData object, written where scanpy looks for them."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from gpustab._analysis.link_rule import check_rule
 from gpustab._drawing.style import colour_of
 from gpustab._ensemble.fitting import fit_ensemble
 from gpustab._runtime.data import is_anndata, representation
+from gpustab._runtime.labels import warn_if_reordered
 
 _SHARED_OPTIONS = ("backend", "n_jobs", "progress", "client")
 
@@ -46,6 +48,8 @@ def annotate(
     """
     if not is_anndata(adata):
         raise TypeError(f"adata must be an AnnData object, got {type(adata).__name__}")
+    if not isinstance(key_added, str):
+        raise TypeError(f"key_added must be text, such as 'gpustab'; got {key_added!r}")
     rule = check_rule(alpha, confidence)
     key, X = representation(adata, use_rep)
     per_cell = {"reference": reference, "groups": groups, "y": y}
@@ -64,17 +68,25 @@ def annotate(
         adata.obs[f"{key_added}_{part}"] = pd.Categorical.from_codes(codes, names)
         adata.uns[f"{key_added}_{part}_colors"] = colours
     adata.obs[f"{key_added}_consensus"] = cores.items()["consensus"].to_numpy()
-    params = {"use_rep": key, "alpha": alpha, "confidence": confidence, **ensemble.settings}
+    earlier = _entries(adata.uns.get(key_added))
+    params = _entries(earlier.get("params")) | {"classifies": None, **ensemble.settings}
+    params |= {"use_rep": key, "alpha": alpha, "confidence": confidence}
     params["n_replicates"] = ensemble.n_replicates
-    adata.uns[key_added] = {
+    adata.uns[key_added] = earlier | {
         "params": {name: value for name, value in params.items() if value is not None},
         "summary": cores.summary().drop(columns="name", errors="ignore").set_axis(names),
     }
     return cores
 
 
+def _entries(value: Any) -> dict[str, Any]:
+    """What another tool keeps under the same key, such as Leiden's resolution, stays there."""
+    return dict(value) if isinstance(value, Mapping) else {}
+
+
 def _column(adata: Any, name: str, value: Any) -> Any:
     if not isinstance(value, str):
+        warn_if_reordered(name, value, adata.obs_names)
         return value
     if value not in adata.obs:
         raise ValueError(f"{name}: obs has no column {value!r}, only {list(adata.obs)}")

@@ -108,7 +108,12 @@ class _RowResampler(_Resampler):
         return _how_many(self.size, units.n_units) * n_items // units.n_units
 
     def _varies_rows(self, units: _Units) -> bool:
-        return units.n_units > 1
+        sizes = [units.n_units] if units.strata is None else map(len, units.strata)
+        share = _how_many(self.size, units.n_units) / units.n_units
+        return any(self._has_choice(size, _how_many(share, size)) for size in sizes)
+
+    def _has_choice(self, n_units: int, n_draws: int) -> bool:
+        return n_units > 1
 
     def _draw(self, generator: np.random.Generator, units: _Units, n_items: int) -> _Draw:
         n_draws = _how_many(self.size, units.n_units)
@@ -158,8 +163,8 @@ class Subsample(_RowResampler):
             )
         return super()._sample_size(units, n_items)
 
-    def _varies_rows(self, units: _Units) -> bool:
-        return _how_many(self.size, units.n_units) < units.n_units
+    def _has_choice(self, n_units: int, n_draws: int) -> bool:
+        return n_draws < n_units
 
     def _counts(self, generator: np.random.Generator, n_units: int, n_draws: int) -> np.ndarray:
         return np.bincount(

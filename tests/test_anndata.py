@@ -59,3 +59,20 @@ def test_the_command_reads_h5ad(adata, command, iris_csv, tmp_path):
     assert cells["left_out_columns"] == ["depth"]
     assert pd.read_csv(tmp_path / "items.csv")["id"].tolist() == adata.obs_names.tolist()
     assert json.loads(command("cores", path, *flags, "--obsm", "X_pca").stdout)["n_features"] == 2
+
+
+def test_another_tools_entries_stay_and_our_own_are_renewed(adata):
+    adata.uns["kind"] = {"params": {"resolution": 0.5}, "modularity": 0.7}
+    options = {"reference": "kind", "key_added": "kind", "random_state": 0}
+    gs.annotate(adata, 3, confidence=0.9, **options)
+    gs.annotate(adata, 3, **options)
+    own = adata.uns["kind"]
+    assert (own["modularity"], own["params"]["resolution"]) == (0.7, 0.5)
+    assert "confidence" not in own["params"]
+    with pytest.raises(TypeError, match="key_added"):
+        gs.annotate(adata, 3, key_added=None)
+
+
+def test_a_reference_in_another_order_is_pointed_out(adata):
+    with pytest.warns(gs.StabilityWarning, match="another order"):
+        gs.annotate(adata, 3, reference=adata.obs["kind"][::-1], **OPTIONS)

@@ -124,3 +124,8 @@ def test_networkx_nodes_keep_their_names():
 def test_bad_graphs(graph, message):
     with pytest.raises((ValueError, TypeError), match=message):
         gs.max_clique(graph)
+
+
+def test_a_sparse_matrix():
+    graph = nx.to_scipy_sparse_array(nx.lollipop_graph(4, 3))
+    assert sorted(gs.max_clique(graph).members) == [0, 1, 2, 3]

@@ -122,3 +122,10 @@ def test_a_worker_killed_part_way(client, monkeypatch, tmp_path):
     monkeypatch.setattr(Collector, "add", add_and_kill)
     assert_same_ensemble(gs.fit_ensemble(X, client=client, checkpoint=tmp_path, **options), whole)
     assert victims == []
+
+
+def test_a_closed_client_is_named(client, iris):
+    with Client(client.scheduler.address, set_as_default=False) as closed:
+        pass
+    with pytest.raises(ValueError, match="client is closed"):
+        gs.fit_ensemble(iris, 3, client=closed)

@@ -2,6 +2,7 @@ import json
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from scipy.stats import norm
@@ -85,3 +86,13 @@ def test_the_time_estimate_leaves_out_a_slow_first_fit(monkeypatch, capsys):
     options = {"reference": np.zeros(5, int), "n_samples": 3, "n_jobs": 1}
     gs.sample_pairs(X, population=X, clusterer=clusterer, **options)
     assert "30 fits (10 pairs x 3 samples): about 3 minutes" in capsys.readouterr().err
+
+
+def test_a_populations_columns_are_matched_by_name(iris):
+    frame = pd.DataFrame(iris, columns=list("abcd"))
+    options = {"n_samples": 5, "progress": False, "random_state": 0}
+    plain, turned = (
+        gs.sample_pairs(frame[::10], 3, population=frame[list(order)], **options)
+        for order in ("abcd", "dcba")
+    )
+    assert_array_equal(turned.together, plain.together)

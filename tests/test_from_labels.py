@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from sklearn.metrics import adjusted_rand_score
@@ -14,6 +15,7 @@ from tests.cases import random_labels
         lambda labels: np.where(labels < 0, -1, labels * 10**12 + 5),
         lambda labels: labels.astype(float),
         lambda labels: labels.astype(str),
+        lambda labels: labels.astype(float).astype(str),
         lambda labels: [[f"c{x}" if x >= 0 else -1 for x in row] for row in labels.tolist()],
     ],
 )
@@ -26,6 +28,28 @@ def test_any_names_for_clusters(disguise):
 def test_missing_labels_are_undrawn_items():
     ensemble = gs.Ensemble.from_labels([["a", None, "b"], ["x", "x", np.nan]])
     assert ensemble.in_bag.tolist() == [[True, False, True], [True, True, False]]
+
+
+@pytest.mark.parametrize("kind", [int, str])
+def test_series_are_matched_by_name_and_a_mask_means_undrawn(kind):
+    labels, in_bag = random_labels(0, 40, 20, 3)
+    expected, given = naive.broadcast_pair_counts(labels, in_bag), labels.astype(kind)
+    samples = [
+        pd.Series(row)[drawn].sample(frac=1, random_state=seed)
+        for seed, (row, drawn) in enumerate(zip(given, in_bag, strict=True))
+    ]
+    samples[0] = pd.concat([samples[0]] * 2)
+    for runs in (samples, np.ma.masked_array(given, ~in_bag)):
+        assert_array_equal(gs.pair_counts(gs.Ensemble.from_labels(runs)), expected)
+    backwards = gs.Ensemble.from_labels(samples, reference=pd.Series(labels[0])[::-1])
+    assert_array_equal(gs.pair_counts(backwards), np.flip(expected, (1, 2)))
+
+
+def test_names_in_another_order_are_pointed_out():
+    runs = pd.DataFrame([[0, 0, 1]], columns=list("abc"))
+    for given in ({"reference": runs.iloc[0, ::-1]}, {"in_bag": runs.iloc[:, ::-1] >= 0}):
+        with pytest.warns(gs.StabilityWarning, match="another order"):
+            gs.Ensemble.from_labels(runs, **given)
 
 
 def test_the_reference_keeps_its_names():

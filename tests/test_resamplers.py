@@ -116,6 +116,15 @@ def test_the_quick_bootstrap_is_numpys(seed, n_items, n_draws):
     [
         ({"resampler": gs.resamplers.Subsample(size=1.0)}, "the same data"),
         ({"resampler": gs.resamplers.Jitter(scale=0)}, "the same data"),
+        ({"resampler": "stratified", "y": np.arange(150)}, "the same data"),
+        (
+            {
+                "resampler": gs.resamplers.Subsample(stratify=True),
+                "y": np.arange(150) // 50,
+                "groups": np.arange(150) // 25,
+            },
+            "the same data",
+        ),
         ({"groups": np.zeros(150)}, "the same data"),
         ({"resampler": gs.resamplers.Subsample(size=1)}, r"1 item\(s\), too few for 3"),
     ],

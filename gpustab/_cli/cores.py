@@ -150,5 +150,6 @@ def _lines(cores: Cores, dataset: Dataset) -> list[str]:
         lines[-1] += " Each is proven largest."
     if dataset.classes is not None:
         overall, inside = cores.purity(dataset.classes), cores.core_purity(dataset.classes)
-        lines.append(f"Purity is {overall:.3f} over all items and {inside:.3f} inside the cores.")
+        items = "clustered items" if cores.reference.min() < 0 else "items"
+        lines.append(f"Purity is {overall:.3f} over all {items} and {inside:.3f} inside the cores.")
     return lines

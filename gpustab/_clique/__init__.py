@@ -13,6 +13,7 @@ import numpy as np
 from gpustab._clique.bitsets import pack_rows
 from gpustab._clique.solve import largest_clique
 from gpustab._runtime.checks import check_budget
+from gpustab._runtime.data import is_sparse
 from gpustab._runtime.errors import warn
 from gpustab._runtime.memory import require_memory
 
@@ -77,6 +78,10 @@ def _as_adjacency(graph: Any) -> tuple[np.ndarray, Any]:
         for node, neighbours in graph.adjacency():
             linked[position[node], [position[other] for other in neighbours]] = True
         return linked, list(graph)
+    if is_sparse(graph):
+        n_bytes = graph.shape[0] ** 2 * graph.dtype.itemsize
+        require_memory(n_bytes, f"A graph of {graph.shape[0]:,} nodes", "Search its parts.")
+        graph = graph.toarray()
     matrix = np.asarray(graph)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"graph must be a square matrix or a networkx.Graph, got {matrix.shape}")

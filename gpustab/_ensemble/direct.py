@@ -22,7 +22,7 @@ from gpustab._methods.protocol import Samples
 from gpustab._runtime.checks import check_count
 from gpustab._runtime.data import as_matrix, item_names
 from gpustab._runtime.errors import warn
-from gpustab._runtime.labels import as_vector, members_of_clusters
+from gpustab._runtime.labels import as_vector, members_of_clusters, warn_if_reordered
 from gpustab._runtime.memory import require_memory
 from gpustab._runtime.progress import progress_bar
 
@@ -77,7 +77,8 @@ def sample_pairs(
     ----------
     population : (N, d) array-like, or function
         Rows to draw from with replacement, or ``f(n, generator)`` that returns n new rows. Given
-        ``y``, a pair of rows and their classes, or a function that returns such a pair.
+        ``y``, a pair of rows and their classes, or a function that returns such a pair. A
+        DataFrame with the column names of ``X`` is matched by name.
     n_samples : int
         Fits for each pair. An estimate near 0.9 has standard error ``0.3 / sqrt(n_samples)``.
     X, n_clusters, y, reference, clusterer, n_jobs, progress, random_state
@@ -101,9 +102,12 @@ def sample_pairs(
     require_memory(
         _BYTES_PER_PAIR * n_items**2, f"The pairs of {n_items:,} items", "Use fit_ensemble."
     )
+    warn_if_reordered("reference", reference, item_names(X))
     place = Local(job)
     labels, cluster_names = fit_reference(place, reference)
-    work = _PairFits(place.runner, _as_sampler(population, y is not None), y, labels)
+    work = _PairFits(
+        place.runner, _as_sampler(population, y is not None, job.problem.columns), y, labels
+    )
     counts = np.zeros((2, len(work.pairs)), np.int32)
     n_tasks = n_samples * work.tasks_per_sample
     if n_tasks and progress is not False:
@@ -132,10 +136,10 @@ def sample_pairs(
     )
 
 
-def _as_sampler(population: Any, has_classes: bool) -> Sampler:
+def _as_sampler(population: Any, has_classes: bool, columns: Any) -> Sampler:
     if callable(population):
         return population
-    rows, classes = _split_classes(population, has_classes)
+    rows, classes = _split_classes(population, has_classes, columns)
 
     def draw(n_rows: int, generator: np.random.Generator) -> Any:
         chosen = generator.integers(len(rows), size=n_rows)
@@ -144,10 +148,14 @@ def _as_sampler(population: Any, has_classes: bool) -> Sampler:
     return draw
 
 
-def _split_classes(sample: Any, has_classes: bool) -> tuple[np.ndarray, np.ndarray | None]:
+def _split_classes(
+    sample: Any, has_classes: bool, columns: Any
+) -> tuple[np.ndarray, np.ndarray | None]:
     if has_classes and not isinstance(sample, tuple):
         raise ValueError("Given y, population must give a tuple of rows and their classes")
-    rows = as_matrix(sample[0] if isinstance(sample, tuple) else sample)
+    table = sample[0] if isinstance(sample, tuple) else sample
+    is_named = isinstance(table, pd.DataFrame) and table.columns.is_unique
+    rows = as_matrix(table[columns] if is_named and set(table) == set(columns or ()) else table)
     return rows, as_vector("population's classes", sample[1], len(rows)) if has_classes else None
 
 
@@ -205,7 +213,8 @@ class _PairFits:
     def _fit_pairs(self, pairs: np.ndarray, key: tuple[int, int], seeds: np.ndarray) -> Any:
         problem, n_items = self.job.problem, self.job.n_items
         generator = np.random.default_rng(np.random.SeedSequence(self.job.seed, spawn_key=key))
-        fresh, classes = _split_classes(self.sampler(n_items - 2, generator), self.y is not None)
+        sample = self.sampler(n_items - 2, generator)
+        fresh, classes = _split_classes(sample, self.y is not None, problem.columns)
         if fresh.shape != (n_items - 2, problem.X.shape[1]):
             raise ValueError(
                 f"population gave shape {fresh.shape} when asked for {n_items - 2} rows of "

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gpustab._backends.protocol import LabelTable
-from gpustab._ensemble.foreign import read_foreign_labels
+from gpustab._ensemble.foreign import lined_up, read_foreign_labels
 from gpustab._ensemble.storage import Stored, read_ensemble, write_ensemble
 from gpustab._runtime.memory import require_memory
 from gpustab._runtime.threads import count_threads
@@ -79,7 +79,8 @@ class Ensemble:
         ----------
         labels : (m, n) array-like
             A row per replicate. Labels may be numbers or words, and need not match between rows.
-            -1 is noise. None or NaN marks an item that was not drawn.
+            -1 is noise. None, NaN or a mask marks an item that was not drawn. Series with different
+            indexes are matched by name, in the order of a Series ``reference`` or else sorted.
         in_bag : (m, n) array-like, optional
             True, or a positive count, where the item was drawn. By default, wherever it has a label.
         reference : (n,) array-like, optional
@@ -91,6 +92,7 @@ class Ensemble:
         >>> gs.Ensemble.from_labels([["a", "a", "b"], ["y", "x", None]], reference=[0, 0, 1])
         Ensemble(2 replicates, 3 items, 2 clusters)
         """
+        labels = lined_up(labels, reference)
         codes, drawn, reference, cluster_names = read_foreign_labels(labels, in_bag, reference)
         return cls(
             _labels=codes,

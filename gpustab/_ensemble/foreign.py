@@ -5,15 +5,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpustab._runtime.labels import NOISE, as_vector, encode_labels, label_dtype
+from gpustab._runtime.labels import NOISE, as_vector, encode_labels, label_dtype, warn_if_reordered
 
 _REFERENCE_CANDIDATES = 15
+
+
+def lined_up(labels: Any, reference: Any) -> Any:
+    """Series that differ in their index become one table, with a column for each name."""
+    runs = labels if isinstance(labels, list | tuple) else ()
+    if not runs or not all(isinstance(run, pd.Series) for run in runs):
+        return labels
+    if all(run.index.equals(runs[0].index) for run in runs):
+        return labels
+    # A bootstrap sample names some items twice.
+    table = pd.concat([run[~run.index.duplicated()] for run in runs], axis=1, sort=True).T
+    if isinstance(reference, pd.Series) and table.columns.isin(reference.index).all():
+        return table.reindex(columns=reference.index)
+    return table
 
 
 def read_foreign_labels(
     labels: Any, in_bag: Any, reference: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
     """Return label codes, the drawn mask, the reference and its clusters' names."""
+    if isinstance(labels, pd.DataFrame):
+        warn_if_reordered("reference", reference, labels.columns)
+        if isinstance(in_bag, pd.DataFrame):
+            warn_if_reordered("in_bag", in_bag.iloc[:0].T, labels.columns)
     table = _as_table(labels)
     missing = pd.isna(table)
     drawn = ~missing if in_bag is None else _as_drawn(in_bag, table.shape)
@@ -34,6 +52,8 @@ def read_reference(reference: Any, n_items: int) -> tuple[np.ndarray, np.ndarray
 
 
 def _as_table(labels: Any) -> np.ndarray:
+    if np.ma.is_masked(labels):
+        labels = labels.astype(float if labels.dtype.kind in "biuf" else object).filled(np.nan)
     try:
         table = np.asarray(labels)
     except ValueError:

@@ -126,7 +126,7 @@ def _warn_if_pointless(varies: bool, sample_size: int, n_clusters: int | None) -
     if not varies:
         warn(
             "Every replicate gets the same data, so only the clusterer's own randomness is measured. "
-            "Draw a part of the items, or with groups, of several groups."
+            "Draw a smaller part; with groups or stratify, there must be several to choose from."
         )
     elif sample_size < (n_clusters or 0):
         warn(

@@ -91,7 +91,7 @@ def _findings(cores: Cores, verdicts: np.ndarray, classes: np.ndarray | None) ->
         findings.insert(
             0, f"Cluster {largest} has {share} of the items, so the others may be just outliers."
         )
-    certified = f", certified with {cores.confidence:.4g} confidence" if cores.confidence else ""
+    certified = f", certified with {cores.confidence:.10g} confidence" if cores.confidence else ""
     findings.append(
         f"The data were resampled and clustered many times. {n_inside:,} of {n_items:,} items "
         f"({percent(n_inside / n_items)}) are in a core, where every pair stayed together at least "
@@ -104,7 +104,8 @@ def _findings(cores: Cores, verdicts: np.ndarray, classes: np.ndarray | None) ->
     if classes is not None and n_inside:
         findings.append(
             f"The known classes agree with the clusters for {percent(cores.purity(classes))} of all "
-            f"items, and for {percent(cores.core_purity(classes))} of those in cores."
+            f"{'clustered ' if n_noise else ''}items, and for "
+            f"{percent(cores.core_purity(classes))} of those in cores."
         )
     return findings
 
@@ -116,10 +117,18 @@ def _other_clusterings(cores: Cores, verdicts: np.ndarray) -> list[Advice]:
         advice.append(Advice(text, "--clusterer tkmeans"))
     flags = f"gpustab select-k FILE -k 2-{max(k + 3, 6)}"
     if set(verdicts) <= {"holds"}:
-        advice.append(Advice("Another number of clusters may hold as well. Compare them:", flags))
+        advice.append(
+            Advice(
+                "Another number of clusters may hold as well. Compare them, with the same data flags:",
+                flags,
+            )
+        )
     else:
         advice.append(
-            Advice(f"k = {k} may be the wrong number of clusters. Compare others:", flags)
+            Advice(
+                f"k = {k} may be the wrong number of clusters. Compare others, with the same data flags:",
+                flags,
+            )
         )
     return advice
 

@@ -13,7 +13,10 @@ from gpustab._selection.select import Selection
 def report_of_selection(selection: Selection, has_features: bool) -> Report:
     best, names = selection.best_k, list(selection.scores)
     advice = [
-        Advice("See which of those clusters hold:", f"gpustab cores FILE -k {best}")
+        Advice(
+            "See which of those clusters hold, with the same data flags:",
+            f"gpustab cores FILE -k {best}",
+        )
         if best > 1
         else Advice("Clusters may hide behind differing units or idle features:", "--scale --pca N")
     ]

@@ -47,7 +47,10 @@ def report_of_votes(votes: Votes, can_choose_k: bool) -> Report:
     advice = [Advice("Each item's probabilities are in", "items.csv")]
     if can_choose_k:
         advice.append(
-            Advice("Compare numbers of clusters:", "gpustab select-k FILE --criterion cic")
+            Advice(
+                "Compare numbers of clusters, with the same data flags:",
+                "gpustab select-k FILE --criterion cic",
+            )
         )
     return Report(
         f"{percent(share).capitalize()} of the items get at least {_SURE:.0%} of the votes for one cluster",

@@ -16,6 +16,8 @@ _FIRST_WORKER_SECONDS = 300
 def check_client(client: Any) -> None:
     if not isinstance(client, distributed.Client) or client.asynchronous:
         raise TypeError(f"client must be a synchronous distributed.Client, got {client!r}")
+    if client.status in ("closing", "closed"):
+        raise ValueError("The Dask client is closed. Make a new Client, or leave client out.")
 
 
 def threads_of_workers(client: Any) -> list[int]:

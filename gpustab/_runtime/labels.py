@@ -40,7 +40,7 @@ def warn_if_reordered(name: str, values: Any, item_names: pd.Index | None) -> No
     if is_alike and not index.equals(item_names) and index.isin(item_names).all():
         warn(
             f"{name} has the items' index in another order, but is matched to them by position. "
-            f"Pass {name}.loc[X.index] to match by name, or {name}.to_numpy() if this is meant."
+            f"Reorder it by the items' names, or pass {name}.to_numpy() if this is meant."
         )
 
 
@@ -60,7 +60,7 @@ def encode_labels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if np.array_equal(values.astype(np.int64).astype(str), values):
                 values = values.astype(np.int64)
     codes, names = pd.factorize(values, sort=True)
-    is_cluster = np.array([name not in (NOISE, str(NOISE)) for name in names.tolist()], bool)
+    is_cluster = np.array([name not in (NOISE, "-1", "-1.0") for name in names.tolist()], bool)
     renumbered = np.append(np.where(is_cluster, np.cumsum(is_cluster) - 1, NOISE), NOISE)
     return renumbered[codes], names[is_cluster]
 
