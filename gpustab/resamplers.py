@@ -64,6 +64,9 @@ class _Resampler:
         return False
 
     def _alters_values(self, n_features: int) -> bool:
+        return self._drops_features(n_features)
+
+    def _drops_features(self, n_features: int) -> bool:
         if (n_chosen := _how_many(self.features, n_features)) > n_features:
             raise ValueError(
                 f"features={self.features} asks for more than the {n_features} there are"

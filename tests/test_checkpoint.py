@@ -4,12 +4,15 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from sklearn.cluster import KMeans
+from scipy.spatial.distance import cdist
+from sklearn.cluster import DBSCAN, KMeans
+from sklearn.pipeline import make_pipeline
 
 import gpustab as gs
 from gpustab._ensemble import checkpoint
@@ -182,7 +185,7 @@ def test_a_setting_is_noticed_however_a_function_reads_it(iris, tmp_path, body):
     for _ in range(2):
         gs.fit_ensemble(iris, clusterer=cut, n_replicates=2, checkpoint=tmp_path)
     own["K"] = own["P"]["k"] = own["args"].k = 6
-    with pytest.raises(ValueError, match=r"differs in: clusterer or n_clusters\. "):
+    with pytest.warns(gs.StabilityWarning, match="another value of a variable"):
         gs.fit_ensemble(iris, clusterer=cut, n_replicates=2, checkpoint=tmp_path)
 
 
@@ -206,13 +209,24 @@ def test_logs_and_unread_settings_may_change(iris, tmp_path, fitted, body):
     assert fitted == [0, 1, 2]
 
 
-def test_a_checkpoint_without_the_digest_of_variables_resumes(iris, tmp_path, fitted, monkeypatch):
-    options = {"clusterer": cutting_at(5), "checkpoint": tmp_path}
+@pytest.mark.parametrize(
+    ("clusterer", "is_wrong"),
+    [
+        (cutting_at(5), False),
+        (DBSCAN(metric="precomputed"), False),
+        (make_pipeline(DBSCAN(metric="precomputed")), True),
+    ],
+)
+def test_a_checkpoint_without_the_digest_of_variables_resumes(
+    iris, tmp_path, fitted, monkeypatch, clusterer, is_wrong
+):
+    options = {"X": cdist(iris, iris), "clusterer": clusterer, "checkpoint": tmp_path}
     with monkeypatch.context() as patch:
         whole = checkpoint.identity_of
         patch.setattr(checkpoint, "identity_of", lambda job: dict([*whole(job).items()][:-1]))
-        gs.fit_ensemble(iris, n_replicates=2, **options)
-    gs.fit_ensemble(iris, n_replicates=3, **options)
+        gs.fit_ensemble(n_replicates=2, **options)
+    with pytest.warns(gs.StabilityWarning, match="are wrong") if is_wrong else nullcontext():
+        gs.fit_ensemble(n_replicates=3, **options)
     assert fitted == [0, 1, 2]
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import gpustab as gs
+from gpustab._ensemble import places
 from tests.cases import with_peak_bytes
 
 
@@ -100,3 +101,13 @@ def test_threads_leave_room_for_the_labels(iris, pool_sizes, set_free_memory):
     set_free_memory(int(1.2 * 5000 * len(iris)))
     gs.fit_ensemble(iris, 3, n_replicates=5000, backend="numba")
     assert max(pool_sizes) < 8
+
+
+def test_small_samples_of_large_data_leave_every_core_in_use(set_free_memory, monkeypatch):
+    X, used = np.random.default_rng(0).random((5000, 100)), []
+    set_free_memory(X.nbytes)
+    run = places.run_locally
+    monkeypatch.setattr(places, "run_locally", lambda *args: used.append(args[2]) or run(*args))
+    options = {"resampler": gs.resamplers.Subsample(size=50), "n_replicates": 2, "n_jobs": 8}
+    gs.fit_ensemble(X, clusterer=lambda rows: rows[:, 0] > 0.5, **options)
+    assert used == [8]

@@ -8,7 +8,13 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 from scipy.spatial.distance import cdist
-from sklearn.cluster import DBSCAN, AffinityPropagation, AgglomerativeClustering, SpectralClustering
+from sklearn.cluster import (
+    DBSCAN,
+    AffinityPropagation,
+    AgglomerativeClustering,
+    KMeans,
+    SpectralClustering,
+)
 from sklearn.compose import make_column_transformer
 from sklearn.datasets import make_blobs
 from sklearn.metrics.pairwise import rbf_kernel
@@ -116,7 +122,27 @@ class Embedding(FunctionTransformer):
         return X * STRETCH
 
     def transform(self, X):
-        raise NotImplementedError
+        raise ValueError("Found unknown categories")
+
+
+def test_a_metric_that_is_a_function_leaves_euclidean_distance():
+    clusterer = AgglomerativeClustering(9, metric=lambda rows: cdist(rows, rows), linkage="average")
+    assert_follow_nearest(fit(X, clusterer), lambda _: D)
+
+
+def test_where_predict_fails_undrawn_items_follow_the_nearest():
+    ensemble = fit(X, make_pipeline(Embedding(), KMeans(3)))
+    with pytest.warns(gs.StabilityWarning, match="failed to label the undrawn items of 5"):
+        assert_follow_nearest(ensemble, lambda _: D)
+
+
+def test_similarities_take_jitter_but_no_subset_of_features():
+    similar, clusterer = rbf_kernel(X, gamma=0.1), SVC(kernel="precomputed")
+    assert (
+        fit(similar, clusterer, resampler="jitter").labels == pd.factorize(CLASSES)[0]
+    ).mean() > 0.9
+    with pytest.raises(ValueError, match="no features"):
+        fit(similar, clusterer, resampler="features")
 
 
 @pytest.mark.parametrize(

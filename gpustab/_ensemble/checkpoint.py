@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from gpustab._ensemble.identity import differences, identity_of
+from gpustab._ensemble.identity import differences, doubt_about, identity_of
 from gpustab._ensemble.job import Batch, Job
 from gpustab._ensemble.storage import check_labels
 from gpustab._runtime.archive import DamagedFileError, read_archive, write_archive
@@ -121,7 +121,7 @@ def open_checkpoint(
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a folder, got {path!r}")
     folder, identity = Path(path), {"purpose": purpose} | identity_of(job)
-    _stored_seed(folder, identity, adopt_seed)  # Refuse before the lock file is touched.
+    _stored_identity(folder, identity, adopt_seed)  # Refuse before the lock file is touched.
     folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder / _LOCK)
     try:
@@ -132,11 +132,13 @@ def open_checkpoint(
         ) from None
     checkpoint = Checkpoint(folder)
     try:
-        if (seed := _stored_seed(folder, identity, adopt_seed)) is None:
+        if (stored := _stored_identity(folder, identity, adopt_seed)) is None:
             checkpoint._write(folder / _MANIFEST, "checkpoint", {"identity": identity}, {})
+        elif doubt := doubt_about(stored, identity, job):
+            warn(f"The checkpoint {folder} {doubt}.")
         for draft in folder.glob(_DRAFTS):
             draft.unlink()
-        yield checkpoint, job if seed is None else job._replace(seed=seed)
+        yield checkpoint, job if stored is None else job._replace(seed=int(stored["seed"]))
         checkpoint.flush()
     finally:
         with suppress(OSError):  # An error that is already on its way matters more.
@@ -144,7 +146,9 @@ def open_checkpoint(
         lock.release()
 
 
-def _stored_seed(folder: Path, identity: dict[str, Any], adopt_seed: bool) -> int | None:
+def _stored_identity(
+    folder: Path, identity: dict[str, Any], adopt_seed: bool
+) -> dict[str, Any] | None:
     """None if no run has begun in the folder; an error if another one has."""
     if not (folder / _MANIFEST).exists():
         ours = {folder / _LOCK, *folder.glob(_DRAFTS)}
@@ -161,4 +165,4 @@ def _stored_seed(folder: Path, identity: dict[str, Any], adopt_seed: bool) -> in
             f"The checkpoint {folder} is of a run that differs in: {', '.join(different)}. "
             "Repeat that run's settings, or name another folder."
         )
-    return seed
+    return stored

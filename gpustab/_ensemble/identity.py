@@ -15,9 +15,9 @@ from gpustab._ensemble.variables import CONSTANTS, is_setting, parts_of_variable
 from gpustab._runtime.data import as_matrix
 
 _MAX_DEPTH = 16
-_CLUSTERER = "clusterer or n_clusters"
+_VARIABLES = "variables"
 
-_Variables = Callable[[types.FunctionType], dict[str, Any]]
+_Finder = Callable[[types.FunctionType], dict[str, Any]]
 
 
 def identity_of(job: Job) -> dict[str, Any]:
@@ -32,28 +32,50 @@ def identity_of(job: Job) -> dict[str, Any]:
         "data": as_matrix(job.problem.X),
         "y": job.problem.classes if uses_classes else None,
         "groups": job.units.unit_of_item,
-        _CLUSTERER: method,
+        "clusterer or n_clusters": method,
         "resampler": job.resampler,
         # So that "auto" resumes wherever it finds itself, with a GPU or without.
         "backend": job.asked_backend.replace("auto", "numba"),
     }
     digests = {name: _digest(part, whole_variables) for name, part in parts.items()}
     if method is not job.method:  # A digest of its own, so that a checkpoint without it resumes.
-        digests[f"{_CLUSTERER}: variables"] = _digest(method, parts_of_variables)
+        digests[_VARIABLES] = _digest(method, parts_of_variables)
     return {"seed": job.seed} | digests
 
 
 def differences(stored: Mapping[str, Any], own: Mapping[str, Any]) -> list[str]:
-    """The names of what differs, among the parts that a checkpoint holds."""
-    names = (name.partition(":")[0] for name in stored if stored[name] != own.get(name))
-    return list(dict.fromkeys(names))
+    """The parts of a checkpoint's identity for which a run is refused."""
+    return [name for name in stored if name != _VARIABLES and stored[name] != own.get(name)]
 
 
-def _digest(value: Any, variables: _Variables) -> str:
+def doubt_about(stored: Mapping[str, Any], own: Mapping[str, Any], job: Job) -> str | None:
+    """Why a checkpoint that may be resumed could still give a wrong result."""
+    # No refusal, since a log or a cache cannot always be told from a setting.
+    if _VARIABLES in stored and stored[_VARIABLES] != own.get(_VARIABLES):
+        return (
+            "began with another value of a variable that the clusterer reads. If that is a setting, "
+            "the finished replicates are of the old one: name another folder"
+        )
+    if _VARIABLES not in stored and _has_more_than_plain_distances(job.method):
+        return (
+            "is from a version that resampled the rows of this estimator's matrix but not its "
+            "columns, so the finished replicates are wrong. Name another folder"
+        )
+    return None
+
+
+def _has_more_than_plain_distances(method: Any) -> bool:
+    if not hasattr(method, "estimator"):
+        return False
+    is_plain = getattr(method.estimator, "metric", None) == "precomputed"
+    return method.graph is not None or (method.takes_distances and not is_plain)
+
+
+def _digest(value: Any, variables: _Finder) -> str:
     return hashlib.sha256(repr(_describe(value, _MAX_DEPTH, variables)).encode()).hexdigest()
 
 
-def _describe(value: Any, depth: int, variables: _Variables) -> Any:
+def _describe(value: Any, depth: int, variables: _Finder) -> Any:
     """Plain values that depend on neither addresses nor the abbreviations of a ``repr``."""
     if isinstance(value, Number | np.generic) and not isinstance(value, complex):
         return value.item() if isinstance(value, np.generic) else value
@@ -69,7 +91,7 @@ def _describe(value: Any, depth: int, variables: _Variables) -> Any:
     return name, [_describe(part, depth - 1, variables) for part in parts]
 
 
-def _parts(value: Any, variables: _Variables) -> list[Any]:
+def _parts(value: Any, variables: _Finder) -> list[Any]:
     if isinstance(value, type | types.ModuleType):
         return []
     if isinstance(value, list | tuple | np.ndarray):

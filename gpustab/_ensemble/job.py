@@ -49,6 +49,8 @@ class Job(NamedTuple):
         """About how much memory each thread takes while it fits."""
         prepared, per_fit = self.method.footprint(self.problem)
         n_items, n_features = self.problem.X.shape
+        if self.label_all and not self.method.always_labels_all:
+            per_fit += 8 * n_items * n_features  # A copy of the undrawn rows.
         n_own_data_sets = on_other_data + self.resampler._alters_values(n_features)
         # Making a data set takes a second copy of it for a moment.
         return per_fit + n_own_data_sets * (prepared + 16 * n_items * n_features)
@@ -94,7 +96,10 @@ def plan_job(
     matrix = X if is_on_device(X) else as_matrix(X)
     check_no_gaps(method, X, matrix)
     alters_values = scheme._alters_values(matrix.shape[-1])
-    if alters_values and method.takes_distances:
+    takes_noise = method.takes_similarities or method.is_pipeline
+    if method.takes_distances and (
+        scheme._drops_features(matrix.shape[-1]) if takes_noise else alters_values
+    ):
         raise ValueError("Precomputed distances have no features to jitter or subsample")
     engine = method.backend(backend, matrix)
     if is_on_device(X):  # Values are altered on the host, where every backend sees the same noise.

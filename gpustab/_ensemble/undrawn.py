@@ -1,5 +1,7 @@
 """Labels the undrawn items of an ensemble whose fit put that off."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gpustab._ensemble.ensemble import Ensemble
@@ -19,42 +21,57 @@ _MAX_MOVED_SHARE = 0.01
 def fill_undrawn(job: Job, n_replicates: int, progress: bool | None, ensemble: Ensemble) -> None:
     alters_values = job.resampler._alters_values(job.problem.X.shape[1])
     if job.method.labels_undrawn_by_distance and not alters_values:
-        _by_distance(job, progress, ensemble)
-    else:
-        _by_refitting(job, n_replicates, progress, ensemble)
+        _by_distance(job, range(ensemble.n_replicates), progress, ensemble)
+    elif failed := _by_refitting(job, n_replicates, progress, ensemble):
+        warn(
+            f"The clusterer failed to label the undrawn items of {len(failed):,} replicates, so "
+            "there they follow the nearest drawn item. label_undrawn=True draws such replicates again."
+        )
+        _by_distance(job, failed, progress, ensemble)
 
 
-def _by_distance(job: Job, progress: bool | None, ensemble: Ensemble) -> None:
+def _by_distance(job: Job, rows: Sequence[int], progress: bool | None, ensemble: Ensemble) -> None:
     distances = Distances(job.problem.X, "euclidean", keep_all=False)
-    with progress_bar(ensemble.n_replicates, "Labelling undrawn items", progress) as advance:
+    with progress_bar(len(rows), "Labelling undrawn items", progress) as advance:
         map_threads(
             lambda row: distances.fill_undrawn(ensemble._labels[row], ensemble._drawn(row)),
-            range(ensemble.n_replicates),
+            rows,
             threads_that_fit(job.problem.n_threads, job.thread_bytes()),
             lambda _: advance(1),
         )
 
 
-def _by_refitting(job: Job, n_replicates: int, progress: bool | None, ensemble: Ensemble) -> None:
-    """Fit each replicate again from its seed. Keeping the models could take gigabytes."""
+def _by_refitting(
+    job: Job, n_replicates: int, progress: bool | None, ensemble: Ensemble
+) -> list[int]:
+    """Fit each replicate again from its seed, and return the rows where that failed.
+
+    Keeping the models could take gigabytes.
+    """
     row_of = {number: row for row, number in enumerate(ensemble._numbers.tolist())}
-    moved_shares = []
+    moved_shares, failed = [], []
     with progress_bar(n_replicates, "Labelling undrawn items", progress) as advance:
 
         def fill(batch: Batch) -> None:
-            for number, again in zip(batch.replicates, batch.labels, strict=True):
-                if (row := row_of.get(number)) is not None:
-                    labels, drawn = ensemble._labels[row], ensemble._drawn(row)
-                    moved_shares.append(_extend(labels, drawn, again))
+            for number, again, bits in zip(
+                batch.replicates, batch.labels, batch.drawn_bits, strict=True
+            ):
+                if (row := row_of.get(number)) is None:
+                    continue
+                if np.array_equal(bits, ensemble._drawn_bits[row]):
+                    moved_shares.append(_extend(ensemble._labels[row], ensemble._drawn(row), again))
+                else:  # It was retried on another resample.
+                    failed.append(row)
             advance(len(batch.replicates))
 
         Local(job).run(range(n_replicates), fill)
-    if (share := np.mean(moved_shares)) > _MAX_MOVED_SHARE:
+    if (share := np.mean(moved_shares or [0])) > _MAX_MOVED_SHARE:
         warn(
             f"Undrawn items were labelled by fitting each replicate again, and those fits put "
             f"{share:.0%} of the drawn items in other clusters. The clusterer has changed since, or "
             "ignores its seed. Fit with label_undrawn=True."
         )
+    return failed
 
 
 def _extend(labels: np.ndarray, drawn: np.ndarray, again: np.ndarray) -> float:

@@ -7,6 +7,7 @@ run, and must not keep a checkpoint from resuming.
 import dis
 import functools
 import inspect
+import sys
 import types
 from collections.abc import Iterator, Sequence
 from numbers import Number
@@ -62,7 +63,9 @@ def parts_of_variables(function: types.FunctionType) -> dict[str, Any]:
         for index, step in enumerate(steps):
             if step.opname not in scopes or step.argval not in scopes[step.opname]:
                 continue
-            path, value = _follow(step.argval, scopes[step.opname][step.argval], steps[index + 1 :])
+            if (value := scopes[step.opname][step.argval]) is sys:  # It holds the process's state.
+                continue
+            path, value = _follow(step.argval, value, steps[index + 1 :])
             if _start(step) in targets:
                 changed.add(path)
             elif _matters(function, value, tables_matter=True):

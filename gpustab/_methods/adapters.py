@@ -3,7 +3,7 @@
 import inspect
 import random
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from sklearn.pipeline import Pipeline
 
 from gpustab._backends.protocol import Parallelism
 from gpustab._methods.distances import Distances, check_distance_matrix
-from gpustab._methods.protocol import Method, Problem, Sample, Samples
+from gpustab._methods.protocol import Footprint, Method, Problem, Sample, Samples
 from gpustab._methods.spaces import Space, pairs_taken, space_of, steps_of
 from gpustab._runtime.checks import check_count
 from gpustab._runtime.data import as_matrix, is_on_device
@@ -23,6 +23,9 @@ from gpustab._runtime.labels import NOISE, as_vector, encode_classes, encode_lab
 
 Predictor = Callable[[np.ndarray], Any]
 """Labels the items with the given numbers."""
+
+# A step's cost may grow with the square of its rows, and the replicates may have had far fewer.
+_MAX_SPACE_ROWS = 2000
 
 
 class Adapter(Method):
@@ -32,6 +35,11 @@ class Adapter(Method):
         self, problem: Problem, rows: np.ndarray, seed: int
     ) -> tuple[Any, Predictor | None]:
         raise NotImplementedError
+
+    def footprint(self, problem: Problem) -> Footprint:
+        """A fit is assumed to take two copies of its sample."""
+        n_items, n_features = problem.X.shape
+        return Footprint(0, 16 * problem.sample_size * n_features + 40 * n_items)
 
     def prepare(self, problem: Problem) -> "AdapterFitter":
         return AdapterFitter(self, problem)
@@ -94,13 +102,16 @@ class Estimator(Adapter):
             raise ValueError(f"connectivity must have shape {square}, got {self.graph.shape}")
 
     def fitted_space(self, X: Any, columns: Any, y: Any) -> Space | None:
-        """Where new rows are compared with all of ``X``."""
-        if space := space_of(self._seeded(0), columns):
-            rows = as_matrix(X)
-            classes = encode_classes("y", y, len(rows)) if self.classifies else None
-            with _seeded_globally(0):
-                space.fit(rows, classes)
-        return space
+        """Where new rows are compared with those of ``X``. None if its steps cannot be fitted."""
+        if not (space := space_of(self._seeded(0), columns)):
+            return None
+        rows = as_matrix(X)
+        sample = np.sort(np.random.default_rng(0).permutation(len(rows))[:_MAX_SPACE_ROWS])
+        classes = encode_classes("y", y, len(rows))[sample] if self.classifies else None
+        with suppress(Exception), _seeded_globally(0):
+            space.fit(rows[sample], classes)
+            return space
+        return None
 
     def _seeded(self, seed: int) -> Any:
         # Seeds stay under 2**31, which is all that some libraries accept.
@@ -126,7 +137,7 @@ class Estimator(Adapter):
             return _on_host(labels, len(rows))[nearest]
 
         model = self._seeded(seed)
-        if self.graph is not None:
+        if self.graph is not None and self.graph.shape[0] == len(problem.X):  # Or it refuses.
             steps_of(model)[-1].set_params(connectivity=self.graph[rows][:, rows])
         if self.classifies and problem.classes is not None:
             labels = model.fit(view(rows), problem.classes[rows]).predict(view(rows))

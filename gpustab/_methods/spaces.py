@@ -1,13 +1,15 @@
 """What a user's estimator takes as input, and how it measures which rows are near."""
 
+import math
+from contextlib import suppress
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn.neighbors import VALID_METRICS, NearestNeighbors
 from sklearn.pipeline import Pipeline, make_pipeline
 
-from gpustab._runtime.data import is_sparse
+from gpustab._methods.distances import Distances
+from gpustab._runtime.data import as_matrix, is_sparse
 
 Pairs = Literal["distances", "similarities"]
 
@@ -18,8 +20,8 @@ _PAIR_SETTINGS: dict[tuple[str, str], Pairs] = {
     ("affinity", "precomputed"): "similarities",
     ("kernel", "precomputed"): "similarities",
 }
-# Some estimators work out the parameters of these from the data, and keep them to themselves.
-_NEED_PARAMETERS = ("mahalanobis", "seuclidean")
+_SCIPY_NAMES = {"l1": "cityblock", "l2": "euclidean", "minkowski": "euclidean"}
+_MAX_DENSE_VALUES = 2**24
 
 
 def steps_of(estimator: Any) -> list[Any]:
@@ -42,7 +44,7 @@ def pairs_taken(step: Any) -> Pairs | None:
 class Space(NamedTuple):
     steps: list[Any]
     """They transform rows before distances are measured."""
-    metric: dict[str, Any]
+    metric: str
     columns: Any
     """The names under which the steps expect the features."""
 
@@ -52,23 +54,24 @@ class Space(NamedTuple):
 
     def nearest(self, new: np.ndarray, fitted: np.ndarray) -> np.ndarray:
         """For each new row, the position of the nearest fitted one."""
-        # In one call, since a stateless step may scale or embed whatever rows it is given.
+        # In one table, since a stateless step may scale or embed whatever rows it is given.
         rows, n_fitted = np.r_[fitted, new], len(fitted)
-        try:
-            table, metric = self._transformed(rows), self.metric
-        except NotImplementedError:  # Some embeddings cannot place new rows.
-            table, metric = rows, {}
-        index = NearestNeighbors(n_neighbors=1, **metric).fit(table[:n_fitted])
-        return index.kneighbors(table[n_fitted:], return_distance=False)[:, 0]
+        places = np.arange(n_fitted, len(rows)), np.arange(n_fitted)
+        # A step may reject new rows, as for an unseen category, and SciPy may not know the metric.
+        with suppress(Exception):
+            return Distances(self._transformed(rows), self.metric, False, n_fitted).nearest(*places)
+        return Distances(rows, "euclidean", keep_all=False).nearest(*places)
 
     def _named(self, rows: np.ndarray) -> Any:
         return rows if self.columns is None else pd.DataFrame(rows, columns=self.columns)
 
-    def _transformed(self, rows: np.ndarray) -> Any:
+    def _transformed(self, rows: np.ndarray) -> np.ndarray:
         table = self._named(rows)
         for step in self.steps:
             table = step.transform(table)
-        return table.tocsr() if is_sparse(table) else np.asarray(table)
+        if is_sparse(table) and math.prod(table.shape) > max(_MAX_DENSE_VALUES, 4 * rows.size):
+            raise ValueError("The transformed rows are too large to be made dense")
+        return as_matrix(table)
 
 
 def space_of(estimator: Any, columns: Any) -> Space | None:
@@ -76,23 +79,11 @@ def space_of(estimator: Any, columns: Any) -> Space | None:
     steps = steps_of(estimator)
     # Distances are measured by the last step that takes features.
     steps = steps[: next((at for at, step in enumerate(steps) if pairs_taken(step)), None)]
-    if not steps or not all(hasattr(step, "transform") for step in steps[:-1]):
+    if not steps:
         return None
-    metric = _metric_of(_settings(steps[-1]))
-    if len(steps) == 1 and not metric:
+    # Estimators call a function in different ways, so only a name is of use.
+    metric = _settings(steps[-1]).get("metric")
+    metric = _SCIPY_NAMES.get(metric, metric) if isinstance(metric, str) else "euclidean"
+    if len(steps) == 1 and metric == "euclidean":
         return None
     return Space(steps[:-1], metric, columns if isinstance(estimator, Pipeline) else None)
-
-
-def _metric_of(settings: dict[str, Any]) -> dict[str, Any]:
-    """Arguments for ``NearestNeighbors``; none for Euclidean distance or an unknown one."""
-    own = {name: settings.get(name) for name in ("metric", "p", "metric_params")}
-    name = own["metric"]
-    is_known = callable(name) or (isinstance(name, str) and name in VALID_METRICS["brute"])
-    if (
-        not is_known
-        or name == "euclidean"
-        or (name in _NEED_PARAMETERS and not own["metric_params"])
-    ):
-        return {}
-    return {key: value for key, value in own.items() if value is not None}
