@@ -172,7 +172,7 @@ def clusterer_from(body):
 @pytest.mark.parametrize(
     "body",
     [
-        "height = [K for _ in rows][0]",
+        "height = next(K for _ in rows)",
         "height = (lambda: K)()",
         "height = args.k",
         "height = args.k; args.calls += 1",
