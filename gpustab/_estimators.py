@@ -14,7 +14,7 @@ from gpustab._ensemble.fitting import fit_ensemble
 from gpustab._ensemble.job import plan_job
 from gpustab._methods import get_method
 from gpustab._methods.distances import Distances, check_no_gaps
-from gpustab._runtime.data import as_matrix, is_anndata, is_on_device, item_names
+from gpustab._runtime.data import as_matrix, column_names, is_anndata, is_on_device, item_names
 
 _DEFAULT_CLUSTERS = 3
 _SHARED_PARAMETERS = ("clusterer", "resampler", "backend", "n_jobs", "random_state")
@@ -59,9 +59,8 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
     def _fit_space(self, arguments: dict[str, Any]) -> None:
         """Fit the steps that a user's pipeline takes before it measures distances."""
         X, method = arguments["X"], get_method(self.clusterer, arguments["n_clusters"])
-        columns = list(X.columns) if isinstance(X, pd.DataFrame) else None
         fit = getattr(method, "fitted_space", None)
-        self._space = fit and fit(X, columns, arguments["y"])
+        self._space = fit and fit(X, column_names(X), arguments["y"])
 
     def _nearest_items(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "labels_")

@@ -14,10 +14,9 @@ import numpy as np
 import pandas as pd
 
 from gpustab._cli.reporting import invocation
+from gpustab._cli.saved import is_saved_ensemble
 from gpustab._files.dataset import Dataset
 from gpustab._files.escaping import for_spreadsheet, for_terminal
-from gpustab._files.formats import first_bytes
-from gpustab._runtime.archive import is_archive
 from gpustab._runtime.atomic import replacing
 
 _OPTIONAL_FILES = ("items.csv", "scores.csv", "ensemble.npz")
@@ -79,7 +78,7 @@ def _check_writable(folder: Path | None) -> None:
 
 def _check_spared(source: str, folder: Path, table: str) -> None:
     # A saved ensemble is never written over itself.
-    own = () if is_archive(first_bytes(source)) else ("ensemble.npz",)
+    own = () if is_saved_ensemble(source) else ("ensemble.npz",)
     for path in (folder / name for name in (table, "report.html", "summary.json", *own)):
         with suppress(OSError):  # Either may be no file.
             if os.path.samestat(

@@ -148,7 +148,7 @@ def describe_job(job: Job, backends: Iterable[str] = ()) -> dict[str, Any]:
         "resampler": repr(job.resampler),
         "backend": "+".join(sorted(backends)) or job.problem.backend,
         "version": __version__,
-    } | ({"classifies": True} if getattr(job.method, "classifies", False) else {})
+    } | ({"classifies": True} if job.method.classifies else {})
 
 
 def fit_reference(

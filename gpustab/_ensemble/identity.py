@@ -27,7 +27,7 @@ def identity_of(job: Job) -> dict[str, Any]:
         method = method.estimator
     elif hasattr(method, "function"):
         method = method.function, method.options
-    uses_classes = job.units.strata is not None or getattr(job.method, "classifies", False)
+    uses_classes = job.units.strata is not None or job.method.classifies
     parts = {
         "data": as_matrix(job.problem.X),
         "y": job.problem.classes if uses_classes else None,

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from gpustab._backends import local_backend_name
 from gpustab._ensemble.quick_bootstrap import draw_batch
@@ -16,7 +15,7 @@ from gpustab._methods import get_method
 from gpustab._methods.distances import check_no_gaps
 from gpustab._methods.protocol import Fits, Method, Problem, Samples
 from gpustab._runtime.checks import check_seed
-from gpustab._runtime.data import as_matrix, is_on_device, item_names
+from gpustab._runtime.data import as_matrix, column_names, is_on_device, item_names
 from gpustab._runtime.errors import warn
 from gpustab._runtime.extras import cluster_tools
 from gpustab._runtime.labels import (
@@ -110,13 +109,12 @@ def plan_job(
     classes = None if y is None else encode_classes("y", y, n_items)
     group_of_item = None if groups is None else encode_classes("groups", groups, n_items)
     units = scheme._units(n_items, group_of_item, classes)
-    columns = list(X.columns) if isinstance(X, pd.DataFrame) else None
     problem = Problem(
         matrix,
         engine.name,
         scheme._sample_size(units, n_items),
         classes,
-        columns,
+        column_names(X),
         n_threads,
         "none" if alters_values else "full",  # Each altered copy is fitted once.
     )

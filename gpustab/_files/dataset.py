@@ -16,6 +16,7 @@ from gpustab._runtime.threads import spans
 
 _BLOCK_ROWS = 2**13
 ID_NAMES = re.compile(r"|unnamed: 0|id", re.IGNORECASE)
+# Fewer than in features, since "None", "-" or "?" is often a class of its own.
 _MISSING_MARKS = ("NA", "N/A", "#N/A", "NaN", "nan", "<NA>")
 _CLASS_NAMES = re.compile(r"(label|class|cluster|target|group|category)s?", re.IGNORECASE)
 

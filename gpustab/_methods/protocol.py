@@ -84,6 +84,7 @@ class Method:
     """Whether labelling undrawn items is so cheap that it is never put off."""
     labels_undrawn_by_distance = False
     """Whether they take the label of the nearest drawn row, by Euclidean distance, with no model."""
+    classifies = False
     takes_similarities = False
     is_pipeline = False
 

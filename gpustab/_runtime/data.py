@@ -15,8 +15,7 @@ def as_matrix(X: Any) -> np.ndarray:
     """A finite, C-ordered, read-only float64 matrix. ``X`` is copied only if it is not one."""
     if is_on_device(X):
         X = X.to_pandas() if hasattr(X, "to_pandas") else X.get()
-    names = item_names(X)
-    columns = list(X.columns) if isinstance(X, pd.DataFrame) else None
+    names, columns = item_names(X), column_names(X)
     matrix = as_floats(X)
     if matrix.ndim != 2:
         raise ValueError(
@@ -50,6 +49,10 @@ def item_names(X: Any) -> pd.Index | None:
     if is_anndata(X):
         return X.obs_names
     return X.index if isinstance(X, pd.DataFrame | pd.Series) else None
+
+
+def column_names(X: Any) -> list[Any] | None:
+    return list(X.columns) if isinstance(X, pd.DataFrame) else None
 
 
 def is_anndata(X: Any) -> bool:

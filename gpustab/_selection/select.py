@@ -239,7 +239,7 @@ def _check_criteria(criterion: str | Sequence[str]) -> list[str]:
 
 
 def _check_feasible(largest: Job, k: int, names: list[str], null_test: bool) -> None:
-    if getattr(largest.method, "classifies", False):
+    if largest.method.classifies:
         raise ValueError("A classifier has no number of clusters to choose; use a clusterer")
     needing = [name for name in names if CRITERIA[name].needs_features] + null_test * ["null_test"]
     if needing and largest.method.takes_distances:
