@@ -220,7 +220,8 @@ def test_a_row_of_missing_values_keeps_its_place(tmp_path, ending):
 def test_a_doubtful_reading_is_pointed_out(tmp_path, content, flags, message):
     (tmp_path / "data").write_text(content)
     with pytest.warns(UserWarning, match=message):
-        read(tmp_path / "data", *flags)
+        dataset = read(tmp_path / "data", *flags)
+    assert any(message in kept for kept in dataset.warnings)
 
 
 def test_control_characters_do_not_reach_the_terminal(command, iris_csv):
@@ -363,3 +364,47 @@ def test_a_long_header_with_classic_mac_line_ends(command, tmp_path):
     table.to_csv(tmp_path / "wide.csv", index=False, lineterminator="\r")
     summary = json.loads(command("cores", tmp_path / "wide.csv", "-k", 2, "--json").stdout)
     assert (summary["n_items"], summary["n_features"]) == (9, 600)
+
+
+@pytest.mark.filterwarnings("ignore:.*dominates the distances")
+def test_a_row_of_missing_values_keeps_its_place_after_a_cell_of_two_lines(tmp_path):
+    (tmp_path / "data").write_text('a,b,note\n1,2,"one\n""two"""\nNA,NA,\n\n3,5,x\n')
+    with pytest.warns(UserWarning, match="1 row.* no value at all"):
+        assert read(tmp_path / "data").kept.tolist() == [True, False, True]
+
+
+@pytest.mark.filterwarnings("ignore:.*dominates the distances")
+@pytest.mark.parametrize(("first", "kept"), [("1.2,,,", [False]), ("1935,,,", [])])
+def test_a_first_row_with_one_measurement_is_no_title(iris_table, tmp_path, first, kept):
+    (tmp_path / "data").write_text(f"{first}\n" + joined(row[:4] for row in iris_table[1:]))
+    assert read(tmp_path / "data", "--missing", "drop").kept.tolist() == kept + [True] * 150
+
+
+def test_numbered_categories_are_pointed_out_unless_asked_for(iris, tmp_path):
+    table = pd.DataFrame(iris, columns=list("abcd"))
+    table.assign(site=pd.Categorical(np.arange(150) % 3)).to_parquet(tmp_path / "data")
+    with pytest.warns(UserWarning, match="'site' is used as a feature"):
+        read(tmp_path / "data")
+    assert not read(tmp_path / "data", "--columns", "a,site").warnings
+
+
+@pytest.mark.parametrize(
+    ("rows", "flags", "message"),
+    [
+        ("a,0,,\nb,1,0,\nc,2,3,0\n", [], "only one triangle"),
+        ("a,0,1,2\nb,,0,3\nc,,,0\n", ["--missing", "drop"], "only one triangle"),
+        ("a,,,\nb,1,,\nc,2,3,\n", [], "only one triangle"),
+        ("b,1,0,3\na,0,1,2\nc,2,3,0\n", [], "in different orders"),
+        ("a,0,1,2\nb,1,0,3\nc,2,3,0\n", ["--exclude", "b"], "'b' has a row .* but no column"),
+    ],
+)
+def test_misshapen_distances_get_their_own_cure(tmp_path, rows, flags, message):
+    (tmp_path / "data").write_text(f"id,a,b,c\n{rows}")
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path / "data", "--distances", "--header", *flags)
+
+
+def test_an_item_with_no_distances_at_all_may_be_dropped(tmp_path):
+    (tmp_path / "data").write_text("id,a,b,c\na,0,,2\nb,,,\nc,2,,0\n")
+    dataset = read(tmp_path / "data", "--distances", "--missing", "drop")
+    assert dataset.features.tolist() == [[0, 2], [2, 0]]

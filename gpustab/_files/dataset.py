@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from gpustab._files.distances import check_both_triangles, check_columns_match_rows
 from gpustab._files.numbers import parse_column
 from gpustab._files.text import Table, void_rows
 from gpustab._runtime.threads import spans
@@ -106,6 +107,8 @@ def assign_roles(table: Table, roles: Roles) -> Dataset:
     matrix = _side_by_side(list(features.values()))
     texts = {at: _as_text(cells.iloc[:, at]) for at in (label, groups, reference) if at is not None}
     usable = [*map(np.isfinite, features.values()), *(text.is_given for text in texts.values())]
+    if roles.holds_distances:
+        check_both_triangles(matrix)
     kept = _complete_rows(
         table, np.array(usable).T, [*features, *texts], reference, roles.drop_missing
     )
@@ -119,7 +122,10 @@ def assign_roles(table: Table, roles: Roles) -> Dataset:
         groups=None if groups is None else texts[groups].of(kept),
         reference=None if reference is None else texts[reference].of(kept),
         left_out=left_out,
+        warnings=list(table.warnings),
     )
+    if roles.holds_distances and dataset.ids is not None:
+        check_columns_match_rows(matrix, dataset.feature_names, dataset.ids.tolist(), kept)
     is_whole_matrix = roles.holds_distances and len(features) == len(cells)
     if is_whole_matrix:  # A dropped item takes its column with it.
         dataset.features = dataset.features[:, kept]
@@ -127,7 +133,7 @@ def assign_roles(table: Table, roles: Roles) -> Dataset:
         # Distances along a line may count up too, and a square matrix has no column to spare.
         if not is_whole_matrix and _counts_up(values):
             dataset.warnings.append(f"{name!r} looks like a row number. Try --id or --exclude.")
-        elif _CLASS_NAMES.fullmatch(name) and not asked:
+        elif not asked and (_CLASS_NAMES.fullmatch(name) or name in table.categorical):
             dataset.warnings.append(
                 f"{name!r} is used as a feature. If it is a class, pass --label."
             )

@@ -137,18 +137,23 @@ def _sheet_as_text(content: bytes, name: str | None, decimal: str, notes: list[s
 
 def _read_parquet(content: bytes) -> Table:
     require_extra("pyarrow", "parquet", "Reading Parquet")
+    from pyarrow.parquet import read_schema
+
     with _reading("Parquet"):
         frame = pd.read_parquet(io.BytesIO(content), engine="pyarrow")
         cells = pd.concat([_flattened(str(name), column) for name, column in frame.items()], axis=1)
+        # Numbered categories are read as plain numbers.
+        described = (read_schema(io.BytesIO(content)).pandas_metadata or {}).get("columns", [])
+        categorical = {str(own["name"]) for own in described if own["pandas_type"] == "categorical"}
     index = frame.index
     if index.name is None and index.equals(pd.RangeIndex(len(frame))):
-        return _numbered(cells)
+        return _numbered(cells, categorical=categorical)
     # The index's first level names the rows, and the others describe them.
     levels = [index.get_level_values(level) for level in range(index.nlevels)]
     cells = cells.drop(columns=[str(level.name) for level in levels], errors="ignore")
     for at, level in enumerate(levels):
         cells.insert(at and cells.shape[1], level.name or "", level, allow_duplicates=True)
-    return _numbered(cells, has_ids=True, n_annotations=len(levels) - 1)
+    return _numbered(cells, has_ids=True, n_annotations=len(levels) - 1, categorical=categorical)
 
 
 def _flattened(name: str, column: pd.Series) -> pd.DataFrame:

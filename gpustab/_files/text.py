@@ -44,6 +44,9 @@ class Table:
     """Whether the format itself says that the first column names the rows."""
     n_annotations: int = 0
     """How many of the last columns describe the items, and are features only on request."""
+    categorical: Collection[str] = ()
+    """The columns that the format declares to hold categories, which may be numbered."""
+    warnings: tuple[str, ...] = ()
 
 
 def read_text(
@@ -128,9 +131,12 @@ def _without_blank_rows(
     blank = void_rows(table)
     if not blank.any():
         return table
-    ends = start + np.flatnonzero(np.frombuffer(content, np.uint8, offset=start) == ord("\n"))
-    edges = np.r_[start, ends, len(content)]
-    if len(ends) + (content[-1:] != b"\n") == len(table):  # Or some quoted cell spans lines.
+    characters = np.frombuffer(content, np.uint8, offset=start)
+    ends, n_ended = np.flatnonzero(characters == ord("\n")), len(table) - (content[-1:] != b"\n")
+    if len(ends) > n_ended:  # Some quoted cell spans lines.
+        ends = ends[np.searchsorted(np.flatnonzero(characters == ord('"')), ends) % 2 == 0]
+    edges = np.r_[start, start + ends, len(content)]
+    if len(ends) == n_ended:
         for row in np.flatnonzero(blank):
             blank[row] = not _LETTER.search(content, edges[row], edges[row + 1])
     if n_inside := np.count_nonzero(np.trim_zeros(~blank) == 0):

@@ -6,7 +6,6 @@ import pandas as pd
 from gpustab._files.dataset import ID_NAMES
 from gpustab._files.numbers import parse_column
 from gpustab._files.text import Table
-from gpustab._runtime.errors import warn
 
 
 def is_first_column(table: Table, name: str | None) -> bool:
@@ -25,12 +24,13 @@ def transposed(table: Table, has_names: bool) -> Table:
         or ID_NAMES.fullmatch(cells.columns[0])
         or parse_column(cells.iloc[:, 0], table.decimal)[1].mean() > 0.5
     )
+    warnings = []
     if (
         not is_named
         and _holds_codes(table, 0)
         and not _holds_codes(table, min(1, cells.shape[1] - 1))
     ):
-        warn(
+        warnings.append(
             f"The first column, {cells.columns[0]!r}, is taken for an item. If its numbers name the "
             f"features, pass --id {cells.columns[0]}."
         )
@@ -39,7 +39,7 @@ def transposed(table: Table, has_names: bool) -> Table:
     turned.columns = pd.Index([str(name).strip() for name in names])
     turned.insert(0, "", turned.index, allow_duplicates=True)
     turned.index = pd.RangeIndex(1 + is_named, cells.shape[1] + 1)
-    return Table(turned, table.decimal, "file column")
+    return Table(turned, table.decimal, "file column", warnings=tuple(warnings))
 
 
 def _holds_codes(table: Table, position: int) -> bool:
