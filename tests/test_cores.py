@@ -168,3 +168,16 @@ def test_budgets_may_be_round_floats():
     assert gs.find_cores(ensemble, max_nodes=1e7, max_memory=2e9).labels.tolist() == [0, 0, 1]
     with pytest.raises(TypeError, match="max_memory must be a whole number"):
         gs.find_cores(ensemble, max_memory=0.5)
+
+
+def test_groups_that_are_never_drawn_together_are_pointed_out(iris):
+    options = {"resampler": gs.resamplers.Subsample(size=1), "n_replicates": 200, "random_state": 0}
+    halves = np.arange(150) % 2
+    ensemble = gs.fit_ensemble(iris, 3, groups=halves, **options)
+    for analyse in (gs.find_cores, gs.cooccurrence):
+        with pytest.warns(gs.StabilityWarning, match="never together") as seen:
+            analyse(ensemble)
+        first, second = map(int, re.findall(r"\d+", str(seen[0].message))[:2])
+        assert gs.pair_counts(ensemble)[1][first, second] == 0
+    # Cores need no pair from two clusters.
+    gs.find_cores(gs.fit_ensemble(iris, 3, groups=halves, reference=halves, **options))

@@ -90,3 +90,9 @@ def test_an_ensemble_is_its_own_and_read_only():
 def test_bad_labels(arguments, message):
     with pytest.raises(ValueError, match=message):
         gs.Ensemble.from_labels(*arguments)
+
+
+def test_a_reference_in_another_order_than_all_the_series_is_pointed_out():
+    run = pd.Series([0, 0, 1], list("abc"))
+    with pytest.warns(gs.StabilityWarning, match="reference has the items' index in another order"):
+        gs.Ensemble.from_labels([run, run], reference=run[::-1])

@@ -190,3 +190,10 @@ def test_second_fits_that_disagree_with_the_first_are_pointed_out():
     column = 1
     with pytest.warns(gs.StabilityWarning, match="label_undrawn=True"):
         ensemble.labels  # noqa: B018
+
+
+def test_distances_that_are_taken_for_features_are_pointed_out(iris):
+    D = cdist(iris[::5], iris[::5])
+    with pytest.warns(gs.StabilityWarning, match="looks like a matrix of distances"):
+        gs.fit_ensemble(D, 3, clusterer="hclust", n_replicates=3)
+    gs.fit_ensemble(np.triu(D), 3, clusterer="hclust", n_replicates=3)

@@ -4,21 +4,15 @@ The table is built once on the host, so no backend can round a threshold differe
 """
 
 import math
-from bisect import bisect_left
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
-from gpustab._ensemble.ensemble import Ensemble
 from gpustab._runtime.checks import check_probability
-from gpustab._runtime.errors import warn
 
 # Tail probabilities within this relative distance of the level are settled in exact arithmetic.
 _TOO_CLOSE = 1e-9
-
-# Replicates are enough when under this share of items lacks a link for want of shared draws.
-_TOLERATED_LOSS = 0.01
 
 
 def _as_written(value: float) -> Fraction:
@@ -99,38 +93,3 @@ def _exact_tail(trials: int, successes: int, chance: Fraction) -> Fraction:
         total += term
         term = term * count * (bottom - top) // ((trials - count + 1) * top)
     return Fraction(total, bottom**trials)
-
-
-def warn_if_too_few(ensemble: Ensemble, least_present: int, n_pairs: int, effect: str) -> int:
-    """Warn if chance alone leaves pairs present fewer than ``least_present`` times.
-
-    Return the number of replicates that would do, or 0 if there are enough.
-    """
-    table = ensemble._table
-    if least_present == 0 or ensemble.n_items < 2:
-        return 0
-    sampled = table.drawn_bits[:64]
-    chance = (np.bitwise_count(sampled).sum() / (len(sampled) * ensemble.n_items)) ** 2
-    partners = max(1, 2 * n_pairs / ensemble.n_items)
-
-    def is_enough(n_replicates: int) -> bool:
-        if n_replicates < least_present:
-            return False
-        # Chernoff's bound settles the usual case without waiting for SciPy to import.
-        expected = n_replicates * chance
-        margin = expected - least_present
-        if margin > 0 and math.exp(-(margin**2) / (2 * expected)) * partners <= _TOLERATED_LOSS:
-            return True
-        from scipy.special import betainc
-
-        short = betainc(n_replicates - least_present + 1, least_present, 1 - chance)
-        return short * partners <= _TOLERATED_LOSS
-
-    if is_enough(ensemble.n_replicates):
-        return 0
-    enough = bisect_left(range(2**40), True, key=is_enough)
-    warn(
-        f"{ensemble.n_replicates:,} replicates are too few: {effect}. "
-        f"Use at least {enough:,} replicates."
-    )
-    return enough

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from gpustab._analysis.link_rule import LinkRule, warn_if_too_few
+from gpustab._analysis.link_rule import LinkRule
 from gpustab._analysis.narrowing import search_of_cluster
+from gpustab._analysis.shared_draws import warn_if_kept_apart, warn_if_too_few
 from gpustab._backends import counting_backend, local_backend_name
 from gpustab._backends.protocol import Planes
 from gpustab._clique.bitsets import pack_rows
@@ -43,9 +44,10 @@ class EnsembleLinks:
         self.needed = rule.needed(ensemble.n_replicates)
 
     def warn_if_too_few(self) -> int:
-        return warn_if_too_few(
-            self.ensemble, self.rule.least_present(), self.rule.n_pairs, _TOO_FEW
-        )
+        ensemble, least_present = self.ensemble, self.rule.least_present()
+        if least_present:
+            warn_if_kept_apart(ensemble, "they cannot share a core", ensemble.reference)
+        return warn_if_too_few(ensemble, least_present, self.rule.n_pairs, _TOO_FEW)
 
     def among(self, items: np.ndarray) -> np.ndarray:
         planes = self._pack(items)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpustab._analysis.link_rule import warn_if_too_few
+from gpustab._analysis.shared_draws import warn_if_kept_apart, warn_if_too_few
 from gpustab._backends import counting_backend, device_backend
 from gpustab._backends.protocol import Backend, Planes
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
@@ -99,6 +99,7 @@ def cooccurrence(
     n_pairs = len(down) * len(across)
     counter = counting_backend(backend, count_threads(n_jobs), n_pairs, ensemble.n_replicates)
     effect = "some pairs are never drawn together, and get the prior 1/n"
+    warn_if_kept_apart(ensemble, "such pairs get the prior 1/n")
     warn_if_too_few(ensemble, 1, n_items * (n_items - 1) // 2, effect)
     strips = _probability_strips(ensemble, down, across, counter, progress)
     if isinstance(out, np.ndarray):

@@ -16,6 +16,7 @@ def lined_up(labels: Any, reference: Any) -> Any:
     if not runs or not all(isinstance(run, pd.Series) for run in runs):
         return labels
     if all(run.index.equals(runs[0].index) for run in runs):
+        warn_if_reordered("reference", reference, runs[0].index)
         return labels
     # A bootstrap sample names some items twice.
     table = pd.concat([run[~run.index.duplicated()] for run in runs], axis=1, sort=True).T

@@ -12,7 +12,7 @@ import numpy as np
 from gpustab._backends import local_backend_name
 from gpustab._ensemble.quick_bootstrap import draw_batch
 from gpustab._methods import get_method
-from gpustab._methods.distances import check_no_gaps
+from gpustab._methods.distances import check_no_gaps, warn_if_taken_for_features
 from gpustab._methods.protocol import Fits, Method, Problem, Samples
 from gpustab._runtime.checks import check_seed
 from gpustab._runtime.data import as_matrix, column_names, is_on_device, item_names
@@ -119,6 +119,8 @@ def plan_job(
         "none" if alters_values else "full",  # Each altered copy is fitted once.
     )
     method.check(problem)
+    if not is_on_device(matrix):
+        warn_if_taken_for_features(method, matrix)
     varies = alters_values or scheme._varies_rows(units)
     _warn_if_pointless(varies, problem.sample_size, getattr(method, "n_clusters", n_clusters))
     label_all = label_undrawn or method.always_labels_all or getattr(scheme, "out_of_bag", False)

@@ -10,6 +10,7 @@ from gpustab._methods.kmeans import check_enough_rows
 from gpustab._methods.protocol import Footprint, Method, Problem
 from gpustab._runtime.checks import check_count
 from gpustab._runtime.data import is_sparse
+from gpustab._runtime.errors import warn
 from gpustab._runtime.memory import require_memory
 from gpustab._runtime.threads import spans
 
@@ -20,6 +21,7 @@ Metric = str | Callable[[np.ndarray, np.ndarray], float]
 MAX_ITEMS_FOR_FULL_MATRIX = 10_000
 _BLOCK_VALUES = 2**22
 _KD_TREE_FEATURES = 12
+_MIN_ITEMS_TO_RECOGNISE = 5
 
 
 def check_distance_matrix(D: np.ndarray) -> None:
@@ -48,6 +50,20 @@ def check_no_gaps(method: Method, given: Any, D: np.ndarray) -> None:
             "The sparse matrix leaves out distances, which would count as 0. Pass all distances, or "
             "the features and a pipeline that begins with RadiusNeighborsTransformer."
         )
+
+
+def warn_if_taken_for_features(method: Method, X: np.ndarray) -> None:
+    if method.takes_distances or not _MIN_ITEMS_TO_RECOGNISE <= len(X) == X.shape[1]:
+        return
+    try:
+        check_distance_matrix(X)
+    except ValueError:
+        return
+    warn(
+        "X looks like a matrix of distances, but its columns are taken for features, and only its "
+        'rows are resampled. If it is one, use a clusterer with metric="precomputed", or '
+        "--distances in the command."
+    )
 
 
 class Distances:
