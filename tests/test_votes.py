@@ -166,3 +166,16 @@ def test_an_extra_winner_does_not_hide_a_cluster_that_wins_nothing():
     voter.box.majority[:] = 0, 0, 2, 2
     with pytest.warns(gs.StabilityWarning, match="only 1 of 2"):
         assert voter.result(None).degenerate
+
+
+def test_the_names_of_a_reference_stay_with_the_votes(command, tmp_path):
+    labels = [[0, 0, 0, 1, 1]] * 9 + [[0, 0, 2, 1, 1]]
+    assert gs.vote(gs.Ensemble.from_labels(labels, reference=labels[0])).cluster_names is None
+    ensemble = gs.Ensemble.from_labels(labels, reference=["yew"] * 3 + ["<ash>"] * 2)
+    votes = gs.vote(ensemble)
+    assert votes.cluster_names[votes.labels].tolist() == ["yew"] * 3 + ["<ash>"] * 2
+    ensemble.save(tmp_path / "named.npz")
+    assert "yew" in command("vote", tmp_path / "named.npz", "--out", tmp_path).stdout
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["cluster_names"] == ["<ash>", "yew", ""]
+    assert "&lt;ash&gt;" in (tmp_path / "report.html").read_text()

@@ -17,7 +17,13 @@ from gpustab._ensemble.direct import DirectCounts
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._runtime.checks import check_budget, check_count
 from gpustab._runtime.errors import warn
-from gpustab._runtime.labels import NOISE, encode_classes, members_of_clusters, warn_if_reordered
+from gpustab._runtime.labels import (
+    NOISE,
+    encode_classes,
+    members_of_clusters,
+    own_names,
+    warn_if_reordered,
+)
 from gpustab._runtime.memory import require_memory
 from gpustab._runtime.progress import progress_bar
 from gpustab._runtime.threads import count_threads
@@ -99,7 +105,7 @@ class Cores:
 
     @property
     def _has_names(self) -> bool:
-        return not np.array_equal(self.ensemble.cluster_names, np.arange(len(self.exact)))
+        return own_names(self.ensemble.cluster_names) is not None
 
     def _sizes(self) -> pd.DataFrame:
         table = pd.DataFrame(

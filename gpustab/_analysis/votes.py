@@ -12,7 +12,7 @@ from gpustab._analysis.matching import MATCHINGS
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._runtime.checks import check_choice, check_number, check_seed
 from gpustab._runtime.errors import warn
-from gpustab._runtime.labels import NOISE
+from gpustab._runtime.labels import NOISE, own_names
 from gpustab._runtime.progress import progress_bar
 
 _TRACE_EVERY = 20
@@ -39,6 +39,9 @@ class Votes:
         Those three scores as the replicates came in.
     degenerate : bool
         Whether some cluster of the reference wins no item.
+    cluster_names : (k,) array or None
+        What each cluster is called, if you supplied a reference that is not numbered from 0.
+        Clusters that only replicates have get an empty name.
     """
 
     probabilities: np.ndarray
@@ -51,6 +54,7 @@ class Votes:
     trace: pd.DataFrame
     degenerate: bool
     item_names: pd.Index | None
+    cluster_names: np.ndarray | None = None
 
     @property
     def n_replicates(self) -> int:
@@ -106,7 +110,7 @@ class Voter:
             and bool(np.ptp(recent) <= self.tol)
         )
 
-    def result(self, item_names: pd.Index | None) -> Votes:
+    def result(self, item_names: pd.Index | None, cluster_names: np.ndarray | None = None) -> Votes:
         if self.n_replicates not in self.trace:
             self.trace[self.n_replicates] = scores_of(self.box.counts)
         information, uncertainty, cic = self.trace[self.n_replicates]
@@ -122,6 +126,9 @@ class Voter:
             warn(
                 f"{n_unvoted:,} items were always noise or never drawn, so they have no vote and label -1."
             )
+        if cluster_names is not None:  # Replicates may have more clusters than the reference.
+            n_more = probabilities.shape[1] - len(cluster_names)
+            cluster_names = np.array([*cluster_names.tolist(), *[""] * n_more], object)
         trace = pd.DataFrame(list(self.trace.values()), list(self.trace))
         return Votes(
             probabilities=probabilities,
@@ -134,6 +141,7 @@ class Voter:
             trace=trace.rename_axis("replicates"),
             degenerate=bool(n_winners < self.n_clusters),
             item_names=item_names,
+            cluster_names=cluster_names,
         )
 
 
@@ -181,4 +189,4 @@ def vote(
             if voter.add(labels, None if predict else ensemble._drawn(replicate)):
                 break
             advance(1)
-    return voter.result(ensemble.item_names)
+    return voter.result(ensemble.item_names, own_names(ensemble.cluster_names))

@@ -37,6 +37,9 @@ def run(flags: Flags) -> None:
         name: getattr(votes, name)
         for name in ("n_replicates", "cic", "information", "uncertainty", "degenerate")
     }
+    if votes.cluster_names is not None:
+        summary["cluster_names"] = [str(name) for name in votes.cluster_names]
+        table.insert(0, "name", summary["cluster_names"])
     lines = ["", *output.table_lines(table), "", f"{votes._headline()}."]
     if dataset.classes is not None:
         summary["purity"] = purity(
