@@ -105,13 +105,13 @@ def cooccurrence(result: Cores, *, ax: Axes | None = None) -> Axes:
     order = np.lexsort((-steadiness, result.labels[items] < 0, block))
     image = ax.imshow(shares[np.ix_(order, order)], "Blues", vmin=0, vmax=1)
     ax.figure.colorbar(image, ax=ax, shrink=0.8, label="Share of replicates together")
-    ends = np.cumsum(sizes[:-1]) - 0.5
+    ends = np.cumsum(sizes) - 0.5
     for end in ends[ends < len(items) - 1][:60]:
         ax.axhline(end, color=style.GREY, linewidth=0.4)
         ax.axvline(end, color=style.GREY, linewidth=0.4)
-    style.name_ticks(
-        ax.yaxis, ends - np.divide(sizes[:-1], 2), source.cluster_names, len(items) / 45
-    )
+    names = [*source.cluster_names, *["noise"] * (sizes[-1] > 0)]
+    middles = (ends - np.divide(sizes, 2))[: len(names)]
+    style.name_ticks(ax.yaxis, middles, names, len(items) / 45)
     ax.set(xticks=[], xlabel="Items, in the same order", ylabel="Items, by cluster")
     ax.spines[:].set_visible(True)
     style.note_sample(ax, len(items), len(result.labels))
@@ -196,6 +196,11 @@ def membership(votes: Votes, *, ax: Axes | None = None) -> Axes:
     for cluster in range(tops.shape[1] - 1):
         colour = style.colour_of(cluster)
         ax.stairs(tops[:, cluster + 1], baseline=tops[:, cluster], fill=True, color=colour, lw=0)
+    if tops.shape[1] - 1 > len(style.PALETTE):
+        # Colours repeat, so the votes that an item's own cluster did not get are made paler.
+        rows, winners = np.arange(len(items)), votes.labels[items].clip(0)
+        for low, high in ((0, tops[rows, winners]), (tops[rows, winners + 1], tops[:, -1])):
+            ax.stairs(high, baseline=low, fill=True, color="white", alpha=0.6, lw=0)
     ax.set_ylabel("Share of votes")
     return ax
 
@@ -251,7 +256,8 @@ def _stripes(votes: Votes, ax: Axes | None) -> tuple[Axes, np.ndarray]:
     items = np.concatenate([part[np.argsort(-votes.gsd[part], kind="stable")] for part in samples])
     sizes = np.array([len(part) for part in samples[:-1]])
     winners = np.flatnonzero(sizes)
-    style.name_ticks(ax.xaxis, (sizes.cumsum() - sizes / 2)[winners], winners, len(items) / 45)
+    names = np.array(votes._shown_names, object)[winners]
+    style.name_ticks(ax.xaxis, (sizes.cumsum() - sizes / 2)[winners], names, len(items) / 45)
     for end in sizes.cumsum()[:60]:
         ax.axvline(end, color="white", linewidth=1)
     ax.set(xlim=(0, len(items)), ylim=(0, 1), xlabel="Items, by winning cluster")

@@ -143,7 +143,8 @@ class Bootstrap(_RowResampler):
     out_of_bag : bool
         Count pairs among the items that were *not* fitted. ``in_bag`` then marks those.
     stratify : bool
-        Draw from each class of ``y`` in proportion, and at least one item.
+        Draw from each class of ``y`` in proportion, and at least one item. Each class's number is
+        rounded by itself, so with small classes the total may differ from ``size``.
     features : float or int
         The share or number of features that each replicate sees, chosen at random.
     """

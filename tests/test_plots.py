@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
@@ -38,6 +39,7 @@ def test_the_heatmap_is_the_consensus_reordered(cores, ax):
     image = gs.plots.cooccurrence(cores, ax=ax).images[0].get_array()
     assert_allclose(np.sort(image.sum(axis=1)), np.sort((together / present).sum(axis=1)))
     assert image[: cores.core_sizes[0], : cores.core_sizes[0]].min() >= 0.9
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["0", "1", "2", "noise"]
 
 
 def test_core_sizes_are_those_of_find_cores(cores, ax):
@@ -118,3 +120,17 @@ def test_distances_are_placed_as_their_points_were():
     X = np.random.default_rng(0).random((1200, 2))
     points = plane_of_distances(cdist(X, X)).points
     assert_allclose(cdist(points, points), cdist(X, X), atol=1e-8)
+
+
+def test_votes_for_two_clusters_of_one_colour_look_different(ax):
+    reference = np.arange(8).repeat(5)
+    labels = np.tile(reference, (20, 1))
+    labels[:8, 4] = 7
+    names = np.array(list("abcdefgh"))
+    gs.plots.membership(gs.vote(gs.Ensemble.from_labels(labels, reference=names[reference])), ax=ax)
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == names.tolist()
+    (canvas := FigureCanvasAgg(ax.figure)).draw()
+    pixels = np.asarray(canvas.buffer_rgba())[::-1]
+    places = ax.transData.transform([(2.5, 0.3), (2.5, 0.8), (4.5, 0.3), (4.5, 0.8)]).astype(int)
+    sure_low, sure_high, split_low, split_high = (pixels[y, x].tolist() for x, y in places)
+    assert sure_low == sure_high == split_low != split_high

@@ -247,3 +247,60 @@ def test_wide_data_get_inner_products_only_for_many_fits(monkeypatch, options, n
     selection = gs.select_k(X, [3], n_replicates=20, backend="numba", random_state=0, **options)
     assert len(built) == n_tables
     assert "gap" in options.values() or selection.best_k == 3
+
+
+@pytest.mark.parametrize("name", ["pair_jaccard", "normalized_instability_model_free"])
+def test_resamples_that_barely_overlap_do_not_count_as_disagreeing(name):
+    angles = np.arange(3000) % 7 * 2 * np.pi / 7
+    X = np.random.default_rng(0).normal(25 * np.c_[np.cos(angles), np.sin(angles)])
+    small = gs.resamplers.Subsample(size=100)
+    with pytest.warns(gs.StabilityWarning, match="share too few items"):
+        choice = gs.select_k(X, [2, 7, 9], name, resampler=small, random_state=0)
+    assert choice.scores.loc[7, name] == 0 < choice.scores.loc[2, name]
+
+
+def test_pair_jaccard_still_counts_against_a_clusterer_that_joins_nothing():
+    def lazy(rows, k):
+        return np.full(len(rows), -1) if k == 5 else KMeans(k).fit_predict(rows)
+
+    choice = gs.select_k(
+        THREE, [3, 5], "pair_jaccard", clusterer=lazy, n_replicates=6, random_state=0
+    )
+    assert choice.scores.loc[5, "pair_jaccard"] == 1
+
+
+@largest_is_fine
+def test_prediction_strength_retries_and_reports_failed_fits():
+    def choice_if(fails):
+        def fussy(rows, k, random_state):
+            if fails(k, random_state):
+                raise RuntimeError("no convergence")
+            return KMeans(k, random_state=random_state).fit_predict(rows)
+
+        return gs.select_k(
+            THREE, [2, 3], "prediction_strength", clusterer=fussy, n_replicates=20, random_state=0
+        )
+
+    # One fit in eight spoils about a quarter of the splits, but six in a row next to never.
+    retried = choice_if(lambda k, seed: seed % 8 == 0)
+    assert retried.replicate_scores["prediction_strength"].notna().sum(axis=1).tolist() == [10, 10]
+    with pytest.warns(gs.StabilityWarning, match="k=2, 10 of 10 splits.*no convergence"):
+        assert choice_if(lambda k, seed: k == 2).best_k == 3
+    with pytest.warns(gs.StabilityWarning), pytest.raises(ValueError, match="no convergence"):
+        choice_if(lambda k, seed: True)
+
+
+def test_prediction_strength_gives_no_score_without_a_pair_to_test():
+    X = np.random.default_rng(0).normal(size=(20, 2))
+    with pytest.warns(gs.StabilityWarning, match="too few .* k=10.*under 4"):
+        choice = gs.select_k(X, [2, 10], "prediction_strength", n_replicates=20, random_state=0)
+    assert np.isnan(choice.scores.loc[10, "prediction_strength"])
+    assert choice.best_k < 10
+
+
+def test_candidates_that_are_all_too_large_are_no_evidence_against_clusters():
+    choice = gs.select_k(THREE, [6, 7], "prediction_strength", n_replicates=20, random_state=0)
+    said = repr(choice) + repr(report_of_selection(choice, True))
+    assert choice.best_k == 1
+    assert "no evidence" not in said
+    assert "-k 2-6" in said

@@ -178,4 +178,5 @@ def test_the_names_of_a_reference_stay_with_the_votes(command, tmp_path):
     assert "yew" in command("vote", tmp_path / "named.npz", "--out", tmp_path).stdout
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["cluster_names"] == ["<ash>", "yew", ""]
+    assert pd.read_csv(tmp_path / "items.csv")["cluster_name"].tolist()[2:4] == ["yew", "<ash>"]
     assert "&lt;ash&gt;" in (tmp_path / "report.html").read_text()

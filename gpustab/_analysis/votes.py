@@ -73,6 +73,12 @@ class Votes:
         table.insert(0, "size", np.bincount(self.labels[self.labels >= 0], minlength=len(table)))
         return table.rename_axis("cluster")
 
+    @property
+    def _shown_names(self) -> list[str]:
+        if self.cluster_names is None:
+            return [str(cluster) for cluster in range(self.probabilities.shape[1])]
+        return [str(name) or f"unnamed {at}" for at, name in enumerate(self.cluster_names)]
+
     def _headline(self) -> str:
         return (
             f"Votes of {self.n_replicates:,} replicates: CIC {self.cic:.3f} = information "

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from gpustab._analysis.purity import purity
 from gpustab._analysis.streamed_votes import fit_and_vote
 from gpustab._analysis.votes import Votes, check_voting, vote
@@ -52,10 +55,14 @@ def run(flags: Flags) -> None:
     def files() -> dict[str, output.Content]:
         from gpustab._report.of_votes import report_of_votes
 
+        items = votes.items()
+        if votes.cluster_names is not None:
+            names = np.array([*votes._shown_names, None], object)
+            items["cluster_name"] = pd.Categorical(names[votes.labels])
         report = report_of_votes(votes, saved.can_choose_k(flags, ensemble))
         return {
             **report_file(report, flags, summary),
-            "items.csv": output.items_csv(votes.items(), dataset),
+            "items.csv": output.items_csv(items, dataset),
             **saved.ensemble_file(flags, ensemble, dataset),
         }
 

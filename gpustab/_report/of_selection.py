@@ -20,6 +20,8 @@ def report_of_selection(selection: Selection, has_features: bool) -> Report:
         if best > 1
         else Advice("Clusters may hide behind differing units or idle features:", "--scale --pca N")
     ]
+    if selection._may_want_smaller_k:
+        advice.insert(0, Advice("Try fewer clusters:", f"-k 2-{selection.scores.index[0]}"))
     if selection.p_value is None and has_features:
         advice.append(Advice("Test whether there are any clusters at all:", "--null-test"))
     if len(names) == 1:
@@ -50,6 +52,8 @@ def _title(selection: Selection) -> str:
         return f"The data support {selection.best_k} clusters best"
     if selection._is_significant:
         return f"The data are clustered, but {selection.scores.columns[0]} finds no k for them"
+    if selection._may_want_smaller_k:
+        return "None of these numbers of clusters suits the data"
     return "There is no evidence of clusters"
 
 

@@ -16,7 +16,7 @@ def report_of_votes(votes: Votes, can_choose_k: bool) -> Report:
     table = votes.summary().reset_index()
     table.columns = table.columns.str.capitalize().str.replace("Gsd", "GSD")
     if votes.cluster_names is not None:
-        table.insert(1, "Name", [str(name) for name in votes.cluster_names])
+        table["Cluster"] = votes._shown_names
     is_firm = table["Probability"] >= _SURE
     findings = [
         f"{clusters(names)} {'win their' if names[1:] else 'wins its'} items with {words} {_SURE:.0%} of "

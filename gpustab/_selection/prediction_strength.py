@@ -2,41 +2,66 @@
 
 import numpy as np
 
-from gpustab._ensemble.job import Runner
-from gpustab._methods.protocol import Samples
+from gpustab._ensemble.executors import run_once
+from gpustab._ensemble.job import ATTEMPTS, Job, Runner
+from gpustab._methods.protocol import Fitter, Samples
+from gpustab._runtime.errors import warn
 from gpustab._runtime.labels import contingency
 from gpustab._selection.study import Score, Study, stream
 
 CUTOFF = 0.8
+_MIN_MEAN_SIZE = 3  # Of a half's clusters. Below it, only the very closest pairs are tested.
 
 
 def prediction_strength(study: Study, k: int) -> Score:
     """Each split takes two fits, so there are half as many splits as replicates."""
     job = study.plan(k)
-    fitter = Runner(job).fitter
+    fitter, n_splits = Runner(job).fitter, study.n_replicates // 2
+    if job.n_items < 2 * _MIN_MEAN_SIZE * k:
+        warn(
+            f"Half of {job.n_items} items is too few for prediction_strength to judge k={k}. "
+            f"Keep the candidates under {job.n_items // (2 * _MIN_MEAN_SIZE) + 1}, or use another criterion."
+        )
 
-    def split(number: int) -> float:
-        generator = stream(job, "halves", number)
+    def strength_or_nan(number: int) -> float:
+        strength = _split_strength(job, fitter, number)
+        return np.nan if isinstance(strength, Exception) else strength
+
+    strengths = study.map(f"strength-{k}-{n_splits}", strength_or_nan, n_splits, job.thread_bytes())
+    if len(failed := np.flatnonzero(np.isnan(strengths))):
+        # Only numbers come back from a checkpoint, so one split is repeated for its error.
+        outcome = run_once(fitter.parallelism, lambda: _split_strength(job, fitter, int(failed[0])))
+        cause = ""
+        if isinstance(outcome, Exception):
+            study.last_error, cause = outcome, f" One error was {outcome!r}."
+        warn(
+            f"At k={k}, {len(failed):,} of {n_splits:,} splits were dropped, as their fits failed.{cause}"
+        )
+    return Score.mean_of(strengths[np.isfinite(strengths)])
+
+
+def _split_strength(job: Job, fitter: Fitter, number: int) -> float | Exception:
+    """Other halves are drawn after a failed fit."""
+    generator = stream(job, "halves", number)
+    for _ in range(ATTEMPTS):
         half = generator.permutation(job.units.n_units) % 2 == 0
         if job.units.unit_of_item is not None:
             half = half[job.units.unit_of_item]
         sides = np.array([half, ~half], np.int64)
         seeds = [int(generator.integers(2**32)) for _ in sides]
         first, second = fitter.fit(Samples(sides, seeds, True))
-        if isinstance(first, Exception) or isinstance(second, Exception):
-            return np.nan
-        return (
-            worst_share(first[half], second[half]) + worst_share(second[~half], first[~half])
-        ) / 2
-
-    n_splits = study.n_replicates // 2
-    strengths = study.map(f"strength-{k}-{n_splits}", split, n_splits, job.thread_bytes())
-    return Score.mean_of(strengths[~np.isnan(strengths)])
+        if not (isinstance(first, Exception) or isinstance(second, Exception)):
+            shares = (
+                worst_share(first[half], second[half]),
+                worst_share(second[~half], first[~half]),
+            )
+            return sum(shares) / 2
+    return next(fit for fit in (first, second) if isinstance(fit, Exception))
 
 
 def worst_share(own: np.ndarray, predicted: np.ndarray) -> float:
-    """The least share of any own cluster's pairs that the prediction keeps together."""
+    """The least share of any own cluster's pairs that the prediction keeps together; inf if none."""
     sizes = np.bincount(own[own >= 0]).astype(float)
     table = contingency(own, predicted, (len(sizes), int(predicted.max()) + 1)).astype(float)
     kept, pairs = (table * (table - 1)).sum(axis=1), sizes * (sizes - 1)
-    return float((kept[pairs > 0] / pairs[pairs > 0]).min(initial=1))
+    return float((kept[pairs > 0] / pairs[pairs > 0]).min(initial=np.inf))

@@ -9,6 +9,28 @@ from gpustab._analysis.votes import vote
 from gpustab._runtime.errors import warn
 from gpustab._selection.study import Score, Study
 
+_SHARE_WORTH_A_WARNING = 0.1
+
+
+def _can_judge(study: Study, k: int, pairs: np.ndarray, is_undefined: np.ndarray) -> np.ndarray:
+    """Which comparisons on shared items count.
+
+    One that is 0 / 0 counts against trivial clusterings. Between others, it only shows that they
+    share few items.
+    """
+    if not is_undefined.any():
+        return ~is_undefined
+    ensemble = study.ensemble(k)
+    with_itself = np.arange(ensemble.n_replicates).repeat(2).reshape(-1, 2)
+    own = compare(ensemble._labels, with_itself, ensemble._drawn_bits, study.n_threads)
+    counted = ~is_undefined | (own.chance_distance() == 0)[pairs].all(axis=1)
+    if (share := 1 - counted.mean()) > _SHARE_WORTH_A_WARNING:
+        warn(
+            f"At k={k}, {share:.0%} of the comparisons are left out, as the two resamples share too "
+            "few items. Draw larger ones, or use normalized_instability."
+        )
+    return counted
+
 
 def _successive(study: Study, k: int, model_free: bool) -> Agreement:
     ensemble = study.ensemble(k)
@@ -25,12 +47,16 @@ def instability(study: Study, k: int, model_free: bool = False) -> Score:
 
 def normalized_instability(study: Study, k: int, model_free: bool = False) -> Score:
     agreement = _successive(study, k, model_free)
-    if n_trivial := np.count_nonzero(agreement.chance_distance() == 0):
+    is_undefined = agreement.chance_distance() == 0
+    counted = np.ones(len(is_undefined), bool)
+    if model_free:
+        counted = _can_judge(study, k, successive_pairs(2 * len(counted)), is_undefined)
+    if n_trivial := np.count_nonzero(is_undefined & counted):
         warn(
             f"At k={k}, {n_trivial} comparisons are between trivial clusterings (one cluster, or all "
             "items apart). Each counts as normalised instability 1, no better than chance."
         )
-    return Score.mean_of(agreement.normalized_distance())
+    return Score.mean_of(agreement.normalized_distance()[counted])
 
 
 def pair_jaccard(study: Study, k: int) -> Score:
@@ -38,10 +64,11 @@ def pair_jaccard(study: Study, k: int) -> Score:
     ensemble = study.ensemble(k)
     m = ensemble.n_replicates
     pairs = np.transpose(np.triu_indices(m, 1))
-    distances = compare(
-        ensemble._labels, pairs, ensemble._drawn_bits, study.n_threads
-    ).jaccard_distance()
-    score = Score.mean_of(np.bincount(pairs.ravel(), distances.repeat(2), m) / max(m - 1, 1))
+    agreement = compare(ensemble._labels, pairs, ensemble._drawn_bits, study.n_threads)
+    counted = _can_judge(study, k, pairs, agreement.in_first + agreement.in_second == 0)
+    sides, distances = pairs[counted].ravel(), agreement.jaccard_distance()[counted].repeat(2)
+    sums, n_terms = np.bincount(sides, distances, m), np.bincount(sides, minlength=m)
+    score = Score.mean_of(sums[n_terms > 0] / n_terms[n_terms > 0])
     return score._replace(error=2 * score.error)  # Each replicate is on both sides of the mean.
 
 

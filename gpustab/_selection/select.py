@@ -61,7 +61,10 @@ class Selection:
     def cores(
         self, k: int | None = None, *, alpha: float = 0.1, confidence: float | None = None
     ) -> Cores:
-        """The cores for ``best_k`` or another candidate, with no refit."""
+        """The cores for ``best_k`` or another candidate, with no refit.
+
+        ``alpha`` is independent of the one that `select_k` had for "weak_fraction".
+        """
         if (k := self.best_k if k is None else k) not in self.ensembles:
             raise ValueError(
                 f"No resamples were clustered for k={k}, only for {list(self.ensembles)}. "
@@ -73,7 +76,14 @@ class Selection:
     def _is_significant(self) -> bool:
         return self.p_value is not None and self.p_value <= LEVEL
 
+    @property
+    def _may_want_smaller_k(self) -> bool:
+        """Whether a criterion rejects every candidate, but smaller ones were not tried."""
+        return self.best_k == 1 and self.p_value is None and self.scores.index[0] > 2
+
     def _headline(self) -> str:
+        if self._may_want_smaller_k:
+            return f"No candidate suits {self.scores.columns[0]}, so best k = 1; try from k = 2"
         test = "" if self.p_value is None else f" (p = {self.p_value:.3g} against unclustered data)"
         if self.best_k == 1 and not self._is_significant:
             return f"There is no evidence of clusters{test}: best k = 1"
@@ -175,8 +185,8 @@ def select_k(
         picks = {name: CRITERIA[name].choose(study, scores[name]) for name in names}
         if (best_k := picks[names[0]][0]) is None:
             raise ValueError(
-                f"{names[0]} is undefined for every k: the resamples share too few items"
-            )
+                f"{names[0]} is undefined for every k: {_cause(study)}"
+            ) from study.last_error
         p_value = null_p_value(study, progress) if null_test else None
     if p_value is not None and p_value > LEVEL:
         best_k = 1
@@ -217,6 +227,12 @@ def _score(study: Study, names: list[str], progress: bool | None) -> dict[str, d
                 scores[name][k] = CRITERIA[name].score(study, k)
             advance(1)
     return scores
+
+
+def _cause(study: Study) -> str:
+    if study.last_error:
+        return f"the fits failed, with {study.last_error!r}"
+    return "the resamples share too few items, or put no two of them together"
 
 
 def _check_candidates(k_values: Iterable[int]) -> list[int]:

@@ -53,6 +53,8 @@ class Study:
     checkpoint: Checkpoint | None
     has_client: bool
     ensembles: dict[int, Ensemble] = field(default_factory=dict)
+    last_error: Exception | None = None
+    """Of a fit that a criterion did without."""
     _references: dict[int, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
