@@ -217,6 +217,7 @@ def test_logs_and_unread_settings_may_change(iris, tmp_path, fitted, body):
         (make_pipeline(DBSCAN(metric="precomputed")), True),
     ],
 )
+@pytest.mark.filterwarnings("ignore:X looks like a matrix of distances")
 def test_a_checkpoint_without_the_digest_of_variables_resumes(
     iris, tmp_path, fitted, monkeypatch, clusterer, is_wrong
 ):
@@ -267,3 +268,53 @@ def test_the_commands(command, iris_csv, tmp_path, fitted, name):
     fitted.clear()
     assert (command(*arguments, "--json").stdout, first.returncode) == (first.stdout, 0)
     assert fitted == []
+
+
+def halves_unless(fails):
+    def halves(rows, random_state):
+        if fails(random_state):
+            raise OSError("the server is down")
+        return rows[:, 0] > 5.8
+
+    return halves
+
+
+def test_replicates_dropped_in_an_outage_are_fitted_on_resuming(iris, tmp_path, fitted):
+    outage = set()
+    options = {"clusterer": halves_unless(lambda _: len(fitted) in outage), "random_state": 0}
+    unbroken = gs.fit_ensemble(iris, n_replicates=40, n_jobs=1, **options)
+
+    def resumed(n_replicates):
+        fitted.clear()
+        return gs.fit_ensemble(
+            iris, n_replicates=n_replicates, n_jobs=1, checkpoint=tmp_path, **options
+        )
+
+    outage.update(range(21, 41))
+    with pytest.warns(gs.StabilityWarning, match="dropped"):
+        n_kept = resumed(40).n_replicates
+    outage.clear()
+    assert (resumed(30).n_replicates, fitted) == (30, list(range(n_kept, 30)))
+    ensemble = resumed(40)
+    assert fitted == list(range(30, 40))
+    assert_same_ensemble(ensemble, unbroken)
+    assert (resumed(40).n_replicates, fitted) == (40, [])
+
+
+def test_replicates_that_always_fail_are_soon_left_alone(iris, tmp_path, fitted):
+    options = {"clusterer": halves_unless(lambda seed: seed % 4), "n_jobs": 1, "random_state": 0}
+    options["reference"], runs = np.zeros(150), []
+    for _ in range(2):
+        fitted.clear()
+        with pytest.warns(gs.StabilityWarning, match="dropped.*server is down"):
+            runs.append(gs.fit_ensemble(iris, n_replicates=200, checkpoint=tmp_path, **options))
+    assert 3 <= len(fitted) < runs[0].settings["n_dropped"] / 2
+    assert_same_ensemble(*runs)
+
+
+@pytest.mark.parametrize("harm", [Path.unlink, lambda path: path.write_bytes(b"PK")])
+def test_a_lost_manifest_is_named(iris, tmp_path, harm):
+    gs.fit_ensemble(iris, 3, n_replicates=5, checkpoint=tmp_path)
+    harm(tmp_path / "checkpoint.npz")
+    with pytest.raises(ValueError, match=r"checkpoint\.npz is .*Restore that file"):
+        gs.fit_ensemble(iris, 3, n_replicates=5, checkpoint=tmp_path)

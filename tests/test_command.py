@@ -132,3 +132,12 @@ def test_a_setting_of_another_clusterer_is_refused(command, iris_csv):
         "--trim does not apply to --clusterer kmeans"
         in command("cores", iris_csv, "-k", 2, "--trim", 0.1).stderr
     )
+
+
+def test_a_folder_in_the_place_of_a_result_is_refused_before_any_is_written(
+    command, iris_csv, tmp_path
+):
+    (tmp_path / "report.html").mkdir()
+    done = command("cores", iris_csv, "-k", 3, "--out", tmp_path)
+    assert "report.html is a folder" in done.stderr
+    assert not (tmp_path / "items.csv").exists()

@@ -5,16 +5,19 @@ import os
 import pickle
 import signal
 import socket
+from concurrent.futures import CancelledError
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster
+from distributed.comm import CommClosedError
 from numpy.testing import assert_array_equal
 from sklearn.base import clone
 from sklearn.mixture import GaussianMixture
 
 import gpustab as gs
 from gpustab._cli import scheduler
+from gpustab._ensemble import places
 from gpustab._ensemble.collector import Collector
 from tests.cases import assert_same_ensemble
 
@@ -129,3 +132,58 @@ def test_a_closed_client_is_named(client, iris):
         pass
     with pytest.raises(ValueError, match="client is closed"):
         gs.fit_ensemble(iris, 3, client=closed)
+
+
+def test_an_error_that_cannot_be_pickled_is_a_failed_fit_like_another(client, iris):
+    class FitError(Exception):
+        def __init__(self, code, text):
+            super().__init__(f"{code}: {text}")
+
+    def fussy(rows, random_state):
+        if random_state % 4 == 0:
+            raise FitError(3, "no convergence")
+        return rows[:, 0] > 5.8
+
+    options = {"clusterer": fussy, "n_replicates": 40, "random_state": 0}
+    there = gs.fit_ensemble(iris, client=client, **options)
+    assert there.settings["n_failed_fits"] > 0
+    assert_same_ensemble(there, gs.fit_ensemble(iris, **options))
+
+
+def test_the_data_are_sent_again_if_a_worker_dies_meanwhile(client, iris, monkeypatch):
+    register, faults = client.register_plugin, [CommClosedError()]
+
+    def flaky(*arguments, **options):
+        register(*arguments, **options)
+        if faults:
+            raise faults.pop()
+
+    monkeypatch.setattr(client, "register_plugin", flaky)
+    assert gs.fit_ensemble(iris, 3, n_replicates=10, client=client).n_replicates == 10
+    assert not faults
+
+
+@pytest.mark.parametrize(("seconds", "largest"), [(1e-9, 1), (1e9, 10)])
+def test_tasks_are_as_short_as_the_pace_demands(client, iris, monkeypatch, seconds, largest):
+    sizes, add = [], Collector.add
+    monkeypatch.setattr(places, "_TASK_SECONDS", seconds)
+    monkeypatch.setattr(
+        Collector, "add", lambda self, batch: sizes.append(len(batch.labels)) or add(self, batch)
+    )
+    client.wait_for_workers(2)
+    gs.fit_ensemble(iris, 3, n_replicates=240, client=client)
+    assert (sizes[0], max(sizes), sum(sizes)) == (1, largest, 240)
+
+
+@pytest.mark.parametrize("error", [KilledWorker("task", None, 3), CancelledError()])
+def test_a_failing_cluster_is_one_line_of_the_command(
+    client, command, iris_csv, monkeypatch, error
+):
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr(places.Remote, "run", fail)
+    done = command("cores", iris_csv, "-k", 3, "--scheduler", client.scheduler.address)
+    assert done.returncode == 1
+    assert done.stderr.startswith("gpustab: error:")
+    assert "same command resumes" in done.stderr

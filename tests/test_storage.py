@@ -1,3 +1,4 @@
+import errno
 import io
 import json
 import zipfile
@@ -148,6 +149,17 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
         ensemble.save(saved)
     assert list(saved.parent.iterdir()) == [saved]
     assert saved.read_bytes() == before
+
+
+def test_a_full_disk_is_reported_with_the_name_of_the_file(saved, monkeypatch):
+    def fail(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    ensemble = gs.Ensemble.load(saved)
+    monkeypatch.setattr(np.lib.format, "write_array", fail)
+    with pytest.raises(OSError, match="No space") as seen:
+        ensemble.save(saved)
+    assert seen.value.filename == str(saved)
 
 
 @pytest.mark.parametrize(("name", "flags"), [("cores", ["--alpha", 0.3]), ("vote", [])])

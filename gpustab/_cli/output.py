@@ -19,6 +19,7 @@ from gpustab._files.dataset import Dataset
 from gpustab._files.escaping import for_spreadsheet, for_terminal
 from gpustab._runtime.atomic import replacing
 
+_COMMON_FILES = ("report.html", "summary.json")
 _OPTIONAL_FILES = ("items.csv", "scores.csv", "ensemble.npz")
 
 Content = bytes | Callable[[Path], object]
@@ -32,6 +33,8 @@ def begin(flags: Mapping[str, Any], account: list[str], table: str = "items.csv"
         raise click.UsageError("--checkpoint needs a folder of its own; it may be inside --out.")
     _check_writable(out)
     if out:
+        for path in filter(Path.is_dir, (out / name for name in (table, *_COMMON_FILES))):
+            raise ValueError(f"{path} is a folder, so the results cannot be written. Change --out.")
         for source in filter(None, (flags["file"], flags.get("population"))):
             _check_spared(source, out, table)
     invocation().account = account
@@ -79,7 +82,7 @@ def _check_writable(folder: Path | None) -> None:
 def _check_spared(source: str, folder: Path, table: str) -> None:
     # A saved ensemble is never written over itself.
     own = () if is_saved_ensemble(source) else ("ensemble.npz",)
-    for path in (folder / name for name in (table, "report.html", "summary.json", *own)):
+    for path in (folder / name for name in (table, *_COMMON_FILES, *own)):
         with suppress(OSError):  # Either may be no file.
             if os.path.samestat(
                 path.stat(), os.stat(sys.stdin.fileno() if source == "-" else source)

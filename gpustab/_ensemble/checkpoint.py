@@ -1,6 +1,6 @@
 """A folder in which a run keeps its finished work, so that the same call can resume it.
 
-Every file is written whole or not at all, and a damaged one is simply computed again.
+Every file is written whole or not at all, and damaged results are simply computed again.
 """
 
 import os
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gpustab._ensemble.identity import differences, doubt_about, identity_of
-from gpustab._ensemble.job import Batch, Job
+from gpustab._ensemble.job import BATCH_ARRAYS, Batch, Job
 from gpustab._ensemble.storage import check_labels
 from gpustab._runtime.archive import DamagedFileError, read_archive, write_archive
 from gpustab._runtime.errors import warn
@@ -39,11 +39,19 @@ class Checkpoint:
         self._write(path, "checkpoint array", {}, {"values": values})
         return values
 
-    def finished_batches(self, n_replicates: int, n_items: int) -> Iterator[Batch]:
-        """The stored replicates from 0 on, up to the first gap."""
+    def finished_batches(
+        self, n_replicates: int, n_items: int, mend: Callable[[Batch], Batch]
+    ) -> Iterator[Batch]:
+        """The stored replicates from 0 on, up to the first gap. What ``mend`` recovers is kept."""
         start = 0
-        while start < n_replicates and (batch := self._read_batch(start, n_replicates, n_items)):
-            yield batch
+        while start < n_replicates and (stored := self._read_batch(start, n_items)):
+            batch = mend(stored)
+            if not np.array_equal(batch.attempts, stored.attempts):
+                self._write_piece([batch])
+            wanted = slice(n_replicates - start)
+            yield batch._replace(
+                **{name: getattr(batch, name)[wanted] for name in ("replicates", *BATCH_ARRAYS)}
+            )
             start = batch.replicates.stop
 
     def add(self, batch: Batch) -> None:
@@ -59,23 +67,24 @@ class Checkpoint:
     def flush(self) -> None:
         batches, self._waiting = self._waiting, []
         if batches:
-            first = batches[0]
-            header = {"backend": first.backend, "labels_all": first.labels_all}
-            arrays = {
-                name: np.concatenate([getattr(batch, name) for batch in batches])
-                for name in ("labels", "drawn_bits", "attempts")
-            }
-            self._write(self._piece(first.replicates.start), "checkpoint piece", header, arrays)
+            self._write_piece(batches)
             self._written = time.monotonic()
+
+    def _write_piece(self, batches: list[Batch]) -> None:
+        first = batches[0]
+        header = {"backend": first.backend, "labels_all": first.labels_all}
+        arrays = {
+            name: np.concatenate([getattr(batch, name) for batch in batches])
+            for name in BATCH_ARRAYS
+        }
+        self._write(self._piece(first.replicates.start), "checkpoint piece", header, arrays)
 
     def _piece(self, start: int) -> Path:
         return self.folder / f"replicates-{start}.npz"
 
-    def _read_batch(self, start: int, stop: int, n_items: int) -> Batch | None:
+    def _read_batch(self, start: int, n_items: int) -> Batch | None:
         with _if_sound(), read_archive(self._piece(start), "checkpoint piece") as (header, arrays):
-            labels, bits, attempts = (
-                arrays[name][: stop - start] for name in ("labels", "drawn_bits", "attempts")
-            )
+            labels, bits, attempts = (arrays[name] for name in BATCH_ARRAYS)
             check_labels(labels, bits)
             if labels.shape != (len(attempts), n_items):
                 raise ValueError("it does not fit the data")
@@ -151,14 +160,19 @@ def _stored_identity(
 ) -> dict[str, Any] | None:
     """None if no run has begun in the folder; an error if another one has."""
     if not (folder / _MANIFEST).exists():
+        if any(folder.glob("replicates-*.npz")):
+            raise _without_manifest(folder, "missing")
         ours = {folder / _LOCK, *folder.glob(_DRAFTS)}
         if folder.is_file() or (folder.exists() and set(folder.iterdir()) - ours):
             raise ValueError(
                 f"{folder} exists and is not a checkpoint. Name a new or empty folder."
             )
         return None
-    with read_archive(folder / _MANIFEST, "checkpoint") as (header, _):
-        stored, seed = dict(header["identity"]), int(header["identity"]["seed"])
+    try:
+        with read_archive(folder / _MANIFEST, "checkpoint") as (header, _):
+            stored, seed = dict(header["identity"]), int(header["identity"]["seed"])
+    except DamagedFileError as error:
+        raise _without_manifest(folder, "cut short or damaged") from error
     own = identity | ({"seed": seed} if adopt_seed else {})
     if different := differences(stored, own):
         raise ValueError(
@@ -166,3 +180,10 @@ def _stored_identity(
             "Repeat that run's settings, or name another folder."
         )
     return stored
+
+
+def _without_manifest(folder: Path, fault: str) -> DamagedFileError:
+    return DamagedFileError(
+        f"{folder / _MANIFEST} is {fault}, so nothing shows which run the checkpoint is of. "
+        "Restore that file, or name a new folder."
+    )

@@ -12,6 +12,7 @@ from gpustab._ensemble.collector import Collector
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._ensemble.foreign import read_reference
 from gpustab._ensemble.job import Batch, Job, plan_job
+from gpustab._ensemble.mending import Mender
 from gpustab._ensemble.places import Local, Remote, place_for
 from gpustab._ensemble.storage import check_reference
 from gpustab._ensemble.undrawn import fill_undrawn
@@ -106,7 +107,8 @@ def fit_ensemble(
         progress_bar(n_replicates, "Clustering replicates", progress) as advance,
     ):
         reference, cluster_names = fit_reference(place, reference, store)
-        for batch in store.finished_batches(n_replicates, job.n_items) if store else ():
+        mend = Mender(place, n_replicates)
+        for batch in store.finished_batches(n_replicates, job.n_items, mend) if store else ():
             collector.add(batch)
             advance(len(batch.replicates))
 

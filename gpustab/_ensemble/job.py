@@ -16,7 +16,7 @@ from gpustab._methods.distances import check_no_gaps, warn_if_taken_for_features
 from gpustab._methods.protocol import Fits, Method, Problem, Samples
 from gpustab._runtime.checks import check_seed
 from gpustab._runtime.data import as_matrix, column_names, is_on_device, item_names
-from gpustab._runtime.errors import warn
+from gpustab._runtime.errors import portable, warn
 from gpustab._runtime.extras import cluster_tools
 from gpustab._runtime.labels import (
     encode_classes,
@@ -29,6 +29,8 @@ from gpustab.resamplers import Bootstrap, _get_resampler, _Resampler, _Units
 
 # A failed fit gets a fresh resample up to five times.
 ATTEMPTS = 6
+# The fields of a `Batch` that have a row for each replicate.
+BATCH_ARRAYS = ("labels", "drawn_bits", "attempts")
 
 
 class Job(NamedTuple):
@@ -70,6 +72,9 @@ class Batch(NamedTuple):
     error: Exception | None
     backend: str
     labels_all: bool
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Batch, tuple(self._replace(error=self.error and portable(self.error)))
 
 
 def plan_job(

@@ -1,6 +1,7 @@
 """Where a job's replicates are fitted: on this machine, or on the workers of a Dask cluster."""
 
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
@@ -16,6 +17,7 @@ from gpustab._runtime.threads import spans
 
 _MAX_TASK_REPLICATES = 32
 _MAX_TASK_LABELS = 2**23
+_TASK_SECONDS = 10
 
 # Users' clusterers may draw from global random streams, and a device serves one fit at a time.
 _one_at_a_time = threading.Lock()
@@ -49,16 +51,30 @@ class Remote:
 
     def run(self, replicates: range, consume: Callable[[Batch], None]) -> None:
         tools = cluster_tools(self.client)
-        n_at_once = 3 * sum(tools.threads_of_workers(self.client))
-        largest = min(_MAX_TASK_REPLICATES, _MAX_TASK_LABELS // self.job.n_items)
-        size = max(1, min(largest, len(replicates) // (2 * n_at_once)))
-        tasks = ((self.shipment, span) for span in spans(replicates.stop, size, replicates.start))
+        n_threads = sum(tools.threads_of_workers(self.client))
+        n_at_once, n_done, began = 3 * n_threads, 0, time.monotonic()
+        largest = min(
+            _MAX_TASK_REPLICATES,
+            _MAX_TASK_LABELS // self.job.n_items,
+            len(replicates) // (2 * n_at_once),
+        )
+
+        def tasks() -> Iterator[tuple[str, range]]:
+            """Short ones, by the pace so far, so that slow fits reach a checkpoint soon."""
+            rest = replicates
+            while rest:
+                pace = n_done / n_threads / max(time.monotonic() - began, 1e-3)
+                size = max(1, min(largest, int(pace * _TASK_SECONDS)))
+                yield self.shipment, rest[:size]
+                rest = rest[size:]
 
         def consume_all(batches: list[Batch]) -> None:
+            nonlocal n_done
             for batch in batches:
+                n_done += len(batch.replicates)
                 consume(batch)
 
-        tools.map_cluster(self.client, _fit_replicates, tasks, n_at_once, consume_all)
+        tools.map_cluster(self.client, _fit_replicates, tasks(), n_at_once, consume_all)
 
 
 @contextmanager

@@ -17,7 +17,8 @@ def replacing(path: Path) -> Iterator[Path]:
             os.fsync(file.fileno())
         os.replace(draft, path)
     except OSError as error:
-        if error.filename == str(draft):  # A name that the user has never seen.
+        # A failed write names no file, and the user has never seen the draft's name.
+        if error.errno and error.filename in (None, str(draft)):
             raise OSError(error.errno, error.strerror, str(path)) from None
         raise
     finally:

@@ -2,6 +2,7 @@
 
 import secrets
 import threading
+import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -11,6 +12,7 @@ from typing import Any
 import distributed
 
 _FIRST_WORKER_SECONDS = 300
+_SECONDS_BEFORE_RETRIES = (0.2, 1, 3)
 
 
 def check_client(client: Any) -> None:
@@ -68,11 +70,21 @@ def shipped(client: Any, build: Callable[[], Any]) -> Iterator[str]:
     """Send ``build`` to each worker once, and yield the name by which tasks `unpack` its result."""
     name = f"gpustab-{secrets.token_hex(8)}"
     try:
-        client.register_plugin(_Shipment(build), name=name)
+        _register(client, _Shipment(build), name)
         yield name
     finally:
         with suppress(Exception):  # A worker that has died cannot answer.
             client.unregister_worker_plugin(name)
+
+
+def _register(client: Any, shipment: _Shipment, name: str) -> None:
+    """Sending fails if a worker dies meanwhile, and until the scheduler has noticed."""
+    for pause in _SECONDS_BEFORE_RETRIES:
+        with suppress(OSError):
+            client.register_plugin(shipment, name=name)
+            return
+        time.sleep(pause)
+    client.register_plugin(shipment, name=name)
 
 
 def unpack(name: str) -> Any:

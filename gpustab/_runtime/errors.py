@@ -1,5 +1,6 @@
 """The package's own warning and error types."""
 
+import copy
 import os
 import sys
 import warnings
@@ -21,3 +22,12 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, StabilityWarning, stacklevel=level)
+
+
+def portable(error: Exception) -> Exception:
+    """The error, or its text if another process could not rebuild it."""
+    try:
+        copy.deepcopy(error)  # It takes pickle's steps, but needs no class to be importable.
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+    return error

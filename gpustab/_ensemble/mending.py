@@ -1,0 +1,43 @@
+"""Fits again the replicates that an earlier run dropped, since an outage may have been the cause."""
+
+import numpy as np
+
+from gpustab._ensemble.job import ATTEMPTS, BATCH_ARRAYS, Batch
+from gpustab._ensemble.places import Local, Remote
+
+# If this many in a row fail again, the resamples are taken to be at fault, and the rest are left.
+_MAX_FAILED_TRIALS = 3
+
+
+class Mender:
+    def __init__(self, place: Local | Remote, n_replicates: int) -> None:
+        self.place, self.n_replicates = place, n_replicates
+        self._n_failed_trials = 0
+
+    def __call__(self, batch: Batch) -> Batch:
+        first, fresh = batch.replicates.start, list[Batch]()
+        is_dropped = batch.attempts[: self.n_replicates - first] >= ATTEMPTS
+        edges = first + np.flatnonzero(np.diff(is_dropped, prepend=False, append=False))
+        for start, stop in edges.reshape(-1, 2).tolist():
+            if self._n_failed_trials == _MAX_FAILED_TRIALS:
+                break
+            self.place.run(range(start, start + 1), fresh.append)
+            failed = fresh[-1].attempts[0] >= ATTEMPTS
+            self._n_failed_trials = self._n_failed_trials + 1 if failed else 0
+            if self._n_failed_trials < _MAX_FAILED_TRIALS:
+                self.place.run(range(start + 1, stop), fresh.append)
+        return _replaced(batch, fresh) if fresh else batch
+
+
+def _replaced(batch: Batch, parts: list[Batch]) -> Batch:
+    rows = np.concatenate([part.replicates for part in parts]) - batch.replicates.start
+    arrays = {}
+    for name in BATCH_ARRAYS:
+        old, new = getattr(batch, name), np.concatenate([getattr(part, name) for part in parts])
+        arrays[name] = old.astype(np.promote_types(old.dtype, new.dtype))
+        arrays[name][rows] = new
+    return batch._replace(
+        **arrays,
+        error=next((part.error for part in reversed(parts) if part.error), None),
+        labels_all=batch.labels_all and parts[0].labels_all,
+    )
