@@ -293,6 +293,9 @@ def test_replicates_dropped_in_an_outage_are_fitted_on_resuming(iris, tmp_path, 
     outage.update(range(21, 41))
     with pytest.warns(gs.StabilityWarning, match="dropped"):
         n_kept = resumed(40).n_replicates
+    outage.update(range(41))
+    with pytest.warns(gs.StabilityWarning, match="dropped.*server is down"):
+        assert (resumed(40).n_replicates, len(fitted)) == (n_kept, 3)
     outage.clear()
     assert (resumed(30).n_replicates, fitted) == (30, list(range(n_kept, 30)))
     ensemble = resumed(40)
@@ -308,7 +311,7 @@ def test_replicates_that_always_fail_are_soon_left_alone(iris, tmp_path, fitted)
         fitted.clear()
         with pytest.warns(gs.StabilityWarning, match="dropped.*server is down"):
             runs.append(gs.fit_ensemble(iris, n_replicates=200, checkpoint=tmp_path, **options))
-    assert 3 <= len(fitted) < runs[0].settings["n_dropped"] / 2
+    assert len(fitted) == 3 < runs[0].settings["n_dropped"]
     assert_same_ensemble(*runs)
 
 
@@ -318,3 +321,21 @@ def test_a_lost_manifest_is_named(iris, tmp_path, harm):
     harm(tmp_path / "checkpoint.npz")
     with pytest.raises(ValueError, match=r"checkpoint\.npz is .*Restore that file"):
         gs.fit_ensemble(iris, 3, n_replicates=5, checkpoint=tmp_path)
+
+
+def test_splits_lost_in_an_outage_are_made_on_resuming(iris, tmp_path):
+    (outage := tmp_path / "outage").touch()
+
+    def cut(rows, k):
+        if outage.exists():
+            raise OSError("the server is down")
+        return np.digitize(rows[:, 0], np.quantile(rows[:, 0], np.arange(1, k) / k))
+
+    def scores(**options):
+        options |= {"clusterer": cut, "n_replicates": 10, "random_state": 0}
+        return gs.select_k(iris, [3], "prediction_strength", **options).scores
+
+    with pytest.warns(gs.StabilityWarning), pytest.raises(ValueError, match="server is down"):
+        scores(checkpoint=tmp_path / "run")
+    outage.unlink()
+    assert scores(checkpoint=tmp_path / "run").equals(scores())

@@ -374,10 +374,9 @@ def test_a_row_of_missing_values_keeps_its_place_after_a_cell_of_two_lines(tmp_p
 
 
 @pytest.mark.filterwarnings("ignore:.*dominates the distances")
-@pytest.mark.parametrize(("first", "kept"), [("1.2,,,", [False]), ("1935,,,", [])])
-def test_a_first_row_with_one_measurement_is_no_title(iris_table, tmp_path, first, kept):
-    (tmp_path / "data").write_text(f"{first}\n" + joined(row[:4] for row in iris_table[1:]))
-    assert read(tmp_path / "data", "--missing", "drop").kept.tolist() == kept + [True] * 150
+def test_a_number_as_a_title_above_a_header_of_years(tmp_path):
+    (tmp_path / "data").write_text("3.1,,,\nland,2001,2002,2003\na,1,5,2\nb,7,3,4\n")
+    assert read(tmp_path / "data", "--header").feature_names == ["2001", "2002", "2003"]
 
 
 def test_numbered_categories_are_pointed_out_unless_asked_for(iris, tmp_path):

@@ -292,7 +292,7 @@ def test_prediction_strength_retries_and_reports_failed_fits():
 
 def test_prediction_strength_gives_no_score_without_a_pair_to_test():
     X = np.random.default_rng(0).normal(size=(20, 2))
-    with pytest.warns(gs.StabilityWarning, match="too few .* k=10.*under 4"):
+    with pytest.warns(gs.StabilityWarning, match="too few .* k=10"):
         choice = gs.select_k(X, [2, 10], "prediction_strength", n_replicates=20, random_state=0)
     assert np.isnan(choice.scores.loc[10, "prediction_strength"])
     assert choice.best_k < 10
@@ -304,3 +304,13 @@ def test_candidates_that_are_all_too_large_are_no_evidence_against_clusters():
     assert choice.best_k == 1
     assert "no evidence" not in said
     assert "-k 2-6" in said
+
+
+def test_fits_that_split_off_different_outliers_still_count_as_unstable():
+    def lone_item(rows, k, random_state):
+        return (rows == rows[random_state % len(rows)]).all(axis=1)
+
+    name = "normalized_instability_model_free"
+    with pytest.warns(gs.StabilityWarning, match="trivial"):
+        choice = gs.select_k(THREE, [2], name, clusterer=lone_item, n_replicates=60, random_state=0)
+    assert choice.replicate_scores[name].shape == (1, 30)

@@ -196,4 +196,5 @@ def test_distances_that_are_taken_for_features_are_pointed_out(iris):
     D = cdist(iris[::5], iris[::5])
     with pytest.warns(gs.StabilityWarning, match="looks like a matrix of distances"):
         gs.fit_ensemble(D, 3, clusterer="hclust", n_replicates=3)
-    gs.fit_ensemble(np.triu(D), 3, clusterer="hclust", n_replicates=3)
+    for features in (np.triu(D), D > 2):
+        gs.fit_ensemble(features, 3, clusterer="hclust", n_replicates=3)

@@ -134,7 +134,7 @@ class Voter:
             )
         if cluster_names is not None:  # Replicates may have more clusters than the reference.
             n_more = probabilities.shape[1] - len(cluster_names)
-            cluster_names = np.array([*cluster_names.tolist(), *[""] * n_more], object)
+            cluster_names = np.fromiter([*pd.Series(cluster_names), *[""] * n_more], object)
         trace = pd.DataFrame(list(self.trace.values()), list(self.trace))
         return Votes(
             probabilities=probabilities,

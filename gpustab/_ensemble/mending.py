@@ -19,13 +19,13 @@ class Mender:
         is_dropped = batch.attempts[: self.n_replicates - first] >= ATTEMPTS
         edges = first + np.flatnonzero(np.diff(is_dropped, prepend=False, append=False))
         for start, stop in edges.reshape(-1, 2).tolist():
-            if self._n_failed_trials == _MAX_FAILED_TRIALS:
-                break
-            self.place.run(range(start, start + 1), fresh.append)
-            failed = fresh[-1].attempts[0] >= ATTEMPTS
-            self._n_failed_trials = self._n_failed_trials + 1 if failed else 0
-            if self._n_failed_trials < _MAX_FAILED_TRIALS:
-                self.place.run(range(start + 1, stop), fresh.append)
+            for trial in range(start, stop)[: _MAX_FAILED_TRIALS - self._n_failed_trials]:
+                self.place.run(range(trial, trial + 1), fresh.append)
+                if fresh[-1].attempts[0] < ATTEMPTS:
+                    self._n_failed_trials = 0
+                    self.place.run(range(trial + 1, stop), fresh.append)
+                    break
+                self._n_failed_trials += 1
         return _replaced(batch, fresh) if fresh else batch
 
 

@@ -12,7 +12,6 @@ from gpustab._files.numbers import MISSING, looks_numeric
 SPACES = " "
 _DELIMITERS = ("\t", ";", ",", "|", SPACES)
 _PLAIN_NUMBER = re.compile(r"-?\d+([.,]\d+)?")
-_FRACTION = re.compile(r"-?\d+[.,]\d+")
 _ROWS_FOR_A_RANGE = 10
 
 Row = tuple[int, list[str]]
@@ -101,12 +100,8 @@ def _end_of_title(rows: list[Row]) -> int:
         has_numbers = sum(map(looks_numeric, cells)) > len(cells) / 2
         is_remark = cells[0].startswith("#") and len(cells) != width
         is_partial = sum(map(bool, cells)) < sum(map(bool, following)) or len(cells) > width
-        # A lone whole number may be a title, such as a year.
-        is_lone_value = len(cells) == width and _FRACTION.fullmatch("".join(cells))
-        if (
-            has_numbers
-            or (is_lone_value and not above_header)
-            or not (is_short or is_remark or (above_header and (is_partial or width == 1)))
+        if has_numbers or not (
+            is_short or is_remark or (above_header and (is_partial or width == 1))
         ):
             return index
     return len(rows) - 1 if any(map(looks_numeric, rows[-1][1])) and len(rows) <= 2 else 0

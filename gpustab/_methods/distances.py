@@ -55,6 +55,8 @@ def check_no_gaps(method: Method, given: Any, D: np.ndarray) -> None:
 def warn_if_taken_for_features(method: Method, X: np.ndarray) -> None:
     if method.takes_distances or not _MIN_ITEMS_TO_RECOGNISE <= len(X) == X.shape[1]:
         return
+    if np.isin(X[:_MIN_ITEMS_TO_RECOGNISE], (0, 1)).all():  # More likely the edges of a graph.
+        return
     try:
         check_distance_matrix(X)
     except ValueError:

@@ -1,5 +1,7 @@
 """Prediction strength (Tibshirani and Walther 2005)."""
 
+from functools import partial
+
 import numpy as np
 
 from gpustab._ensemble.executors import run_once
@@ -20,23 +22,31 @@ def prediction_strength(study: Study, k: int) -> Score:
     if job.n_items < 2 * _MIN_MEAN_SIZE * k:
         warn(
             f"Half of {job.n_items} items is too few for prediction_strength to judge k={k}. "
-            f"Keep the candidates under {job.n_items // (2 * _MIN_MEAN_SIZE) + 1}, or use another criterion."
+            "Use smaller candidates, or another criterion."
         )
 
-    def strength_or_nan(number: int) -> float:
-        strength = _split_strength(job, fitter, number)
-        return np.nan if isinstance(strength, Exception) else strength
+    def strengths_of(numbers: np.ndarray, name: str) -> np.ndarray:
+        def strength_or_nan(index: int) -> float:
+            strength = _split_strength(job, fitter, int(numbers[index]))
+            return np.nan if isinstance(strength, Exception) else strength
 
-    strengths = study.map(f"strength-{k}-{n_splits}", strength_or_nan, n_splits, job.thread_bytes())
-    if len(failed := np.flatnonzero(np.isnan(strengths))):
-        # Only numbers come back from a checkpoint, so one split is repeated for its error.
-        outcome = run_once(fitter.parallelism, lambda: _split_strength(job, fitter, int(failed[0])))
-        cause = ""
+        return study.map(name, strength_or_nan, len(numbers), job.thread_bytes())
+
+    name = f"strength-{k}-{n_splits}"
+    strengths = strengths_of(np.arange(n_splits), name)
+    while len(failed := np.flatnonzero(np.isnan(strengths))):
+        # Repeating one split gives the error, or shows that it was an outage and is over.
+        outcome = run_once(
+            fitter.parallelism, partial(_split_strength, job, fitter, int(failed[0]))
+        )
         if isinstance(outcome, Exception):
-            study.last_error, cause = outcome, f" One error was {outcome!r}."
-        warn(
-            f"At k={k}, {len(failed):,} of {n_splits:,} splits were dropped, as their fits failed.{cause}"
-        )
+            study.last_error = outcome
+            warn(
+                f"At k={k}, {len(failed):,} of {n_splits:,} splits were dropped, as their fits "
+                f"failed. One error was {outcome!r}."
+            )
+            break
+        strengths[failed] = outcome, *strengths_of(failed[1:], f"{name}-last-{len(failed) - 1}")
     return Score.mean_of(strengths[np.isfinite(strengths)])
 
 

@@ -1,5 +1,7 @@
 """Criteria that are functions of each k's ensemble, so that a second one costs no fit."""
 
+import math
+
 import numpy as np
 
 from gpustab._analysis.agreement import Agreement, compare, successive_pairs
@@ -10,26 +12,31 @@ from gpustab._runtime.errors import warn
 from gpustab._selection.study import Score, Study
 
 _SHARE_WORTH_A_WARNING = 0.1
+# So many items all but never lie in one cluster, or all apart, by chance.
+_HANDFUL_BEYOND_K = 8
 
 
-def _can_judge(study: Study, k: int, pairs: np.ndarray, is_undefined: np.ndarray) -> np.ndarray:
+def _can_judge(
+    study: Study, k: int, pairs: np.ndarray, n_shared_pairs: np.ndarray, is_undefined: np.ndarray
+) -> np.ndarray:
     """Which comparisons on shared items count.
 
-    One that is 0 / 0 counts against trivial clusterings. Between others, it only shows that they
-    share few items.
+    One that is 0 / 0 usually shows trivial or unsteady clusterings, and counts against them. But
+    small resamples may just share a handful of items.
     """
-    if not is_undefined.any():
-        return ~is_undefined
-    ensemble = study.ensemble(k)
-    with_itself = np.arange(ensemble.n_replicates).repeat(2).reshape(-1, 2)
-    own = compare(ensemble._labels, with_itself, ensemble._drawn_bits, study.n_threads)
-    counted = ~is_undefined | (own.chance_distance() == 0)[pairs].all(axis=1)
-    if (share := 1 - counted.mean()) > _SHARE_WORTH_A_WARNING:
+    is_excused = is_undefined & (n_shared_pairs <= math.comb(k + _HANDFUL_BEYOND_K, 2))
+    if is_excused.any():
+        ensemble = study.ensemble(k)
+        with_itself = np.arange(ensemble.n_replicates).repeat(2).reshape(-1, 2)
+        own = compare(ensemble._labels, with_itself, ensemble._drawn_bits, study.n_threads)
+        is_excused &= n_shared_pairs.mean() < own.total.mean() / 4  # Under half of the items.
+        is_excused &= (own.chance_distance() > 0)[pairs].any(axis=1)
+    if (share := is_excused.sum() / max(len(pairs), 1)) > _SHARE_WORTH_A_WARNING:
         warn(
             f"At k={k}, {share:.0%} of the comparisons are left out, as the two resamples share too "
             "few items. Draw larger ones, or use normalized_instability."
         )
-    return counted
+    return ~is_excused
 
 
 def _successive(study: Study, k: int, model_free: bool) -> Agreement:
@@ -50,7 +57,9 @@ def normalized_instability(study: Study, k: int, model_free: bool = False) -> Sc
     is_undefined = agreement.chance_distance() == 0
     counted = np.ones(len(is_undefined), bool)
     if model_free:
-        counted = _can_judge(study, k, successive_pairs(2 * len(counted)), is_undefined)
+        counted = _can_judge(
+            study, k, successive_pairs(2 * len(counted)), agreement.total, is_undefined
+        )
     if n_trivial := np.count_nonzero(is_undefined & counted):
         warn(
             f"At k={k}, {n_trivial} comparisons are between trivial clusterings (one cluster, or all "
@@ -65,7 +74,8 @@ def pair_jaccard(study: Study, k: int) -> Score:
     m = ensemble.n_replicates
     pairs = np.transpose(np.triu_indices(m, 1))
     agreement = compare(ensemble._labels, pairs, ensemble._drawn_bits, study.n_threads)
-    counted = _can_judge(study, k, pairs, agreement.in_first + agreement.in_second == 0)
+    joins_none = agreement.in_first + agreement.in_second == 0
+    counted = _can_judge(study, k, pairs, agreement.total, joins_none)
     sides, distances = pairs[counted].ravel(), agreement.jaccard_distance()[counted].repeat(2)
     sums, n_terms = np.bincount(sides, distances, m), np.bincount(sides, minlength=m)
     score = Score.mean_of(sums[n_terms > 0] / n_terms[n_terms > 0])
