@@ -31,10 +31,8 @@ def begin(flags: Mapping[str, Any], account: list[str], table: str = "items.csv"
     out, checkpoint = flags["out"], flags["checkpoint"]
     if out and checkpoint and out.resolve().is_relative_to(checkpoint.resolve()):
         raise click.UsageError("--checkpoint needs a folder of its own; it may be inside --out.")
-    _check_writable(out)
     if out:
-        for path in filter(Path.is_dir, (out / name for name in (table, *_COMMON_FILES))):
-            raise ValueError(f"{path} is a folder, so the results cannot be written. Change --out.")
+        _check_writable(out, table)
         for source in filter(None, (flags["file"], flags.get("population"))):
             _check_spared(source, out, table)
     invocation().account = account
@@ -67,16 +65,17 @@ def _left_over(flags: Mapping[str, Any], written: Iterable[str]) -> list[str]:
     return [path.name for path in paths if path.exists() and path.resolve() != source]
 
 
-def _check_writable(folder: Path | None) -> None:
+def _check_writable(folder: Path, table: str) -> None:
     """Fail before the long work, not after it."""
-    if folder is None:
-        return
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         reason = "it is a file" if folder.is_file() else error.strerror
         raise ValueError(f"Cannot write to the folder {folder}: {reason}. Change --out.") from None
+    for name in (table, *_COMMON_FILES):
+        if (path := folder / name).is_dir():
+            raise ValueError(f"{path} is a folder, so the results cannot be written. Change --out.")
 
 
 def _check_spared(source: str, folder: Path, table: str) -> None:

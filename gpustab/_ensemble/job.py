@@ -74,6 +74,7 @@ class Batch(NamedTuple):
     labels_all: bool
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """A clusterer's error must not keep a worker process from sending the batch back."""
         return Batch, tuple(self._replace(error=self.error and portable(self.error)))
 
 

@@ -4,13 +4,13 @@ import numpy as np
 
 
 def check_both_triangles(matrix: np.ndarray) -> None:
-    # Without its diagonal, a triangle has an empty column, which is left out.
     n_rows, n_columns = matrix.shape
     if n_rows < 3 or n_rows - n_columns not in (0, 1):
         return
+    # Without its diagonal, a triangle has an empty column, which is left out.
+    has_diagonal = n_rows == n_columns
     for corner in (matrix, matrix[::-1, ::-1]):
-        n_given = 1 + n_columns - n_rows
-        if all(np.isnan(row[at + n_given :]).all() for at, row in enumerate(corner)):
+        if all(np.isnan(row[at + has_diagonal :]).all() for at, row in enumerate(corner)):
             raise ValueError(
                 "The distances fill only one triangle. Mirror it, with zeros on the diagonal."
             )
@@ -27,9 +27,9 @@ def check_columns_match_rows(
             f"The item {lacking!r} has a row of distances but no column. To leave an item out, "
             "remove both from the file."
         )
-    if named == rows and len(columns) == len(ids) and columns != ids:
+    if named == rows and len(columns) == len(ids) and columns != ids and matrix.diagonal().any():
         is_own = np.equal.outer(np.array(ids, object), np.array(columns, object))
-        if matrix.diagonal().any() and not matrix[is_own].any():
+        if not matrix[is_own].any():
             raise ValueError(
                 "The rows and the columns name the items in different orders. Sort both alike."
             )
