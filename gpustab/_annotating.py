@@ -3,12 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from gpustab._analysis.cores import Cores, find_cores
 from gpustab._analysis.link_rule import check_rule
-from gpustab._drawing.style import colour_of
+from gpustab._drawing.style import distinct_colours
 from gpustab._ensemble.fitting import fit_ensemble
 from gpustab._runtime.data import is_anndata, representation
 from gpustab._runtime.labels import warn_if_reordered
@@ -50,6 +49,10 @@ def annotate(
         raise TypeError(f"adata must be an AnnData object, got {type(adata).__name__}")
     if not isinstance(key_added, str):
         raise TypeError(f"key_added must be text, such as 'gpustab'; got {key_added!r}")
+    if adata.isbacked and adata.is_view:
+        raise ValueError(
+            "A view of a backed AnnData cannot take the results. Annotate adata.to_memory()."
+        )
     rule = check_rule(alpha, confidence)
     key, X = representation(adata, use_rep)
     per_cell = {"reference": reference, "groups": groups, "y": y}
@@ -72,6 +75,8 @@ def annotate(
     params = _entries(earlier.get("params")) | {"classifies": None, **ensemble.settings}
     params |= {"use_rep": key, "alpha": alpha, "confidence": confidence}
     params["n_replicates"] = ensemble.n_replicates
+    if (seed := ensemble.settings["seed"]) >= 2**64:  # HDF5 has no wider integer.
+        params["seed"] = str(seed)
     adata.uns[key_added] = earlier | {
         "params": {name: value for name, value in params.items() if value is not None},
         "summary": cores.summary().drop(columns="name", errors="ignore").set_axis(names),
@@ -90,13 +95,16 @@ def _column(adata: Any, name: str, value: Any) -> Any:
         return value
     if value not in adata.obs:
         raise ValueError(f"{name}: obs has no column {value!r}, only {list(adata.obs)}")
-    return np.asarray(adata.obs[value], object)
+    # NumPy's own conversion would turn whole numbers into floats if one were missing.
+    return adata.obs[value].astype(object).to_numpy()
 
 
 def _colours(adata: Any, reference: Any, names: pd.Index) -> list[str]:
     """Those that the user's own clustering already has, so that the plots match."""
     own = {}
-    if isinstance(reference, str) and hasattr(adata.obs[reference], "cat"):
-        categories = map(str, adata.obs[reference].cat.categories)
-        own = dict(zip(categories, adata.uns.get(f"{reference}_colors", []), strict=False))
-    return [str(own.get(name, colour_of(cluster))) for cluster, name in enumerate(names)]
+    column = adata.obs[reference] if isinstance(reference, str) else reference
+    if isinstance(column, pd.Series) and hasattr(column, "cat"):
+        categories = map(str, column.cat.categories)
+        own = dict(zip(categories, adata.uns.get(f"{column.name}_colors", []), strict=False))
+    ours = distinct_colours(len(names))
+    return [str(own.get(name, colour)) for name, colour in zip(names, ours, strict=True)]

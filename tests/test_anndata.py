@@ -1,3 +1,4 @@
+import gzip
 import json
 
 import anndata
@@ -76,3 +77,51 @@ def test_another_tools_entries_stay_and_our_own_are_renewed(adata):
 def test_a_reference_in_another_order_is_pointed_out(adata):
     with pytest.warns(gs.StabilityWarning, match="another order"):
         gs.annotate(adata, 3, reference=adata.obs["kind"][::-1], **OPTIONS)
+
+
+@pytest.mark.parametrize("n_clusters", [7, 8, 50])
+def test_no_two_clusters_share_a_colour(adata, n_clusters):
+    gs.annotate(adata, 3, reference=np.arange(150) % n_clusters, **OPTIONS)
+    assert len(set(adata.uns["gpustab_core_colors"])) == n_clusters
+
+
+@pytest.mark.parametrize("by_name", [True, False])
+def test_a_categorical_reference_keeps_its_colours(adata, by_name):
+    adata.uns["kind_colors"] = ["red", "green", "blue"]
+    gs.annotate(adata, 3, reference="kind" if by_name else adata.obs["kind"], **OPTIONS)
+    assert adata.uns["gpustab_core_colors"] == ["green", "blue", "red"]
+
+
+def test_a_missing_label_leaves_whole_numbers_as_the_clusters_names(adata):
+    adata.obs["number"] = pd.Categorical.from_codes([-1, *np.arange(1, 150) // 50], [4, 5, 6])
+    gs.annotate(adata, 3, reference="number", **OPTIONS)
+    assert adata.obs["gpustab_cluster"].cat.categories.tolist() == ["4", "5", "6"]
+    assert adata.obs["gpustab_cluster"].isna().tolist() == [True] + 149 * [False]
+
+
+def test_a_seed_of_128_bits_can_be_written(adata, tmp_path):
+    gs.annotate(adata, 3, n_replicates=64, random_state=2**127)
+    adata.write_h5ad(tmp_path / "cells.h5ad")
+    assert (
+        int(anndata.read_h5ad(tmp_path / "cells.h5ad").uns["gpustab"]["params"]["seed"]) == 2**127
+    )
+
+
+def test_a_view_of_a_backed_file_is_refused_before_fitting(adata, tmp_path):
+    adata.write_h5ad(tmp_path / "cells.h5ad")
+    view = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r")[:100]
+    with pytest.raises(ValueError, match=r"cannot take the results.*to_memory"):
+        gs.annotate(view, clusterer=lambda rows: pytest.fail("fitted"))
+    assert len(gs.annotate(view.to_memory(), 2, **OPTIONS).labels) == 100
+
+
+def test_a_file_without_x_names_what_it_holds(adata, command, tmp_path):
+    embedded = anndata.AnnData(obs=adata.obs, obsm={"X_scVI": adata.obsm["X_pca"]})
+    embedded.write_h5ad(path := tmp_path / "cells.h5ad")
+    assert "no 'X'. Name one of its obsm: ['X_scVI']" in command("cores", path, "-k", 3).stderr
+
+
+def test_a_gzipped_file_is_told_from_other_binary_files(adata, command, tmp_path):
+    adata.write_h5ad(path := tmp_path / "cells.h5ad")
+    path.write_bytes(gzip.compress(path.read_bytes()))
+    assert ".h5ad file must be given by its path" in command("cores", path, "-k", 3).stderr

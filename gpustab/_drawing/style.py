@@ -1,12 +1,15 @@
 """Colours that colour-blind readers can tell apart, and users' text drawn as text."""
 
+from colorsys import hsv_to_rgb
 from functools import cache
+from itertools import cycle
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib import font_manager
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 
@@ -31,6 +34,15 @@ _WIDE_FONTS = ("Noto Sans CJK JP", "Microsoft YaHei", "PingFang SC", "Arial Unic
 
 def colour_of(cluster: int) -> str:
     return GREY if cluster < 0 else PALETTE[cluster % len(PALETTE)]
+
+
+def distinct_colours(n_clusters: int) -> list[str]:
+    """For other tools' plots, which have no markers to tell repeated colours apart."""
+    if n_clusters <= len(PALETTE):
+        return list(PALETTE[:n_clusters])
+    # Neighbouring hues differ in saturation and brightness too.
+    shades = zip(range(n_clusters), cycle([(0.85, 0.9), (0.9, 0.55), (0.45, 0.95)]))
+    return [to_hex(hsv_to_rgb(cluster / n_clusters, *shade)) for cluster, shade in shades]
 
 
 def marker_of(cluster: int) -> str:

@@ -5,14 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpustab._runtime.data import on_host
 from gpustab._runtime.labels import NOISE, as_vector, encode_labels, label_dtype, warn_if_reordered
 
 _REFERENCE_CANDIDATES = 15
 
 
 def lined_up(labels: Any, reference: Any) -> Any:
-    """Series that differ in their index become one table, with a column for each name."""
-    runs = labels if isinstance(labels, list | tuple) else ()
+    """The labels on the host. Series that differ in their index become one table, by name."""
+    labels = _rows_on_host(labels)
+    runs = labels if isinstance(labels, list) else ()
     if not runs or not all(isinstance(run, pd.Series) for run in runs):
         return labels
     if all(run.index.equals(runs[0].index) for run in runs):
@@ -52,6 +54,10 @@ def read_reference(reference: Any, n_items: int) -> tuple[np.ndarray, np.ndarray
     return encode_labels(as_vector("reference", reference, n_items))
 
 
+def _rows_on_host(table: Any) -> Any:
+    return [on_host(row) for row in table] if isinstance(table, list | tuple) else on_host(table)
+
+
 def _as_table(labels: Any) -> np.ndarray:
     if np.ma.is_masked(labels):
         labels = labels.astype(float if labels.dtype.kind in "biuf" else object).filled(np.nan)
@@ -69,7 +75,7 @@ def _as_table(labels: Any) -> np.ndarray:
 
 
 def _as_drawn(in_bag: Any, shape: tuple[int, ...]) -> np.ndarray:
-    counts = np.asarray(in_bag)
+    counts = np.asarray(_rows_on_host(in_bag))
     if counts.shape != shape:
         raise ValueError(f"in_bag must have the shape of labels, {shape}, got {counts.shape}")
     if counts.dtype.kind not in "biuf" or not (counts >= 0).all():

@@ -44,6 +44,8 @@ def read_table(
     content = b"" if is_hdf5 else unzipped(_content(source))
     if is_archive(content[:64]):
         raise ValueError("A saved ensemble must be given by its path, and not gzipped.")
+    if content.startswith(_HDF5):
+        raise ValueError("An .h5ad file must be given by its path, and not gzipped.")
     is_workbook = content.startswith(b"PK\x03\x04")
     if (part.sheet and not is_workbook) or (part.obsm and not is_hdf5):
         raise ValueError("--sheet is for .xlsx files only, and --obsm for .h5ad files.")

@@ -18,7 +18,7 @@ from gpustab._methods.distances import Distances, check_distance_matrix
 from gpustab._methods.protocol import Footprint, Method, Problem, Sample, Samples
 from gpustab._methods.spaces import Space, pairs_taken, space_of, steps_of
 from gpustab._runtime.checks import check_count
-from gpustab._runtime.data import as_matrix, is_on_device
+from gpustab._runtime.data import as_matrix
 from gpustab._runtime.labels import NOISE, as_vector, encode_classes, encode_labels
 
 Predictor = Callable[[np.ndarray], Any]
@@ -134,7 +134,7 @@ class Estimator(Adapter):
                 nearest = space.nearest(problem.X[items], problem.X[rows])
             else:
                 nearest = view(items).argmax(axis=1)
-            return _on_host(labels, len(rows))[nearest]
+            return _as_labels(labels, len(rows))[nearest]
 
         model = self._seeded(seed)
         if self.graph is not None and self.graph.shape[0] == len(problem.X):  # Or it refuses.
@@ -215,10 +215,10 @@ class AdapterFitter:
     def _fit_one(self, sample: Sample) -> np.ndarray:
         rows, undrawn = sample.rows, np.flatnonzero(sample.counts == 0)
         found, predict = self.adapter.fit_rows(self.problem, rows, sample.seed)
-        found = _on_host(found, len(rows))
+        found = _as_labels(found, len(rows))
         if sample.label_all and predict and len(undrawn):
             rows = np.append(rows, undrawn)
-            found = np.append(found, _on_host(predict(undrawn), len(undrawn)))
+            found = np.append(found, _as_labels(predict(undrawn), len(undrawn)))
         labels = np.full(len(sample.counts), NOISE)
         is_small = found.dtype.kind in "iu" and found.max() < len(labels)
         labels[rows] = (
@@ -230,9 +230,7 @@ class AdapterFitter:
         return labels
 
 
-def _on_host(labels: Any, n_rows: int) -> np.ndarray:
-    if is_on_device(labels):
-        labels = labels.to_pandas() if hasattr(labels, "to_pandas") else labels.get()
+def _as_labels(labels: Any, n_rows: int) -> np.ndarray:
     return as_vector("The clusterer's result", labels, n_rows)
 
 

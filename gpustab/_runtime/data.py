@@ -13,8 +13,7 @@ _FEW_VARIABLES = 50
 
 def as_matrix(X: Any) -> np.ndarray:
     """A finite, C-ordered, read-only float64 matrix. ``X`` is copied only if it is not one."""
-    if is_on_device(X):
-        X = X.to_pandas() if hasattr(X, "to_pandas") else X.get()
+    X = on_host(X)
     names, columns = item_names(X), column_names(X)
     matrix = as_floats(X)
     if matrix.ndim != 2:
@@ -40,7 +39,18 @@ def as_matrix(X: Any) -> np.ndarray:
 
 def is_on_device(X: Any) -> bool:
     """Whether ``X`` is a CuPy array or a cuDF frame, told without importing either."""
-    return any(kind.__module__.partition(".")[0] in ("cupy", "cudf") for kind in type(X).__mro__)
+    modules = [kind.__module__ for kind in type(X).__mro__]
+    # The proxies of cudf.pandas have only the methods of pandas and NumPy, wherever their data lie.
+    if any(module.startswith("cudf.pandas") for module in modules):
+        return False
+    return any(module.partition(".")[0] in ("cupy", "cudf") for module in modules)
+
+
+def on_host(values: Any) -> Any:
+    """Device data as their NumPy, SciPy or pandas counterpart, and anything else as it is."""
+    if is_on_device(values) or type(values).__module__.startswith("cupyx.scipy.sparse"):
+        return values.to_pandas() if hasattr(values, "to_pandas") else values.get()
+    return values
 
 
 def item_names(X: Any) -> pd.Index | None:
@@ -69,7 +79,10 @@ def representation(adata: Any, key: str | None) -> tuple[str, Any]:
     if key is None:
         is_reduced = "X_pca" in adata.obsm and not 0 < adata.n_vars <= _FEW_VARIABLES
         key = "X_pca" if is_reduced else "X"
-    values = adata.X if key == "X" else adata.obsm.get(key)
+    try:
+        values = adata.X if key == "X" else adata.obsm.get(key)
+    except KeyError:  # Where an AnnData in memory would give None, one backed by a file raises.
+        values = None
     if values is None:
         raise ValueError(f"The AnnData has no {key!r}. Name one of its obsm: {list(adata.obsm)}")
     return key, values.to_memory() if hasattr(values, "to_memory") else values
@@ -77,7 +90,7 @@ def representation(adata: Any, key: str | None) -> tuple[str, Any]:
 
 def as_floats(X: Any) -> np.ndarray:
     if is_anndata(X):
-        X = representation(X, None)[1]
+        X = on_host(representation(X, None)[1])
     if is_sparse(X):
         require_memory(
             8 * int(np.prod(X.shape, dtype=object)),

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpustab._runtime.data import on_host
 from gpustab._runtime.errors import warn
 
 NOISE = -1
@@ -23,7 +24,7 @@ def within_sum_of_squares(X: np.ndarray, labels: np.ndarray) -> float:
 
 def as_vector(name: str, values: Any, n_items: int) -> np.ndarray:
     # Without dtype=object, NumPy would turn a list of words and NaN or -1 into text.
-    vector = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
+    vector = np.asarray(on_host(values), dtype=object if isinstance(values, list | tuple) else None)
     if vector.shape not in ((n_items,), (n_items, 1)):
         raise ValueError(
             f"{name} must hold one value per item ({n_items}), got shape {vector.shape}"
