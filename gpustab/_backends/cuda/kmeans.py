@@ -11,8 +11,8 @@ from gpustab._backends.protocol import KMeansFits, KMeansSettings, Parallelism, 
 from gpustab._backends.rows import MEDIAN_SAMPLE, checked_reach, too_few_rows
 from gpustab._runtime.labels import label_dtype
 
-# Newer devices round float32 products to about 1e-3. Once a fit's inertia is a smaller share of
-# the rows' squared norms than this, it and all later fits use float64.
+# Newer devices round float32 products to about 1e-3. A fit whose inertia is a smaller share of
+# the rows' squared norms than this is made again in float64.
 _MIN_RESOLVED_SHARE = 1e-2
 
 # cuML also compares tol with the relative change in inertia, which is the looser test.
