@@ -96,3 +96,13 @@ def test_a_populations_columns_are_matched_by_name(iris):
         for order in ("abcd", "dcba")
     )
     assert_array_equal(turned.together, plain.together)
+
+
+def test_a_fault_in_the_population_is_called_that(iris):
+    X, y = iris[::10], np.arange(15) // 5
+    with pytest.raises(ValueError, match="population holds NaN at row 150"):
+        gs.sample_pairs(X, 3, population=np.r_[iris, np.full((1, 4), np.nan)])
+    with pytest.raises(ValueError, match="classes are missing"):
+        gs.sample_pairs(X, y=y, clusterer="svm", population=(X, np.where(y, y, np.nan)))
+    with pytest.raises(ValueError, match="at least 3 rows"):
+        gs.sample_pairs(X[:2], 2, population=iris)

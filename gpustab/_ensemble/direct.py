@@ -99,6 +99,8 @@ def sample_pairs(
     n_items = job.n_items
     if job.method.takes_distances:
         raise ValueError("Fresh rows have no precomputed distances; pass features and a metric")
+    if n_items < 3:
+        raise ValueError("X needs at least 3 rows, as each pair is fitted with n - 2 fresh ones")
     require_memory(
         _BYTES_PER_PAIR * n_items**2, f"The pairs of {n_items:,} items", "Use fit_ensemble."
     )
@@ -155,8 +157,14 @@ def _split_classes(
         raise ValueError("Given y, population must give a tuple of rows and their classes")
     table = sample[0] if isinstance(sample, tuple) else sample
     is_named = isinstance(table, pd.DataFrame) and table.columns.is_unique
-    rows = as_matrix(table[columns] if is_named and set(table) == set(columns or ()) else table)
-    return rows, as_vector("population's classes", sample[1], len(rows)) if has_classes else None
+    ordered = table[columns] if is_named and set(table) == set(columns or ()) else table
+    rows = as_matrix(ordered, "population")
+    if not has_classes:
+        return rows, None
+    classes = as_vector("population's classes", sample[1], len(rows))
+    if pd.isna(classes).any():
+        raise ValueError("Some of population's classes are missing; leave those rows out")
+    return rows, classes
 
 
 class _PairFits:

@@ -11,26 +11,26 @@ from gpustab._runtime.memory import require_memory
 _FEW_VARIABLES = 50
 
 
-def as_matrix(X: Any) -> np.ndarray:
+def as_matrix(X: Any, name: str = "X") -> np.ndarray:
     """A finite, C-ordered, read-only float64 matrix. ``X`` is copied only if it is not one."""
     X = on_host(X)
     names, columns = item_names(X), column_names(X)
-    matrix = as_floats(X)
+    matrix = as_floats(X, name)
     if matrix.ndim != 2:
         raise ValueError(
-            f"X must be a table with a row per item, got shape {matrix.shape}. "
-            "For a single feature, pass X.reshape(-1, 1)."
+            f"{name} must be a table with a row per item, got shape {matrix.shape}. "
+            f"For a single feature, pass {name}.reshape(-1, 1)."
         )
     if matrix.size == 0:
-        raise ValueError(f"X is empty: it has shape {matrix.shape}")
+        raise ValueError(f"{name} is empty: it has shape {matrix.shape}")
     # The extremes are NaN or infinite whenever any value is, and cost no n x d mask.
     if not (np.isfinite(matrix.min()) and np.isfinite(matrix.max())):
         row, column = divmod(int(np.argmin(np.isfinite(matrix))), matrix.shape[1])
         raise ValueError(
-            f"X holds {'NaN' if np.isnan(matrix[row, column]) else 'infinity'} at row "
+            f"{name} holds {'NaN' if np.isnan(matrix[row, column]) else 'infinity'} at row "
             f"{row if names is None else repr(names[row])}, column "
             f"{column if columns is None else repr(columns[column])}. Impute it, or drop such "
-            "rows: X[np.isfinite(X).all(axis=1)] in Python, --missing drop in the command."
+            f"rows: {name}[np.isfinite({name}).all(axis=1)] in Python, --missing drop in the command."
         )
     matrix = np.ascontiguousarray(matrix).view()
     matrix.flags.writeable = False
@@ -88,7 +88,7 @@ def representation(adata: Any, key: str | None) -> tuple[str, Any]:
     return key, values.to_memory() if hasattr(values, "to_memory") else values
 
 
-def as_floats(X: Any) -> np.ndarray:
+def as_floats(X: Any, name: str = "X") -> np.ndarray:
     if is_anndata(X):
         X = on_host(representation(X, None)[1])
     if is_sparse(X):
@@ -99,29 +99,31 @@ def as_floats(X: Any) -> np.ndarray:
         )
         X = X.toarray()
     if isinstance(X, pd.DataFrame):
-        return _frame_as_floats(X)
+        return _frame_as_floats(X, name)
     if isinstance(X, np.ma.MaskedArray):
         X = np.ma.filled(X.astype(np.float64), np.nan)
     if isinstance(X, str):
-        raise TypeError("X must be a table of numbers, not a file name; read it with pandas first")
+        raise TypeError(
+            f"{name} must be a table of numbers, not a file name; read it with pandas first"
+        )
     try:
         array = np.asarray(X)
         if array.dtype.kind in "cmM":
             raise TypeError(f"its type is {array.dtype}")
         return array.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
-        raise type(error)(f"X must be a rectangular table of real numbers: {error}") from None
+        raise type(error)(f"{name} must be a rectangular table of real numbers: {error}") from None
 
 
-def _frame_as_floats(frame: pd.DataFrame) -> np.ndarray:
+def _frame_as_floats(frame: pd.DataFrame, name: str) -> np.ndarray:
     matrix = np.empty(frame.shape)
-    for position, (name, column) in enumerate(frame.items()):
+    for position, (heading, column) in enumerate(frame.items()):
         try:
             if column.dtype.kind in "cmM":
                 raise TypeError(f"its type is {column.dtype}")
             matrix[:, position] = column.to_numpy(np.float64, na_value=np.nan)
         except (TypeError, ValueError) as error:
             raise ValueError(
-                f"Column {name!r} of X is not numeric ({error}). Drop it, or encode it as numbers."
+                f"Column {heading!r} of {name} is not numeric ({error}). Drop it, or encode it as numbers."
             ) from None
     return matrix
