@@ -93,6 +93,11 @@ class Method:
         """Whether X is a square matrix of distances or similarities, not features."""
         return False
 
+    @property
+    def trims(self) -> bool:
+        """Whether it leaves out a share of the rows, even from a single cluster."""
+        return False
+
     def backend(self, name: str, X: Any) -> Backend:
         """The backend that accepts the data, given the user's choice."""
         get_backend(name, 1)  # A wrong or unusable choice is still an error.

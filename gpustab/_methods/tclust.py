@@ -27,6 +27,10 @@ class TClust(Method):
 
     always_labels_all = True
 
+    @property
+    def trims(self) -> bool:
+        return self.trim > 0
+
     def check(self, problem: Problem) -> None:
         if not check_number("trim", self.trim, minimum=0) < 1:
             raise ValueError(f"trim is the share of rows to leave out, under 1; got {self.trim}")

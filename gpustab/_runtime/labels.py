@@ -1,6 +1,7 @@
 """Small helpers for vectors of labels, in which -1 is noise."""
 
 import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,20 @@ def label_dtype(largest: int) -> np.dtype:
     return np.min_scalar_type(-1 - max(int(largest), 0))
 
 
+def centred_clusters(X: np.ndarray, labels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The mean of each cluster that has members, and its rows less that mean."""
+    for cluster in range(labels.max() + 1):
+        if len(rows := X[labels == cluster]):
+            # The mean of equal, large values is rounded, which would give them a spread.
+            origin = rows[0].copy()
+            rows -= origin
+            mean = rows.mean(axis=0)
+            rows -= mean
+            yield origin + mean, rows
+
+
 def within_sum_of_squares(X: np.ndarray, labels: np.ndarray) -> float:
-    clusters = (X[labels == cluster] for cluster in range(labels.max() + 1))
-    return float(sum(len(rows) * rows.var(axis=0).sum() for rows in clusters if len(rows)))
+    return float(sum(np.square(rows, out=rows).sum() for _, rows in centred_clusters(X, labels)))
 
 
 def as_vector(name: str, values: Any, n_items: int) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from gpustab._analysis.agreement import compare
+from gpustab._runtime.labels import centred_clusters
 from gpustab._selection.study import Score, Study, on_other_data, stream
 
 _ADDED_SHARE = 0.1
@@ -36,10 +37,8 @@ def critical_rows(
 ) -> np.ndarray:
     """Gaussian rows about each two centres' midpoint, and the two turned 90 degrees about it."""
     centres, scatters = [], []
-    for cluster in range(labels.max() + 1):
-        rows = X[labels == cluster]
-        centres.append(rows.mean(axis=0))
-        rows -= centres[-1]
+    for centre, rows in centred_clusters(X, labels):
+        centres.append(centre)
         scatters.append(rows.T @ rows)
     spread = np.sqrt(sum(map(np.trace, scatters)) / (np.count_nonzero(labels >= 0) * X.shape[1]))
 

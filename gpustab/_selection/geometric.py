@@ -16,15 +16,20 @@ def log_sum_of_squares(X: np.ndarray, labels: np.ndarray) -> float:
 
 def gap(study: Study, k: int) -> Score:
     """Tibshirani, Walther and Hastie (2001), against uniform data in the features' ranges."""
-    X, job = study.features(), study.plan(max(k, 2)).lightly_prepared()
+    # Unless one cluster is trimmed too, the second would get the credit for all trimming.
+    is_fitted = k > 1 or study.first_job.method.trims
+    X, job = study.features(), study.plan(k if is_fitted else 2).lightly_prepared()
 
     def uniform(number: int) -> float:
         generator = stream(job, "gap", number)
         rows = generator.uniform(X.min(axis=0), X.max(axis=0), X.shape)
-        labels = on_other_data(job, rows, generator).reference() if k > 1 else np.zeros(len(X), int)
-        return log_sum_of_squares(rows, labels)
+        if not is_fitted:
+            return log_sum_of_squares(rows, np.zeros(len(X), int))
+        return log_sum_of_squares(rows, on_other_data(job, rows, generator).reference())
 
-    expected = study.map(f"gap-{k}", uniform, _GAP_REFERENCES, job.thread_bytes(on_other_data=True))
+    # A checkpoint's "gap-1" is untrimmed, whatever the method.
+    name = "gap-1-trimmed" if k == 1 and is_fitted else f"gap-{k}"
+    expected = study.map(name, uniform, _GAP_REFERENCES, job.thread_bytes(on_other_data=True))
     gaps = expected - log_sum_of_squares(X, study.reference(k))
     return Score(float(gaps.mean()), float(gaps.std() * np.sqrt(1 + 1 / len(gaps))), gaps)
 

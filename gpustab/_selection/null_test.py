@@ -15,6 +15,7 @@ import numpy as np
 from gpustab._analysis.agreement import compare, successive_pairs
 from gpustab._ensemble.job import ATTEMPTS, Job, Runner
 from gpustab._runtime.data import as_matrix
+from gpustab._runtime.errors import warn
 from gpustab._runtime.progress import progress_bar
 from gpustab._selection.geometric import log_sum_of_squares
 from gpustab._selection.study import Study, on_other_data, stream
@@ -27,11 +28,15 @@ _MEASURED_FITS = 3
 # need to go on once two are as extreme as the data.
 _STAGES = (range(9), range(9, 19), range(19, 39))
 _FLOOR = 0.01  # Keeps the logarithm from magnifying instabilities that are all but zero.
+_FAILED = [0.0, 0.0]  # Checkpoints hold this in place of the measures, where the fits failed.
 
 
-def null_p_value(study: Study, progress: bool | None) -> float:
+def null_p_value(study: Study, progress: bool | None) -> float | None:
+    """None, with a warning, if too many fits fail for the test to tell."""
     jobs = [study.plan(k)._replace(label_all=True) for k in study.ks]
     X = study.features()
+    if not np.ptp(X, axis=0).any():
+        return 1.0
     centre = X.mean(axis=0)
     axes = np.linalg.svd(X - centre, full_matrices=False)[2]
     data = centre, axes, (X - centre) @ axes.T
@@ -39,7 +44,10 @@ def null_p_value(study: Study, progress: bool | None) -> float:
     # A task also holds all its replicates' counts and labels, in int32.
     n_bytes = jobs[-1].thread_bytes(on_other_data=True) + 8 * N_REPLICATES * len(X)
     observed = study.map(name, lambda index: _measures(Runner(jobs[index])), len(jobs), n_bytes)
-    p_values = []
+    if not (is_measured := (observed != _FAILED).any(axis=1)).any():
+        warn("The null test has no result, because its fits of the data failed at every k.")
+        return None
+    p_values, n_failed = [], 0
     with progress_bar(2 * _STAGES[-1].stop, "Testing for structure", progress) as advance:
         for uniform in (False, True):
             paths = [observed]
@@ -49,10 +57,26 @@ def null_p_value(study: Study, progress: bool | None) -> float:
                     study.map(f"{name}-{uniform:d}-{stage.start}", fit, len(stage), n_bytes)
                 )
                 advance(len(stage))
-                if (n_as_extreme := _count_as_extreme(np.array(paths))) >= 2:
+                usable = np.array(paths)[:, is_measured]
+                usable = usable[(usable != _FAILED).any(axis=2).all(axis=1)]
+                if (n_as_extreme := _count_as_extreme(usable)) >= 2:
                     break
-            p_values.append((1 + n_as_extreme) / len(paths))
+            n_failed += len(paths) - len(usable)
+            p_values.append((1 + n_as_extreme) / len(usable))
+            if not n_as_extreme and p_values[-1] > LEVEL:
+                _warn_of_failures(f"has no result without {n_failed}")
+                return None
+    if n_failed:
+        _warn_of_failures(f"left out {n_failed}")
     return max(p_values)
+
+
+def _warn_of_failures(outcome: str) -> None:
+    warn(
+        f"The null test {outcome} of its unclustered data sets, on which the fits failed. These can "
+        "leave the range of X, for example by being negative. If the clusterer transforms X, do "
+        "that first, and pass only the clustering."
+    )
 
 
 def _count_as_extreme(paths: np.ndarray) -> int:
@@ -85,8 +109,9 @@ def _measures(runner: Runner) -> list[float]:
     batch = runner.run(range(N_REPLICATES))
     labels, X = batch.labels[batch.attempts < ATTEMPTS], as_matrix(runner.job.problem.X)
     if len(labels) < 2:
-        return [0.0, 0.0]
+        return _FAILED
     instability = compare(labels, successive_pairs(len(labels))).normalized_distance().mean()
     # Noise counts as a cluster here, or discarding rows would pass for tightness.
     within = [log_sum_of_squares(X, own + np.int64(1)) for own in labels[:_MEASURED_FITS]]
-    return [np.log(instability + _FLOOR), np.mean(within) - np.log(X.var(axis=0).sum() * len(X))]
+    total = log_sum_of_squares(X, np.zeros(len(X), int))
+    return [np.log(instability + _FLOOR), float(np.mean(within)) - total]

@@ -13,13 +13,13 @@ from gpustab._analysis.link_rule import check_rule
 from gpustab._ensemble.checkpoint import open_checkpoint
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._ensemble.fitting import describe_job, fit_ensemble
-from gpustab._ensemble.job import Job, plan_job
-from gpustab._runtime.checks import check_choice, check_count, check_seed
+from gpustab._ensemble.job import plan_job
+from gpustab._runtime.checks import check_count, check_seed
 from gpustab._runtime.errors import warn
-from gpustab._runtime.memory import require_memory
 from gpustab._runtime.progress import progress_bar
 from gpustab._selection.criteria import CRITERIA
 from gpustab._selection.null_test import LEVEL, null_p_value
+from gpustab._selection.request import check_candidates, check_criteria, check_feasible
 from gpustab._selection.study import Score, Study
 
 
@@ -38,7 +38,7 @@ class Selection:
     choices, runners_up : dict
         Each criterion's k, and its best-scoring other candidate. Ties go to the larger k.
     p_value : float or None
-        From the null test, if it ran.
+        From the null test, if it ran and enough of its fits succeeded.
     ensembles : dict of Ensemble
         By k. Empty if no criterion needed resamples.
     settings : dict
@@ -143,7 +143,7 @@ def select_k(
     >>> gs.select_k(X, range(2, 7), random_state=0).best_k
     3
     """
-    ks, names = _check_candidates(k_values), _check_criteria(criterion)
+    ks, names = check_candidates(k_values), check_criteria(criterion)
     options: dict[str, Any] = {
         "y": y,
         "groups": groups,
@@ -158,7 +158,7 @@ def select_k(
     n_replicates = check_count("n_replicates", n_replicates, minimum=2)
     alpha = check_rule(alpha, None)[0]
     largest_k = ks[-1] + ("slope" in names)
-    _check_feasible(plan_job(X, largest_k, **options), largest_k, names, null_test)
+    check_feasible(plan_job(X, largest_k, **options), largest_k, names, null_test)
     # k is no part of what identifies the study, so it is always planned as 2.
     first = plan_job(X, 2, **options)
     with open_checkpoint(checkpoint, "select_k", first, random_state is None) as (store, first):
@@ -233,45 +233,3 @@ def _cause(study: Study) -> str:
     if study.last_error:
         return f"the fits failed, with {study.last_error!r}"
     return "the resamples share too few items, or put no two of them together"
-
-
-def _check_candidates(k_values: Iterable[int]) -> list[int]:
-    if not isinstance(k_values, Iterable) or isinstance(k_values, str):
-        raise TypeError(
-            f"k_values must list the candidates, such as range(2, 11); got {k_values!r}"
-        )
-    ks = sorted({check_count("each of k_values", k) for k in k_values})
-    if not ks or ks[0] == 1:
-        raise ValueError(
-            "k_values must hold candidates of 2 or more. One cluster is always stable; "
-            "to test for it, pass null_test=True."
-        )
-    return ks
-
-
-def _check_criteria(criterion: str | Sequence[str]) -> list[str]:
-    names = list(criterion) if isinstance(criterion, list | tuple) and criterion else [criterion]
-    return list(dict.fromkeys(check_choice("criterion", name, CRITERIA) for name in names))
-
-
-def _check_feasible(largest: Job, k: int, names: list[str], null_test: bool) -> None:
-    if largest.method.classifies:
-        raise ValueError("A classifier has no number of clusters to choose; use a clusterer")
-    needing = [name for name in names if CRITERIA[name].needs_features] + null_test * ["null_test"]
-    if needing and largest.method.takes_distances:
-        raise ValueError(f"{needing[0]} needs features, not precomputed distances")
-    if "slope" in names and largest.method.takes_similarities:
-        raise ValueError("slope needs features or distances, not similarities")
-    measuring = needing + ["slope"] * ("slope" in names)
-    if measuring and largest.method.is_pipeline and not largest.method.takes_distances:
-        warn(
-            f"{measuring[0]} measures X as it is given, not as the pipeline transforms it. "
-            "Transform X first, and pass only the last step as clusterer."
-        )
-    if "critical" in names:
-        n_features = largest.problem.X.shape[1]
-        require_memory(
-            8 * (k + 4) * n_features**2,
-            f"The scatter matrices of {n_features:,} features, which critical needs,",
-            "Reduce the features by PCA, or use another criterion.",
-        )

@@ -77,7 +77,7 @@ class Study:
     def reference(self, k: int) -> np.ndarray:
         if k in self.ensembles:
             return self.ensembles[k].reference
-        if k == 1:
+        if k == 1 and not self.first_job.method.trims:
             return np.zeros(self.first_job.n_items, np.int64)
         if k not in self._references:
             self._references[k] = Local(self.plan(k)).reference()

@@ -1,0 +1,80 @@
+"""Checks of what `select_k` is asked, made before its first fit."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from gpustab._ensemble.job import Job
+from gpustab._runtime.checks import check_choice, check_count
+from gpustab._runtime.data import as_matrix
+from gpustab._runtime.errors import warn
+from gpustab._runtime.labels import within_sum_of_squares
+from gpustab._runtime.memory import require_memory
+from gpustab._selection.criteria import CRITERIA
+
+
+def check_candidates(k_values: Iterable[int]) -> list[int]:
+    if not isinstance(k_values, Iterable) or isinstance(k_values, str):
+        raise TypeError(
+            f"k_values must list the candidates, such as range(2, 11); got {k_values!r}"
+        )
+    ks = sorted({check_count("each of k_values", k) for k in k_values})
+    if not ks or ks[0] == 1:
+        raise ValueError(
+            "k_values must hold candidates of 2 or more. One cluster is always stable; "
+            "to test for it, pass null_test=True."
+        )
+    return ks
+
+
+def check_criteria(criterion: str | Sequence[str]) -> list[str]:
+    names = list(criterion) if isinstance(criterion, list | tuple) and criterion else [criterion]
+    return list(dict.fromkeys(check_choice("criterion", name, CRITERIA) for name in names))
+
+
+def check_feasible(largest: Job, k: int, names: list[str], null_test: bool) -> None:
+    if largest.method.classifies:
+        raise ValueError("A classifier has no number of clusters to choose; use a clusterer")
+    needing = [name for name in names if CRITERIA[name].needs_features] + null_test * ["null_test"]
+    if needing and largest.method.takes_distances:
+        raise ValueError(f"{needing[0]} needs features, not precomputed distances")
+    if "slope" in names and largest.method.takes_similarities:
+        raise ValueError("slope needs features or distances, not similarities")
+    measuring = needing + ["slope"] * ("slope" in names)
+    if measuring and largest.method.is_pipeline and not largest.method.takes_distances:
+        warn(
+            f"{measuring[0]} measures X as it is given, not as the pipeline transforms it. "
+            "Transform X first, and pass only the last step as clusterer."
+        )
+    if getattr(largest.method, "graph", None) is not None:
+        _check_connectivity(needing)
+    if needing:
+        _check_scale(as_matrix(largest.problem.X), needing[0])
+    if "critical" in names:
+        n_features = largest.problem.X.shape[1]
+        require_memory(
+            8 * (k + 4) * n_features**2,
+            f"The scatter matrices of {n_features:,} features, which critical needs,",
+            "Reduce the features by PCA, or use another criterion.",
+        )
+
+
+def _check_connectivity(needing: list[str]) -> None:
+    cure = "Give connectivity as a function, such as partial(kneighbors_graph, n_neighbors=10)."
+    if "critical" in needing:
+        raise ValueError(f"critical adds rows, which the connectivity matrix lacks. {cure}")
+    if drawing := [name for name in needing if name in ("gap", "null_test")]:
+        warn(
+            f"{drawing[0]} clusters random rows under the connectivity matrix of X. If that was made "
+            f"from the features, it will find clusters where there are none. {cure}"
+        )
+
+
+def _check_scale(X: np.ndarray, name: str) -> None:
+    with np.errstate(over="ignore", invalid="ignore"):
+        total = within_sum_of_squares(X, np.zeros(len(X), int))
+        if not np.finfo(float).tiny < total < np.inf and np.ptp(X, axis=0).any():
+            raise ValueError(
+                f"{name} squares the differences between rows, and float64 cannot hold those of X. "
+                "Multiply X by a constant that brings them near 1."
+            )
