@@ -134,11 +134,10 @@ def test_a_setting_of_another_clusterer_is_refused(command, iris_csv):
     )
 
 
-@pytest.mark.parametrize("name", ["report.html", "ensemble.npz"])
 def test_a_folder_in_the_place_of_a_result_is_refused_before_any_is_written(
-    command, iris_csv, tmp_path, name
+    command, iris_csv, tmp_path
 ):
-    (tmp_path / name).mkdir()
+    (tmp_path / "report.html").mkdir()
     done = command("cores", iris_csv, "-k", 3, "--out", tmp_path)
-    assert f"{name} is a folder" in done.stderr
+    assert "report.html is a folder" in done.stderr
     assert not (tmp_path / "items.csv").exists()

@@ -73,7 +73,7 @@ def _check_writable(folder: Path, table: str) -> None:
     except OSError as error:
         reason = "it is a file" if folder.is_file() else error.strerror
         raise ValueError(f"Cannot write to the folder {folder}: {reason}. Change --out.") from None
-    for name in (table, *_COMMON_FILES, "ensemble.npz"):
+    for name in (table, *_COMMON_FILES):
         if (path := folder / name).is_dir():
             raise ValueError(f"{path} is a folder, so the results cannot be written. Change --out.")
 
