@@ -32,7 +32,8 @@ def annotate(
 
     It gains ``obs["gpustab_cluster"]``; ``obs["gpustab_core"]``, which is the cluster inside a core
     and missing outside; ``obs["gpustab_consensus"]``; their colours; and ``uns["gpustab"]`` with
-    ``params`` and the per-cluster ``summary``.
+    ``params`` and the per-cluster ``summary``. A seed of over 64 bits is kept there as text, which
+    ``random_state`` accepts.
 
     Parameters
     ----------

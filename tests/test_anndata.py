@@ -102,9 +102,8 @@ def test_a_missing_label_leaves_whole_numbers_as_the_clusters_names(adata):
 def test_a_seed_of_128_bits_can_be_written(adata, tmp_path):
     gs.annotate(adata, 3, n_replicates=64, random_state=2**127)
     adata.write_h5ad(tmp_path / "cells.h5ad")
-    assert (
-        int(anndata.read_h5ad(tmp_path / "cells.h5ad").uns["gpustab"]["params"]["seed"]) == 2**127
-    )
+    seed = anndata.read_h5ad(tmp_path / "cells.h5ad").uns["gpustab"]["params"]["seed"]
+    assert gs.fit_ensemble(adata, 3, n_replicates=2, random_state=seed).settings["seed"] == 2**127
 
 
 def test_a_view_of_a_backed_file_is_refused_before_fitting(adata, tmp_path):

@@ -27,9 +27,16 @@ def test_the_null_test_has_no_result_if_its_references_cannot_be_fitted(tmp_path
     X = np.random.default_rng(0).uniform(size=(60, 6))
     options = {"null_test": True, "checkpoint": tmp_path, **OPTIONS}
     for _ in ("fitted", "resumed"):
-        with pytest.warns(gs.StabilityWarning, match="no result without 39"):
+        with pytest.warns(gs.StabilityWarning, match="no result without 78"):
             choice = gs.select_k(X, [2], clusterer=ward_without_negatives, **options)
         assert (choice.p_value, choice.best_k) == (None, 2)
+
+
+def test_one_kind_of_reference_is_enough_to_deny_clusters():
+    X = np.random.default_rng(2).uniform([1, 1], [21, 6], (150, 2))  # Gaussians turn negative.
+    with pytest.warns(gs.StabilityWarning, match="left out"):
+        choice = gs.select_k(X, [2, 3], clusterer=ward_without_negatives, null_test=True, **OPTIONS)
+    assert choice.best_k == 1
 
 
 def test_references_that_cannot_be_fitted_count_for_nothing(monkeypatch):

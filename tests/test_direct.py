@@ -102,7 +102,10 @@ def test_a_fault_in_the_population_is_called_that(iris):
     X, y = iris[::10], np.arange(15) // 5
     with pytest.raises(ValueError, match="population holds NaN at row 150"):
         gs.sample_pairs(X, 3, population=np.r_[iris, np.full((1, 4), np.nan)])
-    with pytest.raises(ValueError, match="classes are missing"):
-        gs.sample_pairs(X, y=y, clusterer="svm", population=(X, np.where(y, y, np.nan)))
+    with pytest.warns(gs.StabilityWarning, match="no class"):
+        gs.sample_pairs(
+            X, y=y, clusterer="svm", population=(X, np.where(y, y, np.nan)), n_samples=1
+        )
     with pytest.raises(ValueError, match="at least 3 rows"):
-        gs.sample_pairs(X[:2], 2, population=iris)
+        gs.sample_pairs(X[:2], 1, population=iris)
+    assert not gs.sample_pairs(X[:2], 2, population=iris).present[0, 1]

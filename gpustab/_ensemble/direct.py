@@ -99,8 +99,6 @@ def sample_pairs(
     n_items = job.n_items
     if job.method.takes_distances:
         raise ValueError("Fresh rows have no precomputed distances; pass features and a metric")
-    if n_items < 3:
-        raise ValueError("X needs at least 3 rows, as each pair is fitted with n - 2 fresh ones")
     require_memory(
         _BYTES_PER_PAIR * n_items**2, f"The pairs of {n_items:,} items", "Use fit_ensemble."
     )
@@ -110,6 +108,8 @@ def sample_pairs(
     work = _PairFits(
         place.runner, _as_sampler(population, y is not None, job.problem.columns), y, labels
     )
+    if len(work.pairs) and n_items < 3:
+        raise ValueError("X needs at least 3 rows, as each pair is fitted with n - 2 fresh ones")
     counts = np.zeros((2, len(work.pairs)), np.int32)
     n_tasks = n_samples * work.tasks_per_sample
     if n_tasks and progress is not False:
@@ -142,6 +142,8 @@ def _as_sampler(population: Any, has_classes: bool, columns: Any) -> Sampler:
     if callable(population):
         return population
     rows, classes = _split_classes(population, has_classes, columns)
+    if classes is not None and pd.isna(classes).any():
+        warn("Rows of population with no class are fitted as one more class. Leave them out.")
 
     def draw(n_rows: int, generator: np.random.Generator) -> Any:
         chosen = generator.integers(len(rows), size=n_rows)
@@ -159,12 +161,7 @@ def _split_classes(
     is_named = isinstance(table, pd.DataFrame) and table.columns.is_unique
     ordered = table[columns] if is_named and set(table) == set(columns or ()) else table
     rows = as_matrix(ordered, "population")
-    if not has_classes:
-        return rows, None
-    classes = as_vector("population's classes", sample[1], len(rows))
-    if pd.isna(classes).any():
-        raise ValueError("Some of population's classes are missing; leave those rows out")
-    return rows, classes
+    return rows, as_vector("population's classes", sample[1], len(rows)) if has_classes else None
 
 
 class _PairFits:

@@ -53,4 +53,6 @@ def check_seed(random_state: Any) -> int:
         return int(random_state.integers(2**32))
     if isinstance(random_state, np.random.RandomState):
         return int(random_state.randint(2**32, dtype=np.int64))
+    if isinstance(random_state, str) and random_state.isdecimal() and int(random_state) >= 2**64:
+        return int(random_state)  # As `annotate` stores it.
     return check_count("random_state", random_state, minimum=0)

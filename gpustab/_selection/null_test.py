@@ -62,10 +62,12 @@ def null_p_value(study: Study, progress: bool | None) -> float | None:
                 if (n_as_extreme := _count_as_extreme(usable)) >= 2:
                     break
             n_failed += len(paths) - len(usable)
-            p_values.append((1 + n_as_extreme) / len(usable))
-            if not n_as_extreme and p_values[-1] > LEVEL:
-                _warn_of_failures(f"has no result without {n_failed}")
-                return None
+            if n_as_extreme >= 2 or 1 / len(usable) <= LEVEL:
+                p_values.append((1 + n_as_extreme) / len(usable))
+    # One kind of reference is enough to deny significance, but it takes both to grant it.
+    if len(p_values) < 2 and max(p_values, default=0) <= LEVEL:
+        _warn_of_failures(f"has no result without {n_failed}")
+        return None
     if n_failed:
         _warn_of_failures(f"left out {n_failed}")
     return max(p_values)

@@ -127,7 +127,7 @@ def select_k(
         with the ending "_model_free"), "pair_jaccard", "critical", "weak_fraction" and "pac";
         higher for "cic", "gap", "jump", "slope" and "prediction_strength".
     null_test : bool
-        Also test against Gaussian and uniform data, and answer 1 unless ``p_value <= 0.05``.
+        Also test against Gaussian and uniform data, and answer 1 if ``p_value > 0.05``.
         It makes up to 3,160 more fits for each k.
     alpha : float
         For "weak_fraction".
