@@ -44,7 +44,7 @@ def null_p_value(study: Study, progress: bool | None) -> float | None:
     # A task also holds all its replicates' counts and labels, in int32.
     n_bytes = jobs[-1].thread_bytes(on_other_data=True) + 8 * N_REPLICATES * len(X)
     observed = study.map(name, lambda index: _measures(Runner(jobs[index])), len(jobs), n_bytes)
-    if not (is_measured := (observed != _FAILED).any(axis=1)).any():
+    if (observed == _FAILED).all():
         warn("The null test has no result, because its fits of the data failed at every k.")
         return None
     p_values, n_failed = [], 0
@@ -57,8 +57,7 @@ def null_p_value(study: Study, progress: bool | None) -> float | None:
                     study.map(f"{name}-{uniform:d}-{stage.start}", fit, len(stage), n_bytes)
                 )
                 advance(len(stage))
-                usable = np.array(paths)[:, is_measured]
-                usable = usable[(usable != _FAILED).any(axis=2).all(axis=1)]
+                usable = _without_failures(np.array(paths))
                 if (n_as_extreme := _count_as_extreme(usable)) >= 2:
                     break
             n_failed += len(paths) - len(usable)
@@ -71,6 +70,13 @@ def null_p_value(study: Study, progress: bool | None) -> float | None:
     if n_failed:
         _warn_of_failures(f"left out {n_failed}")
     return max(p_values)
+
+
+def _without_failures(paths: np.ndarray) -> np.ndarray:
+    """The ks at which the first path was measured, of the paths that were measured at them all."""
+    is_measured = (paths != _FAILED).any(axis=2)
+    ks = is_measured[0]
+    return paths[is_measured[:, ks].all(axis=1)][:, ks]
 
 
 def _warn_of_failures(outcome: str) -> None:

@@ -3,25 +3,19 @@
 import anndata
 import numpy as np
 import pandas as pd
-from numpy.testing import assert_array_equal
 from scipy.sparse import csr_matrix
 
 import gpustab as gs
-from tests.cases import wavering_labels
+from tests.cases import assert_same_ensemble, wavering_labels
 
 OPTIONS = {"n_replicates": 8, "backend": "numba", "random_state": 0}
-
-
-def assert_same(ensemble, expected):
-    for name in ("labels", "in_bag", "reference"):
-        assert_array_equal(getattr(ensemble, name), getattr(expected, name))
 
 
 def test_classes_groups_and_a_reference_may_be_on_the_device(cupy, iris):
     items = np.arange(150)
     vectors = {"y": items // 50, "groups": items // 2, "reference": items // 75}
     on_device = {name: cupy.asarray(values) for name, values in vectors.items()}
-    assert_same(
+    assert_same_ensemble(
         gs.fit_ensemble(iris, 3, resampler="stratified", **on_device, **OPTIONS),
         gs.fit_ensemble(iris, 3, resampler="stratified", **vectors, **OPTIONS),
     )
@@ -31,7 +25,7 @@ def test_another_tools_labels_may_be_on_the_device_whole_or_run_by_run(cupy):
     labels, in_bag, _ = wavering_labels(0, 20, 30, 3)
     expected = gs.Ensemble.from_labels(labels, in_bag)
     for upload in (cupy.asarray, lambda table: [cupy.asarray(row) for row in table]):
-        assert_same(gs.Ensemble.from_labels(upload(labels), upload(in_bag)), expected)
+        assert_same_ensemble(gs.Ensemble.from_labels(upload(labels), upload(in_bag)), expected)
 
 
 def test_an_anndata_may_hold_device_arrays(cupy, iris, monkeypatch):
@@ -40,7 +34,7 @@ def test_an_anndata_may_hold_device_arrays(cupy, iris, monkeypatch):
     adata = anndata.AnnData.__new__(anndata.AnnData)
     monkeypatch.setattr(anndata.AnnData, "obsm", {})
     monkeypatch.setattr(anndata.AnnData, "obs_names", pd.RangeIndex(150))
-    assert_same(gs.fit_ensemble(adata, 3, **OPTIONS), gs.fit_ensemble(iris, 3, **OPTIONS))
+    assert_same_ensemble(gs.fit_ensemble(adata, 3, **OPTIONS), gs.fit_ensemble(iris, 3, **OPTIONS))
 
 
 def test_a_sparse_device_matrix_is_fetched(iris):
@@ -50,7 +44,9 @@ def test_a_sparse_device_matrix_is_fetched(iris):
         def get(self):
             return csr_matrix(iris)
 
-    assert_same(gs.fit_ensemble(DeviceCsr(), 3, **OPTIONS), gs.fit_ensemble(iris, 3, **OPTIONS))
+    assert_same_ensemble(
+        gs.fit_ensemble(DeviceCsr(), 3, **OPTIONS), gs.fit_ensemble(iris, 3, **OPTIONS)
+    )
 
 
 def test_proxies_of_cudf_pandas_are_taken_for_what_they_imitate(iris):
@@ -58,4 +54,4 @@ def test_proxies_of_cudf_pandas_are_taken_for_what_they_imitate(iris):
     frame = type("DataFrame", (pd.DataFrame, proxy), {})(iris)
     array = iris.view(type("ndarray", (np.ndarray, proxy), {}))
     for X in (frame, array):
-        assert_same(gs.fit_ensemble(X, 3, **OPTIONS), gs.fit_ensemble(iris, 3, **OPTIONS))
+        assert_same_ensemble(gs.fit_ensemble(X, 3, **OPTIONS), gs.fit_ensemble(iris, 3, **OPTIONS))
