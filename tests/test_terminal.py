@@ -1,4 +1,4 @@
-"""What a person at a terminal sees, and what Ctrl-C does."""
+"""What a person at a terminal sees, and what Ctrl-C and SIGTERM do."""
 
 import os
 import select
@@ -49,3 +49,19 @@ def test_long_work_shows_a_bar_and_can_be_interrupted(tmp_path):
 def test_compilation_is_explained_and_can_be_interrupted(iris_csv, tmp_path):
     arguments = "cores", iris_csv, "-k", 3
     assert interrupt_after(b"Compiling", arguments, NUMBA_CACHE_DIR=str(tmp_path))[0] == 130
+
+
+def test_sigterm_waits_until_the_results_are_written(iris_csv, tmp_path):
+    script = """
+import signal, gpustab
+from gpustab._cli.main import main
+def save_and_terminate(*arguments, save=gpustab.Ensemble.save, **options):
+    save(*arguments, **options)
+    signal.raise_signal(signal.SIGTERM)
+gpustab.Ensemble.save = save_and_terminate
+main()
+"""
+    arguments = "cores", iris_csv, "-k", "3", "--replicates", "64", "--out", tmp_path / "out"
+    assert subprocess.run([sys.executable, "-c", script, *arguments]).returncode == -signal.SIGTERM
+    written = {path.name for path in (tmp_path / "out").iterdir()}
+    assert written == {"report.html", "summary.json", "items.csv", "ensemble.npz"}

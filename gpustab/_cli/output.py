@@ -17,7 +17,7 @@ from gpustab._cli.reporting import invocation
 from gpustab._cli.saved import is_saved_ensemble
 from gpustab._files.dataset import Dataset
 from gpustab._files.escaping import for_spreadsheet, for_terminal
-from gpustab._runtime.atomic import replacing
+from gpustab._runtime.atomic import deferring_sigterm, replacing
 
 _COMMON_FILES = ("report.html", "summary.json")
 _OPTIONAL_FILES = ("items.csv", "scores.csv", "ensemble.npz")
@@ -144,7 +144,7 @@ def items_csv(items: pd.DataFrame, dataset: Dataset) -> bytes:
 
 def _write_files(folder: Path, contents: Mapping[str, Content]) -> None:
     """Replace no file until all are written."""
-    with ExitStack() as stack:
+    with deferring_sigterm(), ExitStack() as stack:
         for name, content in contents.items():
             draft = stack.enter_context(replacing(folder / name))
             draft.write_bytes(content) if isinstance(content, bytes) else content(draft)
