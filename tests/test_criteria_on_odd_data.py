@@ -32,6 +32,18 @@ def test_the_null_test_has_no_result_if_its_references_cannot_be_fitted(tmp_path
         assert (choice.p_value, choice.best_k) == (None, 2)
 
 
+@pytest.mark.filterwarnings("default::gpustab.StabilityWarning")
+def test_the_report_tells_a_failed_null_test_from_none(command, iris_csv, tmp_path, monkeypatch):
+    monkeypatch.setattr(null_test, "_measures", lambda runner: null_test._FAILED)
+    pages = []
+    for flag in ("--null-test", "--no-null-test"):
+        command("select-k", iris_csv, "-k", "2-4", "--replicates", 10, flag, "--out", tmp_path)
+        pages.append((tmp_path / "report.html").read_text("utf-8"))
+    assert ["too many fits failed" in page for page in pages] == [True, False]
+    assert ["was not tested" in page for page in pages] == [False, True]
+    assert ["Test whether there are any" in page for page in pages] == [False, True]
+
+
 def test_one_kind_of_reference_is_enough_to_deny_clusters():
     X = np.random.default_rng(2).uniform([1, 1], [21, 6], (150, 2))  # Gaussians turn negative.
     with pytest.warns(gs.StabilityWarning, match="left out"):

@@ -218,7 +218,7 @@ def test_pac_agrees_with_consensusclusterplus(iris):
 def test_a_significant_test_is_not_called_no_evidence(iris):
     choice = gs.select_k(iris, [2, 3], n_replicates=10, random_state=0)
     choice = dataclasses.replace(choice, best_k=1, p_value=0.025)  # As gap may choose.
-    report = report_of_selection(choice, True)
+    report = report_of_selection(choice, has_features=True, ran_null_test=True)
     assert "no evidence" not in repr(choice) + repr(report)
     assert "are more clustered" in repr(report)
 
@@ -300,7 +300,7 @@ def test_prediction_strength_gives_no_score_without_a_pair_to_test():
 
 def test_candidates_that_are_all_too_large_are_no_evidence_against_clusters():
     choice = gs.select_k(THREE, [6, 7], "prediction_strength", n_replicates=20, random_state=0)
-    said = repr(choice) + repr(report_of_selection(choice, True))
+    said = repr(choice) + repr(report_of_selection(choice, has_features=True, ran_null_test=False))
     assert choice.best_k == 1
     assert "no evidence" not in said
     assert "-k 2-6" in said

@@ -60,8 +60,9 @@ def run(flags: Flags) -> None:
         from gpustab._report.of_selection import report_of_selection
 
         best = selection.best_k
+        report = report_of_selection(selection, not flags["distances"], null_test)
         return {
-            **report_file(report_of_selection(selection, not flags["distances"]), flags, summary),
+            **report_file(report, flags, summary),
             "scores.csv": scores.to_csv().encode(),
             **saved.ensemble_file({**flags, "k": best}, selection.ensembles.get(best), dataset),
         }

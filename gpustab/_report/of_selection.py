@@ -10,7 +10,7 @@ from gpustab._selection.criteria import CRITERIA
 from gpustab._selection.select import Selection
 
 
-def report_of_selection(selection: Selection, has_features: bool) -> Report:
+def report_of_selection(selection: Selection, has_features: bool, ran_null_test: bool) -> Report:
     best, names = selection.best_k, list(selection.scores)
     advice = [
         Advice(
@@ -22,7 +22,7 @@ def report_of_selection(selection: Selection, has_features: bool) -> Report:
     ]
     if selection._may_want_smaller_k:
         advice.insert(0, Advice("Try fewer clusters:", f"-k 2-{selection.scores.index[0]}"))
-    if selection.p_value is None and has_features:
+    if has_features and not ran_null_test:
         advice.append(Advice("Test whether there are any clusters at all:", "--null-test"))
     if len(names) == 1:
         others = ("gap", "pac") if has_features else ("pac", "instability")
@@ -36,7 +36,7 @@ def report_of_selection(selection: Selection, has_features: bool) -> Report:
     ]
     return Report(
         _title(selection),
-        _findings(selection),
+        _findings(selection, ran_null_test),
         advice,
         figures,
         selection.scores.reset_index(),
@@ -57,7 +57,7 @@ def _title(selection: Selection) -> str:
     return "There is no evidence of clusters"
 
 
-def _findings(selection: Selection) -> list[str]:
+def _findings(selection: Selection, ran_null_test: bool) -> list[str]:
     findings = [f"The criterion {name} chooses k = {k}." for name, k in selection.choices.items()]
     name, best, second = selection.scores.columns[0], selection.best_k, selection.runner_up
     if best > 1 and second is not None:
@@ -65,8 +65,10 @@ def _findings(selection: Selection) -> list[str]:
         is_close = abs(scores[best] - scores[second]) <= 2 * np.hypot(errors[best], errors[second])
         verdict = ", and the two are too close to call" if is_close else ""
         findings[0] += f" Its runner-up is k = {second}{verdict}."
-    if selection.p_value is None:
+    if not ran_null_test:
         findings.append("Whether the data have any clusters at all was not tested.")
+    elif selection.p_value is None:
+        findings.append("The test for any clusters at all has no result: too many fits failed.")
     else:
         degree = "more" if selection._is_significant else "not clearly more"
         findings.append(
