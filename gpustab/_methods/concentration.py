@@ -11,7 +11,6 @@ import numpy as np
 
 from gpustab._methods.scatter import diagonalise, restrict
 from gpustab._runtime.jit import inline, kernel, subroutine
-from gpustab._runtime.scalars import next_uniform, stop_requested
 from gpustab._runtime.simd import (
     aligned_zeros,
     fill,
@@ -25,18 +24,20 @@ from gpustab._runtime.simd import (
 
 LANES = 32
 
+# Stands for a variance of 0, whose likelihood is unbounded. Scores under it still fit float64.
+_EXACT_VARIANCE = 1e-280
+
 
 class Settings(NamedTuple):
     n_kept: int
     restriction: float
     equal_weights: bool
-    n_init: int
     max_iter: int
 
 
 class Gaussians(NamedTuple):
     centres: np.ndarray  # (clusters, features)
-    axes: np.ndarray  # (clusters, features, features): each over its deviation; unused if round
+    axes: np.ndarray  # (clusters, features, features): each over its deviation; empty if round
     precision: np.ndarray  # (1,): 1 / variance if all are round (restriction 1), otherwise 0
     peaks: np.ndarray  # (clusters,): the log of weight times density, at the centre
 
@@ -63,11 +64,9 @@ class Work(NamedTuple):
     random_state: np.ndarray
 
 
-def allocate_gaussians(n_clusters: int, n_features: int) -> Gaussians:
-    shape = n_clusters, n_features
-    return Gaussians(
-        np.zeros(shape), np.zeros((*shape, n_features)), np.zeros(1), np.zeros(n_clusters)
-    )
+def allocate_gaussians(work: Work) -> Gaussians:
+    centres, axes, peaks = map(np.zeros_like, (work.spreads, work.axes, work.masses))
+    return Gaussians(centres, axes, np.zeros(1), peaks)
 
 
 def allocate_scores(rows: np.ndarray) -> Scores:
@@ -79,8 +78,9 @@ def allocate_scores(rows: np.ndarray) -> Scores:
     )
 
 
-def allocate_work(scores: Scores, counts: np.ndarray, n_clusters: int, seed: int) -> Work:
+def allocate_work(scores: Scores, counts: np.ndarray, n_clusters: int, is_round: bool) -> Work:
     n_features, padded = scores.columns.shape
+    matrix = (0, 0) if is_round else (n_features, n_features)
     draws = np.repeat(np.arange(len(counts), dtype=np.uint64), counts)
     return Work(
         draws,
@@ -90,11 +90,11 @@ def allocate_work(scores: Scores, counts: np.ndarray, n_clusters: int, seed: int
         aligned_zeros((n_clusters, padded), np.float64),
         np.empty(n_clusters, bool),
         np.empty(n_clusters),
-        np.empty((n_features, n_features)),
-        np.empty((n_clusters, n_features, n_features)),
+        np.empty(matrix),
+        np.empty((n_clusters, *matrix)),
         np.empty((n_clusters, n_features)),
         np.empty((n_clusters, n_features)),
-        np.array([seed], np.uint64),
+        np.zeros(1, np.uint64),
     )
 
 
@@ -151,7 +151,7 @@ def _select(values: np.ndarray, rank: int) -> float:
 
 
 @subroutine
-def _trim(work: Work, scores: Scores, n_kept: int) -> tuple[float, float]:
+def trim(work: Work, scores: Scores, n_kept: int) -> tuple[float, float]:
     """Set ``work.shares``; return the sum of the kept scores, and the lowest of them."""
     best, zero = scores.best, fill(work.kept, 0, LANES)
     for index in range(len(work.draws)):
@@ -190,8 +190,23 @@ def _moment(
 
 
 @subroutine
-def _refit(work: Work, columns: np.ndarray, settings: Settings, model: Gaussians) -> bool:
-    """Fit the Gaussians to ``work.shares``; false if the rows have no spread at all."""
+def _are_distinct(centres: np.ndarray, masses: np.ndarray) -> bool:
+    """Whether every cluster has rows, and a centre of its own."""
+    for cluster in range(len(masses)):
+        is_own = masses[cluster] > 0
+        for other in range(cluster):
+            differs = False
+            for feature in range(centres.shape[1]):
+                differs |= centres[cluster, feature] != centres[other, feature]
+            is_own &= differs
+        if not is_own:
+            return False
+    return True
+
+
+@subroutine
+def refit(work: Work, columns: np.ndarray, settings: Settings, model: Gaussians) -> bool:
+    """Fit the Gaussians to ``work.shares``; false if they hold fewer distinct rows than clusters."""
     masses, scatter, variances = work.masses, work.scatter, work.variances
     n_clusters, n_features = variances.shape
     is_round, total, squares = settings.restriction == 1, 0.0, 0.0
@@ -215,8 +230,10 @@ def _refit(work: Work, columns: np.ndarray, settings: Settings, model: Gaussians
                 covariance = _moment(shares, columns, centre, feature, other) / max(
                     masses[cluster], 1.0
                 )
-                scatter[feature, other] = scatter[other, feature] = covariance
-            work.spreads[cluster, feature] = scatter[feature, feature]
+                if other == feature:
+                    work.spreads[cluster, feature] = covariance
+                if not is_round:
+                    scatter[feature, other] = scatter[other, feature] = covariance
         if not is_round:
             diagonalise(scatter, work.axes[cluster], work.spreads[cluster])
     for cluster in range(n_clusters):
@@ -225,7 +242,12 @@ def _refit(work: Work, columns: np.ndarray, settings: Settings, model: Gaussians
             variances[cluster, axis] = work.spreads[cluster, axis]
             squares += masses[cluster] * variances[cluster, axis]
     if not squares > 0:
-        return False
+        if not _are_distinct(model.centres, masses):
+            return False
+        squares = total * n_features * _EXACT_VARIANCE
+        for cluster in range(n_clusters):
+            for axis in range(n_features):
+                variances[cluster, axis] = _EXACT_VARIANCE
     model.precision[0] = total * n_features / squares if is_round else 0.0
     if not is_round and not restrict(variances, masses, settings.restriction) > 0:
         return False
@@ -244,41 +266,20 @@ def _refit(work: Work, columns: np.ndarray, settings: Settings, model: Gaussians
     return True
 
 
-@kernel
+@subroutine
 def concentrate(
-    work: Work,
-    scores: Scores,
-    settings: Settings,
-    model: Gaussians,
-    stop: np.ndarray,
-) -> tuple[float, float, int]:
-    """Run all starts. Return the best's objective and cutoff, and the random state it began from."""
-    best = -np.inf, 0.0, work.random_state[0]
-    for _ in range(settings.n_init):
-        began = work.random_state[0]
-        for cluster in range(len(work.shares)):
-            shares, work.changed[cluster] = work.shares[cluster], True
-            # Each cluster starts from one more row than there are features.
-            for row in range(len(shares)):
-                shares[row] = 0
-            for _ in range(len(scores.columns) + 1):
-                shares[work.draws[int(next_uniform(work.random_state) * len(work.draws))]] += 1
-        if stop_requested(stop) or not _refit(work, scores.columns, settings, model):
-            continue
-        for cluster in range(0 if settings.equal_weights else len(model.peaks)):
-            model.peaks[cluster] += math.log(1 - next_uniform(work.random_state))
-        objective, cutoff = -np.inf, 0.0
-        for step in range(settings.max_iter + 1):
-            score_rows(model, scores)
-            objective, cutoff = _trim(work, scores, settings.n_kept)
-            is_moving = step == 0  # The start's weights were random.
-            for changed in work.changed:
-                is_moving |= changed
-            if not is_moving or step == settings.max_iter:
-                break
-            if not _refit(work, scores.columns, settings, model):
-                objective = -np.inf
-                break
-        if objective > best[0]:
-            best = objective, cutoff, began
-    return best
+    work: Work, scores: Scores, settings: Settings, model: Gaussians
+) -> tuple[float, float]:
+    """Take steps until nothing moves. Return the objective, and the lowest score that is kept."""
+    objective, cutoff = -np.inf, 0.0
+    for step in range(settings.max_iter + 1):
+        score_rows(model, scores)
+        objective, cutoff = trim(work, scores, settings.n_kept)
+        is_moving = step == 0  # The start's weights may be random.
+        for changed in work.changed:
+            is_moving |= changed
+        if not is_moving or step == settings.max_iter:
+            break
+        if not refit(work, scores.columns, settings, model):
+            return -np.inf, cutoff
+    return objective, cutoff

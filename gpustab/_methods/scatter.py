@@ -19,6 +19,12 @@ def diagonalise(matrix: np.ndarray, axes: np.ndarray, values: np.ndarray) -> Non
         trace += matrix[row, row]
         for col in range(size):
             axes[row, col] = row == col
+    # Beside one absurd value, such as 1e99 for a missing one, the squares below would underflow.
+    unit = 2.0**-600 if trace < 2.0**-300 else 1.0
+    trace /= unit
+    for row in range(size if unit < 1 else 0):
+        for col in range(size):
+            matrix[row, col] /= unit
     for _ in range(_MAX_SWEEPS):
         rotated = False
         for p in range(np.uint64(size)):
@@ -44,7 +50,7 @@ def diagonalise(matrix: np.ndarray, axes: np.ndarray, values: np.ndarray) -> Non
         if not rotated:
             break
     for row in range(size):
-        values[row] = max(matrix[row, row], 0.0)
+        values[row] = max(matrix[row, row], 0.0) * unit
 
 
 @subroutine

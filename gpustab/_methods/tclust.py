@@ -10,10 +10,14 @@ from gpustab._backends.protocol import Parallelism
 from gpustab._backends.rows import centred_frame, distinct_rows
 from gpustab._methods import concentration
 from gpustab._methods.kmeans import check_enough_rows
-from gpustab._methods.protocol import Method, Problem, Samples
+from gpustab._methods.protocol import Footprint, Method, Problem, Samples
+from gpustab._methods.starts import run_starts
 from gpustab._runtime.checks import check_count, check_number
 from gpustab._runtime.labels import NOISE
+from gpustab._runtime.memory import require_memory
 from gpustab._runtime.threads import stop_flag
+
+_RANDOM_STARTS_PER_SPREAD = 5
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,14 @@ class TClust(Method):
     @property
     def trims(self) -> bool:
         return self.trim > 0
+
+    def footprint(self, problem: Problem) -> Footprint:
+        prepared, per_fit = super().footprint(problem)
+        shares = 8 * self.n_clusters * len(problem.X)
+        return Footprint(prepared, per_fit + shares + self.scatter_bytes(problem.X.shape[1]))
+
+    def scatter_bytes(self, n_features: int) -> int:
+        return 0 if self.restriction == 1 else 8 * (2 * self.n_clusters + 1) * n_features**2
 
     def check(self, problem: Problem) -> None:
         if not check_number("trim", self.trim, minimum=0) < 1:
@@ -56,6 +68,11 @@ class TClustFitter:
     def __init__(self, method: TClust, X: np.ndarray) -> None:
         self.method, self.distinct, self.frame = method, distinct_rows(X), centred_frame(X)
         shape = len(self.distinct.first_item), len(self.frame.varying)
+        require_memory(
+            method.scatter_bytes(shape[1]),
+            f"tclust's scatter matrices of {shape[1]:,} features",
+            "Reduce the features by PCA, or use trimmed k-means.",
+        )
         self.rows = self.frame.enter(X, self.distinct.first_item, np.empty(shape))
 
     def fit(self, samples: Samples) -> list[np.ndarray | Exception]:
@@ -69,17 +86,16 @@ class TClustFitter:
         # The small term keeps a product such as 100 * (1 - 0.07) from falling just short.
         n_kept = max(1, math.floor(weights.sum() * (1 - method.trim) + 1e-9))
         settings = concentration.Settings(
-            n_kept,
-            float(method.restriction),
-            bool(method.equal_weights),
-            int(method.n_init),
-            int(method.n_steps),
+            n_kept, float(method.restriction), bool(method.equal_weights), int(method.n_steps)
         )
         scores = concentration.allocate_scores(self.rows[drawn])
-        work = concentration.allocate_work(scores, weights[drawn], method.n_clusters, seed)
-        model = concentration.allocate_gaussians(method.n_clusters, n_features)
-        objective, cutoff, began = concentration.concentrate(
-            work, scores, settings, model, stop_flag()
+        work = concentration.allocate_work(
+            scores, weights[drawn], method.n_clusters, method.restriction == 1
+        )
+        work.random_state[0], model = seed, concentration.allocate_gaussians(work)
+        n_starts = int(method.n_init), math.ceil(method.n_init / _RANDOM_STARTS_PER_SPREAD)
+        objective, cutoff, was_spread, began = run_starts(
+            work, scores, settings, model, n_starts, stop_flag()
         )
         if not math.isfinite(objective):
             return ValueError(
@@ -88,7 +104,9 @@ class TClustFitter:
             )
         # Repeating the best start is cheaper than copying the model at every improvement.
         work.random_state[0] = began
-        concentration.concentrate(work, scores, settings._replace(n_init=1), model, stop_flag())
+        run_starts(work, scores, settings, model, (0, 1) if was_spread else (1, 0), stop_flag())
+        if not work.spreads.any():
+            objective = math.inf
         scores = concentration.allocate_scores(self.rows)
         concentration.score_rows(model, scores)
         labels = np.where(scores.best >= cutoff, scores.labels, NOISE)[self.distinct.row_of_item]
