@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, ClusterMixin, clone
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from gpustab._analysis.cores import find_cores
 from gpustab._analysis.link_rule import check_rule
@@ -14,7 +14,13 @@ from gpustab._ensemble.fitting import fit_ensemble
 from gpustab._ensemble.job import plan_job
 from gpustab._methods import get_method
 from gpustab._methods.distances import Distances, check_no_gaps
-from gpustab._runtime.data import as_matrix, column_names, is_anndata, is_on_device, item_names
+from gpustab._runtime.data import (
+    as_matrix,
+    as_matrix_for,
+    column_names,
+    is_on_device,
+    item_names,
+)
 
 _DEFAULT_CLUSTERS = 3
 _SHARED_PARAMETERS = ("clusterer", "resampler", "backend", "n_jobs", "random_state")
@@ -74,15 +80,7 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
         return distances.nearest(np.arange(n_fitted, len(rows)), np.arange(n_fitted))
 
     def _check_data(self, X: Any, reset: bool) -> np.ndarray:
-        if is_anndata(X):
-            X = as_matrix(X)
-        if isinstance(X, pd.DataFrame):  # Our messages name the row and column at fault.
-            matrix = as_matrix(X)
-            validate_data(self, X, reset=reset, skip_check_array=True)
-            return matrix
-        return as_matrix(
-            validate_data(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
-        )
+        return as_matrix_for(self, X, reset=reset, accept_sparse="csr")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -9,12 +9,12 @@ from typing import Any, Self
 import numpy as np
 from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator, ClusterMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from gpustab._methods.named import Named
 from gpustab._methods.protocol import Method, Problem, Sample, Samples
 from gpustab._runtime.checks import check_seed
-from gpustab._runtime.data import as_matrix
+from gpustab._runtime.data import as_matrix_for
 from gpustab._runtime.labels import number_by_first_item, within_sum_of_squares
 from gpustab._runtime.threads import run_interruptibly
 
@@ -34,7 +34,7 @@ class _Clusterer(ClusterMixin, BaseEstimator):
         )
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        X = as_matrix(validate_data(self, X, ensure_all_finite=False))
+        X = as_matrix_for(self, X)
         method, problem = self._as_method(None), Problem(X, "numba", len(X), preparation="none")
         method.check(problem)
         seed = check_seed(getattr(self, "random_state", 0)) % 2**64
@@ -49,7 +49,7 @@ class _Clusterer(ClusterMixin, BaseEstimator):
 
     def _new_rows(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return as_matrix(validate_data(self, X, ensure_all_finite=False, reset=False))
+        return as_matrix_for(self, X, reset=False)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -165,13 +165,13 @@ class TClust(_Clusterer):
     ----------
     n_clusters : int
     trim : float
-        The share of rows to label -1.
+        The share of rows to label -1. Rows that tie with the last kept one are kept too.
     restriction : float
         The largest ratio between any two eigenvalues of the clusters' covariances.
     equal_weights : bool
         Whether to assume that the clusters are equally large.
     n_init, n_steps : int
-        Random starts, and the most steps for each.
+        Random starts, and the most steps for each. A fifth as many more start far apart.
     random_state : int, Generator, RandomState or None
         Used only when the clusterer is fitted alone.
 
@@ -180,6 +180,7 @@ class TClust(_Clusterer):
     labels_ : (n,) integer array
     objective_ : float
         The log-likelihood of the kept rows, with the clusters' log weights unless they are equal.
+        It is infinite if every kept row lies on its cluster's centre.
     """
 
     _name = "tclust"

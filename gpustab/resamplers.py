@@ -199,7 +199,9 @@ class Jitter(_Resampler):
 
     def _alter(self, generator: np.random.Generator, X: Any) -> tuple[Any, np.ndarray]:
         X, chosen = super()._alter(generator, X)
-        return generator.normal(X, self.scale * X.std(axis=0)), chosen
+        # Rounding can give a constant column a spread, and tclust would take it for a feature.
+        deviations = np.where(X.min(axis=0) < X.max(axis=0), X.std(axis=0), 0)
+        return generator.normal(X, self.scale * deviations), chosen
 
 
 _NAMED = {

@@ -22,6 +22,8 @@ MAX_ITEMS_FOR_FULL_MATRIX = 10_000
 _BLOCK_VALUES = 2**22
 _KD_TREE_FEATURES = 12
 _MIN_ITEMS_TO_RECOGNISE = 5
+# One less a cosine may come to this much between identical rows.
+_ROUNDED_ZERO = 1e-15
 
 
 def check_distance_matrix(D: np.ndarray) -> None:
@@ -68,6 +70,30 @@ def warn_if_taken_for_features(method: Method, X: np.ndarray) -> None:
     )
 
 
+def _warn_if_metric_is_unfit(metric: Metric, X: np.ndarray) -> None:
+    if metric == "dice" and not np.isin(X, (0, 1)).all():
+        warn('metric="dice" is for 0s and 1s, and may be negative on other values. Pass X > 0.')
+    if metric == "mahalanobis" and 2 < len(X) <= X.shape[1] + 1:
+        standardised = (X - X[0]) / np.sqrt(_variances(X))
+        if np.linalg.matrix_rank(standardised) == len(X) - 1:
+            warn(
+                f'With {X.shape[1]:,} features for {len(X):,} items, metric="mahalanobis" puts all '
+                "pairs equally far apart, so the clusters mean nothing. Reduce the features by PCA."
+            )
+
+
+def _variances(X: np.ndarray) -> np.ndarray:
+    """Infinite for a constant column, which then counts for nothing."""
+    return np.where(np.ptp(X, axis=0) > 0, X.var(axis=0, ddof=1), np.inf)
+
+
+def _inverse_covariance(X: np.ndarray) -> np.ndarray:
+    """Through the correlations, or pinv would take a feature in small units for rounding."""
+    deviations = np.sqrt(_variances(X))
+    scales = np.outer(deviations, deviations)
+    return np.linalg.pinv(np.cov(X.T) / scales) / scales
+
+
 class Distances:
     """The distances among items: computed once if ``keep_all``, and otherwise as needed."""
 
@@ -79,9 +105,9 @@ class Distances:
         # They come from the first ``n_typical`` rows.
         self.options = {}
         if metric == "seuclidean":
-            self.options["V"] = X[:n_typical].var(axis=0, ddof=1)
+            self.options["V"] = _variances(X[:n_typical])
         elif metric == "mahalanobis":
-            self.options["VI"] = np.linalg.pinv(np.atleast_2d(np.cov(X[:n_typical].T)))
+            self.options["VI"] = _inverse_covariance(X[:n_typical])
         self.matrix = X if metric == "precomputed" else None
         if self.matrix is None and keep_all:
             self.matrix = self.between(np.arange(len(X)), np.arange(len(X)))
@@ -95,8 +121,11 @@ class Distances:
         block = cdist(self.X[rows], self.X[cols], metric, **self.options)
         if not np.isfinite(block.max()):
             raise ValueError(
-                f"metric={self.metric!r} is undefined for some rows, such as constant ones"
+                f"metric={self.metric!r} is undefined for some rows, such as constant ones, or "
+                "overflows. Drop such rows, or divide huge values by a constant."
             )
+        if self.metric in ("cosine", "correlation"):
+            block[block < _ROUNDED_ZERO] = 0
         return block
 
     def among(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -152,6 +181,7 @@ class DistanceMethod(Method):
         if self.takes_distances:
             check_distance_matrix(problem.X)
         check_enough_rows(problem.X, n_clusters)
+        _warn_if_metric_is_unfit(self.metric, problem.X)
         require_memory(
             sum(self.footprint(problem)),
             f"The distances for {type(self).__name__} on {self._largest_fit(problem):,} items",

@@ -98,7 +98,7 @@ def _find_medoids(
                 shared += weights[row] * (kept - nearest[row])
                 changes[owner[row]] += weights[row] * (min(distance, second[row]) - kept)
             for slot in range(n_found):
-                if shared + changes[slot] < best_change - _TIE * total:
+                if shared + changes[slot] < best_change - _TIE * abs(total):
                     best_change, best_slot, best_candidate = shared + changes[slot], slot, candidate
         if best_slot < 0:
             break

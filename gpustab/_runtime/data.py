@@ -37,6 +37,19 @@ def as_matrix(X: Any, name: str = "X") -> np.ndarray:
     return matrix
 
 
+def as_matrix_for(estimator: Any, X: Any, **options: Any) -> np.ndarray:
+    """Also check and record the features, by scikit-learn's ``validate_data`` with ``options``."""
+    from sklearn.utils.validation import validate_data
+
+    if is_anndata(X) or isinstance(X, np.ma.MaskedArray):  # scikit-learn would drop the mask.
+        X = as_matrix(X)
+    if isinstance(X, pd.DataFrame):  # Our messages name the row and column at fault.
+        matrix = as_matrix(X)
+        validate_data(estimator, X, skip_check_array=True, **options)
+        return matrix
+    return as_matrix(validate_data(estimator, X, ensure_all_finite=False, **options))
+
+
 def is_on_device(X: Any) -> bool:
     """Whether ``X`` is a CuPy array or a cuDF frame, told without importing either."""
     modules = [kind.__module__ for kind in type(X).__mro__]

@@ -1,0 +1,128 @@
+"""The built-in clusterers must not report an artefact of their own as a property of the data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+from scipy.spatial.distance import cdist
+from scipy.stats import multivariate_normal
+from sklearn.datasets import make_blobs
+from sklearn.metrics import adjusted_rand_score
+
+import gpustab as gs
+from gpustab.clusterers import PAM, Hierarchical, KMeans, TClust, TrimmedKMeans
+from tests.cases import with_peak_bytes
+
+TRIMMING = pytest.mark.parametrize("kind", [TrimmedKMeans, TClust])
+
+
+@TRIMMING
+@pytest.mark.parametrize(("n_features", "k"), [(10, 8), (2, 10), (5, 15)])
+def test_trimming_finds_many_far_clusters_among_outliers(kind, n_features, k):
+    X, truth = make_blobs(50 * k, n_features, centers=k, center_box=(-200, 200), random_state=0)
+    outliers = np.random.default_rng(0).uniform(-5000, 5000, (k, n_features))
+    for seed in range(5):
+        labels = kind(k, random_state=seed).fit_predict(np.r_[outliers, X])
+        kept = labels[k:] >= 0
+        assert (labels[:k] < 0).all()
+        assert adjusted_rand_score(labels[k:][kept], truth[kept]) == 1
+
+
+def test_the_objective_of_a_spread_start_is_the_likelihood_of_its_labels():
+    X = make_blobs(480, 10, centers=8, center_box=(-100, 100), random_state=0)[0]
+    model = TClust(8, random_state=0).fit(X)
+    clusters = [X[model.labels_ == cluster] for cluster in range(8)]
+    expected = sum(
+        multivariate_normal(rows.mean(axis=0), np.cov(rows.T, bias=True)).logpdf(rows).sum()
+        + len(rows) * np.log(len(rows) / 456)
+        for rows in clusters
+    )
+    assert model.objective_ == pytest.approx(expected)
+
+
+@TRIMMING
+def test_an_exact_fit_is_the_best(kind):
+    X = np.r_[np.repeat([[0, 0], [10, 0], [0, 10]], 30, axis=0), [[50, 50], [-40, 30], [30, -60]]]
+    model = kind(3, random_state=0).fit(X)
+    assert_array_equal(model.labels_, np.repeat([0, 1, 2, -1], [30, 30, 30, 3]))
+    assert model.objective_ == np.inf if kind is TClust else model.inertia_ == 0
+
+
+@TRIMMING
+def test_too_few_kept_rows_differ_for_the_clusters(kind):
+    with pytest.raises(ValueError, match="fewer clusters, or trim less"):
+        kind(3, random_state=0).fit(np.c_[np.r_[np.zeros(98), 1, 2]])
+
+
+def test_one_absurd_value_is_only_trimmed():
+    X, truth = make_blobs(200, centers=[[0, 0], [0, 12]], random_state=0)
+    X = X @ [[6, 6], [-0.5, 0.5]]  # Long and slanted, so the axes must be right.
+    objectives = []
+    for X[0, 0] in (1e9, 1e99):
+        model = TClust(2, restriction=500, random_state=0).fit(X)
+        kept = model.labels_ >= 0
+        assert adjusted_rand_score(model.labels_[kept], truth[kept]) == 1
+        objectives.append(model.objective_)
+    assert objectives[1] == pytest.approx(objectives[0], rel=0.01)
+
+
+def test_only_tclust_needs_a_matrix_of_the_features():
+    X = np.random.default_rng(0).normal(size=(8, 300_000))
+    with pytest.raises(gs.TooLargeError, match=r"300,000 features.*PCA"):
+        gs.fit_ensemble(X, 2, clusterer="tclust")
+    model, few = TrimmedKMeans(2, n_init=1, random_state=0), X[:, :3000]
+    model.fit(few)  # Compilation is not counted.
+    assert with_peak_bytes(lambda: model.fit(few))[1] < 3000**2
+
+
+def test_jitter_leaves_a_constant_column_alone(iris):
+    options = {"clusterer": "tclust", "resampler": "jitter", "n_replicates": 20, "random_state": 0}
+    whole, fraction = (
+        gs.fit_ensemble(np.c_[iris, np.full(150, value)], 3, **options) for value in (1, 0.1)
+    )
+    assert_array_equal(whole.labels, fraction.labels)
+
+
+@pytest.mark.parametrize("metric", ["mahalanobis", "seuclidean"])
+@pytest.mark.parametrize("constant", [1, 0.1])
+def test_standardised_metrics_ignore_units_and_constant_columns(iris, metric, constant):
+    model = PAM(metric=metric).fit(np.c_[iris * [1e8, 1, 1e-8, 1], np.full(150, constant)])
+    expected = cdist(iris, iris, metric)[model.medoid_indices_].min(axis=0).sum()
+    # SciPy estimates the covariance from both its arguments, so from 300 rows.
+    assert model.inertia_ == pytest.approx(expected * np.sqrt(149 / 150 * 300 / 299))
+    assert model.inertia_ == pytest.approx(PAM(metric=metric).fit(iris).inertia_)
+
+
+@pytest.mark.parametrize(("metric", "cure"), [("mahalanobis", "PCA"), ("dice", "X > 0")])
+def test_a_metric_that_does_not_suit_the_data_is_warned_of(metric, cure):
+    X = np.random.default_rng(0).poisson(0.5, (60, 40))
+    assert PAM(metric=metric).fit_predict(X > 0).max() == 2
+    with pytest.warns(gs.StabilityWarning, match=cure):
+        PAM(metric=metric).fit(X[:20])
+
+
+def test_pam_ends_on_distances_that_round_below_zero(python):
+    script = """
+import numpy as np
+from gpustab.clusterers import PAM
+print(PAM(4, metric="precomputed").fit_predict(1 - np.eye(4) * (1 + 1e-15)))
+"""
+    assert python(script, timeout=120) == "[0 1 2 3]"
+
+
+@pytest.mark.parametrize("metric", ["cosine", "correlation"])
+def test_identical_rows_are_never_parted(metric):
+    X = np.repeat(np.random.default_rng(0).random((12, 5)), 3, axis=0)
+    options = {"n_replicates": 50, "label_undrawn": True, "random_state": 0}
+    labels = gs.fit_ensemble(X, clusterer=Hierarchical(12, metric=metric), **options).labels
+    assert not np.ptp(labels.reshape(50, 12, 3), axis=2).any()
+
+
+@pytest.mark.parametrize("kind", [KMeans, PAM, gs.CoreClustering, gs.TrueCluster])
+def test_estimators_name_what_they_cannot_cluster(iris, kind):
+    masked = np.ma.masked_array(iris, np.arange(600).reshape(150, 4) == 5)
+    with pytest.raises(ValueError, match="row 1, column 1"):
+        kind(3).fit(masked)
+    frame = pd.DataFrame({"size": iris[:, 0], "day": pd.date_range("2020", periods=150)})
+    with pytest.raises(ValueError, match="Column 'day'"):
+        kind(3).fit(frame)
