@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpustab as gs
-from gpustab._ensemble import places
+from gpustab._ensemble import executors, places
 from tests.cases import with_peak_bytes
 
 
@@ -45,15 +45,6 @@ def test_a_graph_keeps_to_the_limit_of_its_cores(iris, pool_sizes):
     assert max(pool_sizes) <= 3
 
 
-@pytest.fixture
-def set_free_memory(monkeypatch):
-    def set_to(n_bytes):
-        monkeypatch.setattr("gpustab._runtime.memory._TRIVIAL_BYTES", 0)
-        monkeypatch.setattr("gpustab._runtime.memory.available_bytes", lambda: n_bytes)
-
-    return set_to
-
-
 def labels_of(X, **options):
     return gs.fit_ensemble(X, 3, n_replicates=32, random_state=0, **options).labels
 
@@ -88,12 +79,16 @@ def test_many_cores_stay_within_the_free_memory(set_free_memory, work, options, 
     np.testing.assert_array_equal(crowded, alone)
 
 
-@pytest.mark.parametrize(("matrices", "n_threads"), [(3.5, 3), (20, 8)])
+@pytest.mark.parametrize(
+    ("resampler", "matrices", "n_threads"),
+    [("jitter", 3.9, 3), ("jitter", 20, 8), ("bootstrap", 1.2, 8)],
+)
 def test_distances_run_on_as_many_cores_as_fit(
-    iris, pool_sizes, set_free_memory, matrices, n_threads
+    iris, pool_sizes, set_free_memory, resampler, matrices, n_threads
 ):
+    """PAM's fits share one matrix, unless each has its own values."""
     set_free_memory(int(matrices * 8 * len(iris) ** 2))
-    labels_of(iris, clusterer="pam")
+    gs.fit_ensemble(iris, 3, clusterer="pam", resampler=resampler, n_replicates=32)
     assert max(pool_sizes) == n_threads
 
 
@@ -103,11 +98,14 @@ def test_threads_leave_room_for_the_labels(iris, pool_sizes, set_free_memory):
     assert max(pool_sizes) < 8
 
 
-def test_small_samples_of_large_data_leave_every_core_in_use(set_free_memory, monkeypatch):
+@pytest.mark.parametrize("n_processes", [3, 8])
+def test_small_samples_of_large_data_need_little_more_than_their_processes(
+    set_free_memory, monkeypatch, n_processes
+):
     X, used = np.random.default_rng(0).random((5000, 100)), []
-    set_free_memory(X.nbytes)
+    set_free_memory(n_processes * executors.PROCESS_BYTES + 2 * X.nbytes)
     run = places.run_locally
     monkeypatch.setattr(places, "run_locally", lambda *args: used.append(args[2]) or run(*args))
     options = {"resampler": gs.resamplers.Subsample(size=50), "n_replicates": 2, "n_jobs": 8}
     gs.fit_ensemble(X, clusterer=lambda rows: rows[:, 0] > 0.5, **options)
-    assert used == [8]
+    assert used == [n_processes]

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -6,6 +8,7 @@ from gpustab._analysis import ballots
 from gpustab._analysis.crossing import jaccard_and_sums
 from gpustab._clique.bitsets import subgraph
 from gpustab._runtime.memory import cgroup_headroom
+from gpustab._selection import request
 from tests.cases import random_labels, with_peak_bytes
 
 
@@ -67,3 +70,82 @@ def test_huge_cross_tables_do_not_multiply_with_replicates_or_threads(pool):
         return peak_bytes(lambda: jaccard_and_sums(table, reference, pool, n))
 
     assert peak(4) < 1.1 * peak(1)
+
+
+def by_first_feature(rows, n_clusters=2):
+    return np.argsort(rows[:, 0]).argsort() * n_clusters // len(rows)
+
+
+def test_the_ensembles_of_a_selection_share_one_copy_of_the_data():
+    X = np.random.default_rng(0).random((300, 2000))
+    options = {"clusterer": by_first_feature, "n_replicates": 4, "random_state": 0}
+    expected = gs.fit_ensemble(X, 4, label_undrawn=True, **options).labels
+    tracemalloc.start()
+    chosen = gs.select_k(X, range(2, 8), "instability_model_free", **options)
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert X.nbytes < held < 2 * X.nbytes
+    X[:] = 0
+    np.testing.assert_array_equal(chosen.ensembles[4].labels, expected)
+
+
+def test_data_that_cannot_be_copied_are_labelled_at_once(set_free_memory):
+    X = np.random.default_rng(0).random((1500, 2))
+    D = np.linalg.norm(X[:, None] - X, axis=2)
+    options = {
+        "clusterer": gs.clusterers.PAM(3, metric="precomputed"),
+        "resampler": gs.resamplers.Subsample(size=100),
+        "n_replicates": 4,
+        "random_state": 0,
+    }
+    expected = gs.fit_ensemble(D, **options).labels
+    set_free_memory(D.nbytes // 2)
+    tracemalloc.start()
+    ensemble = gs.fit_ensemble(D, **options)
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert held < D.nbytes / 10
+    D[:] = 0
+    np.testing.assert_array_equal(ensemble.labels, expected)
+
+
+def test_a_fit_that_may_not_fit_is_announced(set_free_memory):
+    X = np.random.default_rng(0).random((2000, 100))
+    set_free_memory(2 * X.nbytes)
+    gs.fit_ensemble(X, 2, n_replicates=2, backend="numba")
+    with pytest.warns(gs.StabilityWarning, match=r"Even on one core.*3\.2 MB.*jitter"):
+        gs.fit_ensemble(X, 2, n_replicates=2, backend="numba", resampler="jitter")
+
+
+@pytest.mark.parametrize(
+    ("criterion", "ks", "message"),
+    [
+        ("pac", range(2, 11), "1,000 replicates of 150 items for 9 k"),
+        ("pair_jaccard", [2], "all pairs"),
+    ],
+)
+def test_a_selection_too_large_is_refused_before_any_fit(
+    iris, set_free_memory, criterion, ks, message
+):
+    def clusterer(rows, n_clusters):
+        pytest.fail("A fit was made")
+
+    set_free_memory(10**6)
+    with pytest.raises(gs.TooLargeError, match=message):
+        gs.select_k(iris, ks, criterion, clusterer=clusterer, n_replicates=1000)
+
+
+def test_criteria_with_fits_of_their_own_need_no_room_for_labels(iris, set_free_memory):
+    set_free_memory(10**6)
+    assert not gs.select_k(iris, [2], "jump", n_replicates=10**6).ensembles
+
+
+def test_pair_jaccard_takes_about_what_it_asks_for(iris):
+    peak = peak_bytes(lambda: gs.select_k(iris, [2], "pair_jaccard", n_replicates=1000))
+    assert 0.75 < peak / (request._BYTES_PER_COMPARISON * 1000 * 999 / 2) < 1.25
+
+
+def test_slope_holds_no_matrix_of_distances():
+    X = np.random.default_rng(0).random((6000, 2))
+    gs.select_k(X[:100], [2], "slope")
+    assert with_peak_bytes(lambda: gs.select_k(X, [2], "slope"))[1] < 8 * len(X) ** 2 / 2

@@ -39,16 +39,20 @@ class Failures:
             )
 
 
+def label_bytes(n_replicates: int, n_items: int, n_clusters: int) -> int:
+    """A label and a bit for each item in each replicate."""
+    return n_replicates * n_items * (8 * label_dtype(n_clusters - 1).itemsize + 1) // 8
+
+
 class Collector:
     def __init__(self, n_replicates: int, n_items: int, n_clusters: int) -> None:
-        dtype = label_dtype(n_clusters - 1)
-        self.n_bytes = n_replicates * n_items * (8 * dtype.itemsize + 1) // 8
+        self.n_bytes = label_bytes(n_replicates, n_items, n_clusters)
         require_memory(
             self.n_bytes,
             f"The labels of {n_replicates:,} replicates of {n_items:,} items",
             "Use fewer replicates, or TrueCluster, which keeps none.",
         )
-        self._labels = np.empty((n_replicates, n_items), dtype)
+        self._labels = np.empty((n_replicates, n_items), label_dtype(n_clusters - 1))
         self._drawn_bits = np.empty((n_replicates, -(-n_items // 8)), np.uint8)
         self.numbers: list[int] = []
         self.failures = Failures(n_replicates)

@@ -55,13 +55,12 @@ class Ensemble:
         _item_names: pd.Index | None = None,
         _settings: Mapping[str, Any] | None = None,
         _numbers: np.ndarray | None = None,
-        _labeller: Callable[["Ensemble"], None] | None = None,
         _source: Mapping[str, Any] | None = None,
     ) -> None:
         self._source = dict(_source or {})
         # Each row's replicate number, which skips the dropped ones.
         self._numbers = np.arange(len(_labels)) if _numbers is None else _numbers
-        self._labeller = _labeller
+        self._labeller: Callable[[Ensemble], None] | None = None
         self._labels = _labels
         self._drawn_bits = _drawn_bits
         self._reference = _reference.astype(np.int64)

@@ -9,6 +9,8 @@ import joblib
 from threadpoolctl import threadpool_limits
 
 from gpustab._backends.protocol import Parallelism
+from gpustab._ensemble.job import Job
+from gpustab._runtime.memory import threads_that_fit
 from gpustab._runtime.threads import map_threads, run_interruptibly, spans
 
 Result = TypeVar("Result")
@@ -16,6 +18,8 @@ Result = TypeVar("Result")
 # Starting worker processes takes about this long, so shorter jobs stay in this process.
 PROCESS_START_SECONDS = 3.0
 _SECONDS_PER_PROCESS_TASK = 0.5
+# An interpreter with NumPy, Numba and scikit-learn loaded.
+PROCESS_BYTES = 170 * 10**6
 
 
 class Work(Protocol):
@@ -35,6 +39,16 @@ def single_threaded_libraries(parallelism: Parallelism) -> Iterator[None]:
             yield
     else:
         yield
+
+
+def workers_that_fit(
+    job: Job, parallelism: Parallelism, bytes_each: int, reserved_bytes: int = 0
+) -> int:
+    """Processes take more than threads: an interpreter each, and a copy of what they share."""
+    if parallelism == "processes":
+        bytes_each += PROCESS_BYTES
+        reserved_bytes += job.problem.X.nbytes + job.method.footprint(job.problem).prepared
+    return threads_that_fit(job.problem.n_threads, bytes_each, reserved_bytes)
 
 
 def run_once(parallelism: Parallelism, fit: Callable[[], Result]) -> Result:

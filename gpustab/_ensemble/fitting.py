@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from gpustab._ensemble.job import Batch, Job, plan_job
 from gpustab._ensemble.mending import Mender
 from gpustab._ensemble.places import Local, Remote, place_for
 from gpustab._ensemble.storage import check_reference
-from gpustab._ensemble.undrawn import fill_undrawn
+from gpustab._ensemble.undrawn import Snapshot, put_off_labelling
 from gpustab._runtime.checks import check_count
 from gpustab._runtime.data import item_names
 from gpustab._runtime.errors import warn
@@ -64,7 +63,8 @@ def fit_ensemble(
     n_replicates : int
     label_undrawn : bool
         Label undrawn items now. Otherwise, unless it is nearly free, that waits until
-        ``labels`` is first read, and may then cost a second fit of each replicate.
+        ``labels`` is first read, and may then cost a second fit of each replicate. Until then
+        the ensemble keeps a copy of X; if memory is too short for that, it does not wait.
     backend : {"auto", "cuda", "numba", "numpy"}
         "auto" takes the GPU if one works and the job is large or the data are already on it.
     n_jobs : int or None
@@ -100,9 +100,35 @@ def fit_ensemble(
         client=client,
     )
     warn_if_reordered("reference", reference, item_names(X))
+    return fit_job(
+        job,
+        n_replicates,
+        Snapshot(),
+        names=item_names(X),
+        reference=reference,
+        progress=progress,
+        checkpoint=checkpoint,
+        may_adopt_seed=random_state is None,
+        client=client,
+    )
+
+
+def fit_job(
+    job: Job,
+    n_replicates: int,
+    snapshot: Snapshot,
+    *,
+    names: Any,
+    reference: Any = None,
+    progress: bool | None,
+    checkpoint: str | os.PathLike | None,
+    may_adopt_seed: bool = False,
+    client: Any,
+) -> Ensemble:
+    """`fit_ensemble`, once planned. Jobs on the same data may share a ``snapshot``."""
     collector = Collector(n_replicates, job.n_items, getattr(job.method, "n_clusters", 1))
     with (
-        open_checkpoint(checkpoint, "fit_ensemble", job, random_state is None) as (store, job),
+        open_checkpoint(checkpoint, "fit_ensemble", job, may_adopt_seed) as (store, job),
         place_for(job, client, collector.n_bytes) as place,
         progress_bar(n_replicates, "Clustering replicates", progress) as advance,
     ):
@@ -120,26 +146,22 @@ def fit_ensemble(
 
         place.run(range(collector.failures.n_seen, n_replicates), keep)
     collector.failures.report()
-    labeller = None
-    if not collector.labels_all:
-        own_data = job.problem._replace(X=job.problem.X.copy())  # The user's may change meanwhile.
-        labeller = partial(
-            fill_undrawn, job._replace(problem=own_data, label_all=True), n_replicates, progress
-        )
-    return Ensemble(
+    ensemble = Ensemble(
         _labels=collector.labels,
         _drawn_bits=collector.drawn_bits,
         _reference=reference,
         _cluster_names=cluster_names,
-        _item_names=item_names(X),
+        _item_names=names,
         _settings=describe_job(job, collector.backends)
         | {
             "n_dropped": collector.failures.n_dropped,
             "n_failed_fits": collector.failures.n_failed_fits,
         },
         _numbers=np.array(collector.numbers),
-        _labeller=labeller,
     )
+    if not collector.labels_all:
+        put_off_labelling(ensemble, job, n_replicates, progress, snapshot)
+    return ensemble
 
 
 def describe_job(job: Job, backends: Iterable[str] = ()) -> dict[str, Any]:

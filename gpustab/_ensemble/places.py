@@ -9,10 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from gpustab._ensemble.executors import run_locally, run_once, single_threaded_libraries
+from gpustab._ensemble.executors import (
+    run_locally,
+    run_once,
+    single_threaded_libraries,
+    workers_that_fit,
+)
 from gpustab._ensemble.job import Batch, Job, Runner
 from gpustab._runtime.extras import cluster_tools
-from gpustab._runtime.memory import threads_that_fit
+from gpustab._runtime.memory import warn_if_short_of_memory
 from gpustab._runtime.threads import spans
 
 _MAX_TASK_REPLICATES = 32
@@ -38,8 +43,10 @@ class Local:
         if not replicates:
             return
         job, runner = self.job, self.runner  # Prepared first, as that too takes memory.
-        n_threads = threads_that_fit(job.problem.n_threads, job.thread_bytes(), self.reserved_bytes)
-        run_locally(runner, replicates, n_threads, consume)
+        n_workers = workers_that_fit(
+            job, runner.parallelism, job.thread_bytes(), self.reserved_bytes
+        )
+        run_locally(runner, replicates, n_workers, consume)
 
 
 class Remote:
@@ -81,6 +88,11 @@ class Remote:
 def place_for(job: Job, client: Any, reserved_bytes: int = 0) -> Iterator[Local | Remote]:
     """``reserved_bytes`` of this machine's memory are kept for the results."""
     if client is None:
+        warn_if_short_of_memory(
+            reserved_bytes + job.method.footprint(job.problem).prepared + job.thread_bytes(),
+            "Even on one core, fitting",
+            "Use fewer features, items or replicates; jitter and feature subsets take the most.",
+        )
         yield Local(job, reserved_bytes)
         return
     with cluster_tools(client).shipped(client, partial(_runner_for_worker, job)) as shipment:

@@ -1,6 +1,7 @@
 """Labels the undrawn items of an ensemble whose fit put that off."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -10,15 +11,43 @@ from gpustab._ensemble.places import Local
 from gpustab._methods.distances import Distances
 from gpustab._runtime.errors import warn
 from gpustab._runtime.labels import NOISE, contingency
-from gpustab._runtime.memory import threads_that_fit
+from gpustab._runtime.memory import has_room, threads_that_fit
 from gpustab._runtime.progress import progress_bar
 from gpustab._runtime.threads import map_threads
 
 # Of the drawn items. Ties, or another backend's rounding, may move a few.
 _MAX_MOVED_SHARE = 0.01
+# Little is left for the analyses, since doing without the copy may cost a second fit of everything.
+_ROOM_FOR_A_COPY = 1.25
 
 
-def fill_undrawn(job: Job, n_replicates: int, progress: bool | None, ensemble: Ensemble) -> None:
+class Snapshot:
+    """One copy of the data for all the labelling that is put off, as the user's may change."""
+
+    def __init__(self) -> None:
+        self._copy: np.ndarray | None = None
+
+    def of(self, X: np.ndarray) -> np.ndarray | None:
+        """None if there is no room for it."""
+        if self._copy is None and has_room(int(_ROOM_FOR_A_COPY * X.nbytes)):
+            self._copy = X.copy()
+            self._copy.flags.writeable = False  # Like checked data, which spares a compilation.
+        return self._copy
+
+
+def put_off_labelling(
+    ensemble: Ensemble, job: Job, n_replicates: int, progress: bool | None, snapshot: Snapshot
+) -> None:
+    """Until the labels are read, unless there is no room to keep the data so long."""
+    job = job._replace(label_all=True)
+    if (X := snapshot.of(job.problem.X)) is None:
+        _fill_undrawn(job, n_replicates, progress, ensemble)
+    else:
+        job = job._replace(problem=job.problem._replace(X=X))
+        ensemble._labeller = partial(_fill_undrawn, job, n_replicates, progress)
+
+
+def _fill_undrawn(job: Job, n_replicates: int, progress: bool | None, ensemble: Ensemble) -> None:
     alters_values = job.resampler._alters_values(job.problem.X.shape[1])
     if job.method.labels_undrawn_by_distance and not alters_values:
         _by_distance(job, range(ensemble.n_replicates), progress, ensemble)

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpustab._backends.protocol import Parallelism
 from gpustab._methods.distances import DistanceMethod
-from gpustab._methods.protocol import Problem, Samples
+from gpustab._methods.protocol import Footprint, Problem, Samples
 from gpustab._runtime.jit import kernel
 from gpustab._runtime.labels import NOISE
 from gpustab._runtime.scalars import stop_requested
@@ -23,6 +23,13 @@ _TIE = 1e-12
 
 @dataclass(frozen=True)
 class PAM(DistanceMethod):
+    def footprint(self, problem: Problem) -> Footprint:
+        """A fit reads the shared matrix in place, and makes its own only if there is none."""
+        prepared, per_fit = super().footprint(problem)
+        has_matrix = self.takes_distances or self.fits_full_data(problem)
+        to_medoids = 8 * len(problem.X) * (self.n_clusters + 10)
+        return Footprint(prepared, to_medoids + (0 if has_matrix else per_fit // 2))
+
     def prepare(self, problem: Problem) -> "PamFitter":
         return PamFitter(self, problem)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import psutil
 
-from gpustab._runtime.errors import TooLargeError
+from gpustab._runtime.errors import TooLargeError, warn
 
 # Requests below this are granted unseen: asking the system would cost more than the work.
 _TRIVIAL_BYTES = 16 * 2**20
@@ -51,6 +51,10 @@ def format_bytes(n_bytes: float) -> str:
     return f"{n_bytes:,.1f} TB"
 
 
+def has_room(n_bytes: int) -> bool:
+    return n_bytes <= _TRIVIAL_BYTES or n_bytes <= available_bytes()
+
+
 def affordable_bytes(n_wanted: int) -> int:
     """As many as are wanted, up to half of what is free."""
     return n_wanted if n_wanted <= _TRIVIAL_BYTES else min(n_wanted, available_bytes() // 2)
@@ -65,8 +69,17 @@ def threads_that_fit(n_threads: int, bytes_each: int, reserved_bytes: int = 0) -
 
 def require_memory(n_bytes: int, what: str, cure: str) -> None:
     """Refuse at once what would otherwise be killed by the system part-way."""
-    if n_bytes > _TRIVIAL_BYTES and n_bytes > (available := available_bytes()):
+    if not has_room(n_bytes):
         raise TooLargeError(
-            f"{what} would take {format_bytes(n_bytes)}, but {format_bytes(available)} of memory "
-            f"is available. {cure}"
+            f"{what} would take {format_bytes(n_bytes)}, but {format_bytes(available_bytes())} of "
+            f"memory is available. {cure}"
+        )
+
+
+def warn_if_short_of_memory(n_bytes: int, what: str, cure: str) -> None:
+    """For an estimate that is too rough to refuse on."""
+    if not has_room(n_bytes):
+        warn(
+            f"{what} may take about {format_bytes(n_bytes)}, but {format_bytes(available_bytes())} "
+            f"of memory is available, so the system may end this process. {cure}"
         )

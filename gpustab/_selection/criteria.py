@@ -19,6 +19,8 @@ class Criterion(NamedTuple):
     higher_is_better: bool = False
     labels_undrawn: bool = False
     needs_features: bool = False
+    makes_own_fits: bool = False
+    """If not, it reads an ensemble for each k."""
     rule: Callable[[Study, dict[int, Score]], int] | None = None
     """Chooses k, if that is not simply the best score."""
 
@@ -49,19 +51,22 @@ CRITERIA = {
     "instability": Criterion(resampled.instability, labels_undrawn=True),
     "instability_model_free": Criterion(partial(resampled.instability, model_free=True)),
     "pair_jaccard": Criterion(resampled.pair_jaccard),
-    "critical": Criterion(critical, needs_features=True),
+    "critical": Criterion(critical, needs_features=True, makes_own_fits=True),
     "cic": Criterion(resampled.cic, higher_is_better=True, labels_undrawn=True),
     "weak_fraction": Criterion(resampled.weak_fraction),
     "gap": Criterion(
         geometric.gap,
         higher_is_better=True,
         needs_features=True,
+        makes_own_fits=True,
         rule=geometric.first_gap_that_holds,
     ),
-    "jump": Criterion(geometric.jump, higher_is_better=True, needs_features=True),
-    "slope": Criterion(geometric.slope, higher_is_better=True),
+    "jump": Criterion(
+        geometric.jump, higher_is_better=True, needs_features=True, makes_own_fits=True
+    ),
+    "slope": Criterion(geometric.slope, higher_is_better=True, makes_own_fits=True),
     "pac": Criterion(resampled.pac),
     "prediction_strength": Criterion(
-        prediction_strength, higher_is_better=True, rule=_largest_strong
+        prediction_strength, higher_is_better=True, makes_own_fits=True, rule=_largest_strong
     ),
 }

@@ -8,6 +8,7 @@ from gpustab._runtime.labels import within_sum_of_squares
 from gpustab._selection.study import Score, Study, on_other_data, stream
 
 _GAP_REFERENCES = 20
+_SILHOUETTE_MEBIBYTES = 64  # Of distances at a time; scikit-learn would take 1,024.
 
 
 def log_sum_of_squares(X: np.ndarray, labels: np.ndarray) -> float:
@@ -61,15 +62,18 @@ def slope(study: Study, k: int) -> Score:
 
 
 def _silhouette(study: Study, k: int) -> float:
+    from sklearn import config_context
     from sklearn.metrics import silhouette_score
 
     X, labels, method = study.features(), study.reference(k), study.first_job.method
     kept = np.flatnonzero(labels >= 0)
     if not 0 < labels.max() < len(kept) - 1:
         return 0.0
-    if method.takes_distances:
-        return float(silhouette_score(X[np.ix_(kept, kept)], labels[kept], metric="precomputed"))
-    metric = getattr(method, "metric", "euclidean")
-    # scikit-learn expands Euclidean distances, which cancels for data far from the origin.
-    rows = X[kept] - X.mean(axis=0) if metric == "euclidean" else X[kept]
-    return float(silhouette_score(rows, labels[kept], metric=metric))
+    metric = "precomputed" if method.takes_distances else getattr(method, "metric", "euclidean")
+    if len(kept) < len(X):
+        X = X[np.ix_(kept, kept)] if method.takes_distances else X[kept]
+    if metric == "euclidean":
+        # scikit-learn expands Euclidean distances, which cancels for data far from the origin.
+        X = X - X.mean(axis=0)
+    with config_context(working_memory=_SILHOUETTE_MEBIBYTES):
+        return float(silhouette_score(X, labels[kept], metric=metric))

@@ -1,9 +1,11 @@
 """Checks of what `select_k` is asked, made before its first fit."""
 
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from gpustab._ensemble.collector import label_bytes
 from gpustab._ensemble.job import Job
 from gpustab._runtime.checks import check_choice, check_count
 from gpustab._runtime.data import as_matrix
@@ -11,6 +13,8 @@ from gpustab._runtime.errors import warn
 from gpustab._runtime.labels import within_sum_of_squares
 from gpustab._runtime.memory import require_memory
 from gpustab._selection.criteria import CRITERIA
+
+_BYTES_PER_COMPARISON = 90
 
 
 def check_candidates(k_values: Iterable[int]) -> list[int]:
@@ -56,6 +60,21 @@ def check_feasible(largest: Job, k: int, names: list[str], null_test: bool) -> N
             8 * (k + 4) * n_features**2,
             f"The scatter matrices of {n_features:,} features, which critical needs,",
             "Reduce the features by PCA, or use another criterion.",
+        )
+
+
+def check_room(ks: list[int], names: list[str], n_replicates: int, n_items: int) -> None:
+    if not all(CRITERIA[name].makes_own_fits for name in names):
+        require_memory(
+            sum(label_bytes(n_replicates, n_items, k) for k in ks),
+            f"The labels of {n_replicates:,} replicates of {n_items:,} items for {len(ks)} k",
+            "Use fewer replicates, or fewer candidates at a time.",
+        )
+    if "pair_jaccard" in names:
+        require_memory(
+            _BYTES_PER_COMPARISON * math.comb(n_replicates, 2),
+            f"pair_jaccard's comparisons of all pairs of {n_replicates:,} replicates",
+            "Use fewer replicates, or instability_model_free.",
         )
 
 

@@ -12,14 +12,16 @@ from gpustab._analysis.cores import Cores, find_cores
 from gpustab._analysis.link_rule import check_rule
 from gpustab._ensemble.checkpoint import open_checkpoint
 from gpustab._ensemble.ensemble import Ensemble
-from gpustab._ensemble.fitting import describe_job, fit_ensemble
+from gpustab._ensemble.fitting import describe_job, fit_job
 from gpustab._ensemble.job import plan_job
+from gpustab._ensemble.undrawn import Snapshot
 from gpustab._runtime.checks import check_count, check_seed
+from gpustab._runtime.data import item_names
 from gpustab._runtime.errors import warn
 from gpustab._runtime.progress import progress_bar
 from gpustab._selection.criteria import CRITERIA
 from gpustab._selection.null_test import LEVEL, null_p_value
-from gpustab._selection.request import check_candidates, check_criteria, check_feasible
+from gpustab._selection.request import check_candidates, check_criteria, check_feasible, check_room
 from gpustab._selection.study import Score, Study
 
 
@@ -161,15 +163,20 @@ def select_k(
     check_feasible(plan_job(X, largest_k, **options), largest_k, names, null_test)
     # k is no part of what identifies the study, so it is always planned as 2.
     first = plan_job(X, 2, **options)
+    check_room(ks, names, n_replicates, first.n_items)
     with open_checkpoint(checkpoint, "select_k", first, random_state is None) as (store, first):
-        options["random_state"] = first.seed
+        options["random_state"], snapshot = first.seed, Snapshot()
 
         def fit(k: int) -> Ensemble:
-            own: dict[str, Any] = {
-                "checkpoint": store and store.folder / f"k{k}",
-                "progress": progress,
-            }
-            return fit_ensemble(X, k, n_replicates=n_replicates, **own, **options)
+            return fit_job(
+                plan_job(X, k, **options),
+                n_replicates,
+                snapshot,
+                names=item_names(X),
+                progress=progress,
+                checkpoint=store.folder / f"k{k}" if store else None,
+                client=client,
+            )
 
         # With a client, only the ensembles are fitted on its workers.
         study = Study(

@@ -11,11 +11,10 @@ from gpustab._backends import local_backend_name
 from gpustab._backends.protocol import Parallelism
 from gpustab._ensemble.checkpoint import Checkpoint
 from gpustab._ensemble.ensemble import Ensemble
-from gpustab._ensemble.executors import run_locally
+from gpustab._ensemble.executors import run_locally, workers_that_fit
 from gpustab._ensemble.job import Job, Runner
 from gpustab._ensemble.places import Local
 from gpustab._runtime.data import as_matrix
-from gpustab._runtime.memory import threads_that_fit
 
 # Spawn keys of the study's own random streams, far above any replicate's number.
 _STREAMS = {name: 2**31 + index for index, name in enumerate(["gap", "critical", "halves", "null"])}
@@ -97,8 +96,8 @@ class Study:
         def compute() -> np.ndarray:
             results: list[Any] = []
             tasks = _Tasks(function, self._parallelism)
-            n_threads = threads_that_fit(self.n_threads, task_bytes)
-            run_locally(tasks, range(n_tasks), n_threads, results.extend)
+            n_workers = workers_that_fit(self.first_job, tasks.parallelism, task_bytes)
+            run_locally(tasks, range(n_tasks), n_workers, results.extend)
             return np.array(results)
 
         return self.checkpoint.remember(name, compute) if self.checkpoint else compute()
