@@ -75,6 +75,13 @@ def test_only_tclust_needs_a_matrix_of_the_features():
     assert with_peak_bytes(lambda: model.fit(few))[1] < 3000**2
 
 
+def test_constant_features_take_no_room_in_tclust(iris):
+    options = {"clusterer": "tclust", "n_replicates": 2, "random_state": 0}
+    few = iris[::5]
+    padded = gs.fit_ensemble(np.c_[few, np.ones((30, 100_000))], 2, **options)
+    assert_array_equal(padded.labels, gs.fit_ensemble(few, 2, **options).labels)
+
+
 def test_jitter_leaves_a_constant_column_alone(iris):
     options = {"clusterer": "tclust", "resampler": "jitter", "n_replicates": 20, "random_state": 0}
     whole, fraction = (

@@ -38,10 +38,13 @@ class TClust(Method):
     def footprint(self, problem: Problem) -> Footprint:
         prepared, per_fit = super().footprint(problem)
         shares = 8 * self.n_clusters * len(problem.X)
-        return Footprint(prepared, per_fit + shares + self.scatter_bytes(problem.X.shape[1]))
+        return Footprint(prepared, per_fit + shares + self._scatter_bytes(problem.X))
 
-    def scatter_bytes(self, n_features: int) -> int:
-        return 0 if self.restriction == 1 else 8 * (2 * self.n_clusters + 1) * n_features**2
+    def _scatter_bytes(self, X: np.ndarray) -> int:
+        if self.restriction == 1:
+            return 0
+        n_varying = int(np.count_nonzero(X.min(axis=0) < X.max(axis=0)))
+        return 8 * (2 * int(self.n_clusters) + 1) * n_varying**2
 
     def check(self, problem: Problem) -> None:
         if not check_number("trim", self.trim, minimum=0) < 1:
@@ -50,6 +53,11 @@ class TClust(Method):
         check_count("n_init", self.n_init)
         check_count("n_steps", self.n_steps)
         check_enough_rows(problem.X, check_count("n_clusters", self.n_clusters))
+        require_memory(
+            self._scatter_bytes(problem.X),
+            f"tclust's scatter matrices of {problem.X.shape[1]:,} features",
+            "Reduce the features by PCA, or use trimmed k-means.",
+        )
 
     def prepare(self, problem: Problem) -> "TClustFitter":
         return TClustFitter(self, problem.X)
@@ -68,11 +76,6 @@ class TClustFitter:
     def __init__(self, method: TClust, X: np.ndarray) -> None:
         self.method, self.distinct, self.frame = method, distinct_rows(X), centred_frame(X)
         shape = len(self.distinct.first_item), len(self.frame.varying)
-        require_memory(
-            method.scatter_bytes(shape[1]),
-            f"tclust's scatter matrices of {shape[1]:,} features",
-            "Reduce the features by PCA, or use trimmed k-means.",
-        )
         self.rows = self.frame.enter(X, self.distinct.first_item, np.empty(shape))
 
     def fit(self, samples: Samples) -> list[np.ndarray | Exception]:
