@@ -24,6 +24,10 @@ _KD_TREE_FEATURES = 12
 _MIN_ITEMS_TO_RECOGNISE = 5
 # One less a cosine may come to this much between identical rows.
 _ROUNDED_ZERO = 1e-15
+# Sums that should be equal, such as of proportions, differ by less than this share of their terms.
+_ROUNDING = 32 * np.finfo(np.float64).eps
+# Of the median deviation. A principal component beyond the data's rank can keep 1e-11 of it.
+_NEGLIGIBLE_DEVIATION = 1e-9
 
 
 def check_distance_matrix(D: np.ndarray) -> None:
@@ -74,7 +78,7 @@ def _warn_if_metric_is_unfit(metric: Metric, X: np.ndarray) -> None:
     if metric == "dice" and not np.isin(X, (0, 1)).all():
         warn('metric="dice" is for 0s and 1s, and may be negative on other values. Pass X > 0.')
     if metric == "mahalanobis" and 2 < len(X) <= X.shape[1] + 1:
-        standardised = (X - X[0]) / np.sqrt(_variances(X))
+        standardised = (X - X[0]) / _deviations_to_whiten(X)
         if np.linalg.matrix_rank(standardised) == len(X) - 1:
             warn(
                 f'With {X.shape[1]:,} features for {len(X):,} items, metric="mahalanobis" puts all '
@@ -83,13 +87,24 @@ def _warn_if_metric_is_unfit(metric: Metric, X: np.ndarray) -> None:
 
 
 def _variances(X: np.ndarray) -> np.ndarray:
-    """Infinite for a constant column, which then counts for nothing."""
-    return np.where(np.ptp(X, axis=0) > 0, X.var(axis=0, ddof=1), np.inf)
+    """Infinite for a column that is constant but for rounding, which then counts for nothing."""
+    lowest, highest, variances = X.min(axis=0), X.max(axis=0), X.var(axis=0, ddof=1)
+    varies = highest - lowest > _ROUNDING * np.maximum(highest, -lowest)
+    return np.where(varies & (variances > 0), variances, np.inf)
+
+
+def _deviations_to_whiten(X: np.ndarray) -> np.ndarray:
+    """Also infinite for mere rounding around 0, which only its smallness tells from a feature."""
+    deviations = np.sqrt(_variances(X))
+    if len(finite := deviations[np.isfinite(deviations)]):
+        typical = np.quantile(finite, 0.5, method="higher")
+        deviations[deviations < _NEGLIGIBLE_DEVIATION * typical] = np.inf
+    return deviations
 
 
 def _inverse_covariance(X: np.ndarray) -> np.ndarray:
     """Through the correlations, or pinv would take a feature in small units for rounding."""
-    deviations = np.sqrt(_variances(X))
+    deviations = _deviations_to_whiten(X)
     scales = np.outer(deviations, deviations)
     return np.linalg.pinv(np.cov(X.T) / scales) / scales
 
