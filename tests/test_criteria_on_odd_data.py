@@ -11,6 +11,7 @@ from sklearn.neighbors import kneighbors_graph
 import gpustab as gs
 from gpustab._methods.tclust import TClust
 from gpustab._selection import geometric, null_test
+from gpustab.clusterers import PAM
 
 OPTIONS = {"n_replicates": 10, "n_jobs": 1, "random_state": 0}
 CLOUD = np.random.default_rng(0).normal(size=(200, 2))
@@ -42,6 +43,18 @@ def test_the_report_tells_a_failed_null_test_from_none(command, iris_csv, tmp_pa
     assert ["too many fits failed" in page for page in pages] == [True, False]
     assert ["was not tested" in page for page in pages] == [False, True]
     assert ["Test whether there are any" in page for page in pages] == [False, True]
+
+
+def test_slope_lets_a_metric_write_to_its_rows():
+    def in_place(first, second):
+        first += 0
+        return np.abs(first - second).sum()
+
+    own, named = (
+        gs.select_k(BLOBS, [2, 3, 4], "slope", clusterer=PAM(metric=metric), **OPTIONS)
+        for metric in (in_place, "cityblock")
+    )
+    assert_allclose(own.scores, named.scores)
 
 
 def test_one_kind_of_reference_is_enough_to_deny_clusters():
