@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 from sklearn.datasets import make_blobs
+from sklearn.decomposition import PCA
 from sklearn.metrics import adjusted_rand_score
 
 import gpustab as gs
@@ -52,6 +53,12 @@ def test_an_exact_fit_is_the_best(kind):
 def test_too_few_kept_rows_differ_for_the_clusters(kind):
     with pytest.raises(ValueError, match="fewer clusters, or trim less"):
         kind(3, random_state=0).fit(np.c_[np.r_[np.zeros(98), 1, 2]])
+
+
+@TRIMMING
+def test_a_spread_that_underflows_is_no_exact_fit(iris, kind):
+    with pytest.raises(ValueError, match="1e150"):
+        kind(1, random_state=0).fit(np.r_[iris, [[1e200, 1, 1, 1]]])
 
 
 def test_one_absurd_value_is_only_trimmed():
@@ -100,6 +107,17 @@ def test_standardised_metrics_ignore_units_and_constant_columns(iris, metric, co
     assert model.inertia_ == pytest.approx(PAM(metric=metric).fit(iris).inertia_)
 
 
+@pytest.mark.parametrize("kind", [PAM, Hierarchical])
+def test_mahalanobis_ignores_columns_of_mere_rounding(iris, kind):
+    shares = iris / iris.sum(axis=1, keepdims=True)
+    totals, beyond_rank = shares.sum(axis=1), PCA().fit_transform(shares)[:, -1]
+    assert np.ptp(totals) > 0
+    model = kind(3, metric="mahalanobis")
+    expected = model.fit_predict(iris)
+    for column in (totals, totals - 1, beyond_rank, np.linspace(0, 1e-170, 150)):
+        assert_array_equal(model.fit_predict(np.c_[iris, column]), expected)
+
+
 @pytest.mark.parametrize(("metric", "cure"), [("mahalanobis", "PCA"), ("dice", "X > 0")])
 def test_a_metric_that_does_not_suit_the_data_is_warned_of(metric, cure):
     X = np.random.default_rng(0).poisson(0.5, (60, 40))
@@ -127,9 +145,9 @@ def test_identical_rows_are_never_parted(metric):
 
 @pytest.mark.parametrize("kind", [KMeans, PAM, gs.CoreClustering, gs.TrueCluster])
 def test_estimators_name_what_they_cannot_cluster(iris, kind):
-    masked = np.ma.masked_array(iris, np.arange(600).reshape(150, 4) == 5)
-    with pytest.raises(ValueError, match="row 1, column 1"):
-        kind(3).fit(masked)
+    kind(3).fit(np.ma.masked_greater(iris, 100))
+    with pytest.warns(gs.StabilityWarning, match="mask of X is ignored"):
+        kind(3).fit(np.ma.masked_greater(iris, 7.5))
     frame = pd.DataFrame({"size": iris[:, 0], "day": pd.date_range("2020", periods=150)})
     with pytest.raises(ValueError, match="Column 'day'"):
         kind(3).fit(frame)

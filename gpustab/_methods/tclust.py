@@ -69,6 +69,14 @@ class TrimmedFit(NamedTuple):
     """The log-likelihood of the kept rows."""
 
 
+def _no_solution(n_samples: int, n_clusters: int) -> ValueError:
+    return ValueError(
+        f"tclust found no solution: of n_samples={n_samples}, those kept have no spread around "
+        f"{n_clusters} centres. Ask for fewer clusters, or trim less. If a value is over 1e150 times "
+        "the others' spread, remove it."
+    )
+
+
 class TClustFitter:
     parallelism: Parallelism = "threads"
     batch_size = 2
@@ -101,14 +109,13 @@ class TClustFitter:
             work, scores, settings, model, n_starts, stop_flag()
         )
         if not math.isfinite(objective):
-            return ValueError(
-                f"tclust found no solution: of n_samples={weights.sum()}, those kept have no spread "
-                f"around {method.n_clusters} centres. Ask for fewer clusters, or trim less."
-            )
+            return _no_solution(len(work.draws), method.n_clusters)
         # Repeating the best start is cheaper than copying the model at every improvement.
         work.random_state[0] = began
         run_starts(work, scores, settings, model, (0, 1) if was_spread else (1, 0), stop_flag())
         if not work.spreads.any():
+            if np.count_nonzero(scores.best[: len(drawn)] >= cutoff) > method.n_clusters:
+                return _no_solution(len(work.draws), method.n_clusters)  # Their spread underflowed.
             objective = math.inf
         scores = concentration.allocate_scores(self.rows)
         concentration.score_rows(model, scores)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpustab._runtime.errors import warn
 from gpustab._runtime.memory import require_memory
 
 _FEW_VARIABLES = 50
@@ -41,8 +42,13 @@ def as_matrix_for(estimator: Any, X: Any, **options: Any) -> np.ndarray:
     """Also check and record the features, by scikit-learn's ``validate_data`` with ``options``."""
     from sklearn.utils.validation import validate_data
 
-    if is_anndata(X) or isinstance(X, np.ma.MaskedArray):  # scikit-learn would drop the mask.
+    if is_anndata(X):
         X = as_matrix(X)
+    if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
+        warn(
+            "The mask of X is ignored, as in scikit-learn, so the values under it are used. "
+            "Impute them, or drop their rows with np.ma.compress_rows(X)."
+        )
     if isinstance(X, pd.DataFrame):  # Our messages name the row and column at fault.
         matrix = as_matrix(X)
         validate_data(estimator, X, skip_check_array=True, **options)
