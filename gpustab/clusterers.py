@@ -104,7 +104,14 @@ class KMeans(_Clusterer):
 
     def predict(self, X: Any) -> np.ndarray:
         """The nearest centre of each row."""
-        return cdist(self._new_rows(X), self.cluster_centers_, "sqeuclidean").argmin(axis=1)
+        rows, centres = self._new_rows(X), self.cluster_centers_
+        distances = cdist(rows, centres, "sqeuclidean")
+        least = distances.min(axis=1)
+        # hypot is slower, but takes no square that might leave the range of float64.
+        unsure = np.flatnonzero((least < np.finfo(float).tiny) | np.isinf(least))
+        for cluster, centre in enumerate(centres):
+            distances[unsure, cluster] = np.hypot.reduce(rows[unsure] - centre, axis=1, initial=0)
+        return distances.argmin(axis=1)
 
 
 class Hierarchical(_Clusterer):
@@ -155,7 +162,8 @@ class PAM(_Clusterer):
     def _fit(self, X: np.ndarray, fitter: Any, sample: Sample) -> None:
         self.medoid_indices_ = fitter.medoids(sample.counts)
         distances = fitter.distances.between(np.arange(len(X)), self.medoid_indices_)
-        self.labels_, self.inertia_ = distances.argmin(axis=1), float(distances.min(axis=1).sum())
+        self.labels_ = distances.argmin(axis=1)
+        self.inertia_ = fitter.distances.in_given_unit(distances.min(axis=1).sum())
 
 
 class TClust(_Clusterer):

@@ -56,9 +56,59 @@ def test_too_few_kept_rows_differ_for_the_clusters(kind):
 
 
 @TRIMMING
-def test_a_spread_that_underflows_is_no_exact_fit(iris, kind):
+@pytest.mark.parametrize(("k", "absurd"), [(1, 1e200), (3, 1e154)])
+def test_a_spread_that_underflows_is_refused(iris, kind, k, absurd):
     with pytest.raises(ValueError, match="1e150"):
-        kind(1, random_state=0).fit(np.r_[iris, [[1e200, 1, 1, 1]]])
+        kind(k, random_state=0).fit(np.r_[iris, [[absurd, 1, 1, 1]]])
+
+
+@pytest.mark.parametrize(
+    ("metric", "degree"),
+    [("euclidean", 1), ("minkowski", 1), ("sqeuclidean", 2), ("cityblock", 1)]
+    + [(metric, 0) for metric in ("seuclidean", "mahalanobis", "cosine", "correlation")],
+)
+@pytest.mark.parametrize("unit", [2.0**-400, 2.0**-535, 2.0**-900])
+def test_a_tiny_unit_changes_no_medoid(iris, metric, degree, unit):
+    plain, tiny = (PAM(metric=metric).fit(X) for X in (iris, iris * unit))
+    assert_array_equal(tiny.labels_, plain.labels_)
+    assert tiny.inertia_ == pytest.approx(plain.inertia_ * unit**degree, abs=0)
+
+
+def test_distances_whose_sum_overflows_change_no_medoid(iris):
+    options = {"clusterer": PAM(metric="precomputed"), "n_replicates": 5, "random_state": 0}
+    plain, huge = (gs.fit_ensemble(cdist(iris, iris) * by, 3, **options) for by in (1, 2.0**1020))
+    assert_array_equal(huge.labels, plain.labels)
+
+
+@pytest.mark.parametrize("linkage", ["complete", "ward", "centroid", "median"])
+@pytest.mark.parametrize("exponent", [-900, -535, 508, 900])
+def test_the_unit_changes_no_merge(iris, linkage, exponent):
+    expected, unit = Hierarchical(linkage=linkage).fit_predict(iris), 2.0**exponent
+    model = Hierarchical(linkage=linkage, metric="precomputed")
+    assert_array_equal(model.fit_predict(cdist(iris, iris) * unit), expected)
+    if exponent < 900:
+        assert_array_equal(Hierarchical(linkage=linkage).fit_predict(iris * unit), expected)
+
+
+@pytest.mark.parametrize("metric", ["seuclidean", "mahalanobis"])
+def test_a_variance_that_overflows_is_refused(iris, metric):
+    with pytest.raises(ValueError, match="Divide X by a constant"):
+        PAM(metric=metric).fit(iris * 2.0**508)
+
+
+@pytest.mark.filterwarnings("ignore:overflow")  # The inertia is infinite.
+@pytest.mark.parametrize("exponent", [-900, -535, 900])
+@pytest.mark.parametrize("n_features", [1, 4])
+def test_the_unit_changes_no_prediction(iris, exponent, n_features):
+    X = iris[:, -n_features:]
+    expected = KMeans(random_state=0).fit(X).predict(X + 0.03)
+    model = KMeans(random_state=0).fit(np.ldexp(X, exponent))
+    assert_array_equal(model.predict(np.ldexp(X + 0.03, exponent)), expected)
+
+
+def test_tiny_rows_find_their_nearest_fitted_item(iris):
+    model = gs.CoreClustering(3, n_replicates=64, random_state=0).fit(iris * 1e-200)
+    assert_array_equal(model.predict(iris * 1e-200), model.labels_)
 
 
 def test_one_absurd_value_is_only_trimmed():

@@ -116,9 +116,10 @@ def test_the_second_component_survives_a_column_of_timestamps(column):
     assert abs(np.corrcoef(plane_of_features(X).points[:, 1], X[:, 0])[0, 1]) > 0.99
 
 
-def test_distances_are_placed_as_their_points_were():
+@pytest.mark.parametrize("unit", [1, 1e-200, 1e200])
+def test_distances_are_placed_as_their_points_were(unit):
     X = np.random.default_rng(0).random((1200, 2))
-    points = plane_of_distances(cdist(X, X)).points
+    points = plane_of_distances(cdist(X, X) * unit).points / unit
     assert_allclose(cdist(points, points), cdist(X, X), atol=1e-8)
 
 

@@ -68,10 +68,11 @@ def _principal_directions(centred: np.ndarray) -> np.ndarray:
 def plane_of_distances(D: np.ndarray) -> Plane:
     """Classical scaling of some landmarks, with every item placed by its distances to them."""
     landmarks = slice(None, None, 1 + len(D) // _LANDMARKS)
-    squared = D[:, landmarks] ** 2
+    unit = D[:, landmarks].max() or 1  # So that squares neither overflow nor vanish.
+    squared = (D[:, landmarks] / unit) ** 2
     squared = squared - squared[landmarks].mean(axis=0)
     products = -(squared - squared.mean(axis=1, keepdims=True)) / 2
     values, vectors = np.linalg.eigh(products[landmarks])
     top = [-1, -min(2, len(values))]
     scales = np.sqrt(np.maximum(values[top], 1e-12 * abs(values).max() or 1))
-    return Plane(products @ vectors[:, top] / scales, ["Coordinate 1", "Coordinate 2"])
+    return Plane(products @ vectors[:, top] / scales * unit, ["Coordinate 1", "Coordinate 2"])

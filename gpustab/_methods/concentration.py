@@ -282,4 +282,6 @@ def concentrate(
             break
         if not refit(work, scores.columns, settings, model):
             return -np.inf, cutoff
+        if model.precision[0] == np.inf:  # The spread underflows. No looser start may win instead.
+            return np.inf, cutoff
     return objective, cutoff

@@ -1,5 +1,6 @@
 """Distances for PAM and hierarchical clustering, and labels from the nearest drawn item."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -28,6 +29,10 @@ _ROUNDED_ZERO = 1e-15
 _ROUNDING = 32 * np.finfo(np.float64).eps
 # Of the median deviation. A principal component beyond the data's rank can keep 1e-11 of it.
 _NEGLIGIBLE_DEVIATION = 1e-9
+# The metrics that take squares, each with the power of the data's unit that its distances have.
+_DEGREES: dict[Metric, int] = {"euclidean": 1, "minkowski": 1, "sqeuclidean": 2}
+_DEGREES |= dict.fromkeys(("seuclidean", "mahalanobis", "cosine", "correlation"), 0)
+_SMALLEST_SAFE_TO_SQUARE = 1e-100
 
 
 def check_distance_matrix(D: np.ndarray) -> None:
@@ -88,8 +93,14 @@ def _warn_if_metric_is_unfit(metric: Metric, X: np.ndarray) -> None:
 
 def _variances(X: np.ndarray) -> np.ndarray:
     """Infinite for a column that is constant but for rounding, which then counts for nothing."""
-    lowest, highest, variances = X.min(axis=0), X.max(axis=0), X.var(axis=0, ddof=1)
-    varies = highest - lowest > _ROUNDING * np.maximum(highest, -lowest)
+    with np.errstate(over="ignore", invalid="ignore"):
+        lowest, highest, variances = X.min(axis=0), X.max(axis=0), X.var(axis=0, ddof=1)
+        varies = highest - lowest > _ROUNDING * np.maximum(highest, -lowest)
+    if not np.isfinite(variances[varies]).all():
+        raise ValueError(
+            "A feature's variance overflows. Divide X by a constant, or remove values that stand "
+            "for missing data."
+        )
     return np.where(varies & (variances > 0), variances, np.inf)
 
 
@@ -109,12 +120,25 @@ def _inverse_covariance(X: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(np.cov(X.T) / scales) / scales
 
 
+def _doublings_needed(X: np.ndarray, metric: Metric) -> int:
+    """So that tiny values do not square to 0. Huge ones are never shrunk, as the rest might."""
+    if not (isinstance(metric, str) and metric in _DEGREES):
+        return 0
+    largest = max(X.max(), -X.min())
+    return -math.frexp(largest)[1] if largest < _SMALLEST_SAFE_TO_SQUARE else 0
+
+
 class Distances:
-    """The distances among items: computed once if ``keep_all``, and otherwise as needed."""
+    """The distances among items: computed once if ``keep_all``, and otherwise as needed.
+
+    Those of tiny values are in a unit of their own, which `in_given_unit` undoes.
+    """
 
     def __init__(
         self, X: np.ndarray, metric: Metric, keep_all: bool, n_typical: int | None = None
     ) -> None:
+        self._doublings = _doublings_needed(X, metric)
+        X = np.ldexp(X, self._doublings) if self._doublings else X
         self.X, self.metric = X, metric
         # SciPy would estimate these from each block of rows, giving each block its own metric.
         # They come from the first ``n_typical`` rows.
@@ -142,6 +166,9 @@ class Distances:
         if self.metric in ("cosine", "correlation"):
             block[block < _ROUNDED_ZERO] = 0
         return block
+
+    def in_given_unit(self, distance: float) -> float:
+        return math.ldexp(distance, self._doublings and -self._doublings * _DEGREES[self.metric])
 
     def among(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A matrix, and the positions of ``rows`` in it."""

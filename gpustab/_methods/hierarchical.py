@@ -1,5 +1,6 @@
 """Agglomerative clustering by SciPy, cut into a given number of clusters."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,9 @@ from gpustab._runtime.labels import NOISE
 LINKAGES = ("complete", "single", "average", "weighted", "ward", "centroid", "median")
 _BLIND_TO_DUPLICATES = ("complete", "single", "weighted", "median")
 _EUCLIDEAN_ONLY = ("ward", "centroid", "median")
+# Those linkages square the distances and weight them by cluster sizes. With the largest distance
+# near this power of two that stays finite, and the most room is left for small ones.
+_LARGEST_EXPONENT = 480
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,8 @@ class HierarchicalFitter:
         if len(rows) > 1:
             condensed = np.empty(len(rows) * (len(rows) - 1) // 2)
             _condense(*self.distances.among(rows), condensed)
+            if self.method.linkage in _EUCLIDEAN_ONLY:
+                _rescale_for_squaring(condensed)
             if self.method.linkage == "median":
                 merges = _median_linkage(condensed, len(rows))
             else:
@@ -61,6 +67,11 @@ class HierarchicalFitter:
         if sample.label_all:
             self.distances.fill_undrawn(labels, sample.counts)
         return labels
+
+
+def _rescale_for_squaring(condensed: np.ndarray) -> None:
+    """By a power of two, which rounds nothing and so breaks no tie."""
+    condensed *= 2.0 ** min(_LARGEST_EXPONENT - math.frexp(condensed.max())[1], 1023)
 
 
 def _median_linkage(condensed: np.ndarray, n_leaves: int) -> np.ndarray:

@@ -54,7 +54,8 @@ class PamFitter:
         medoids = np.empty(self.n_clusters, np.int64)
         closest, owner = np.empty((2, len(drawn))), np.empty(len(drawn), np.uint64)
         work = closest, owner, np.empty(self.n_clusters)
-        weights = counts[drawn].astype(np.float64)
+        # With weights that sum to under 1 no cost overflows, and a power of two rounds nothing.
+        weights = counts[drawn] * 0.5 ** int(counts.sum()).bit_length()
         n_found = _find_medoids(*self.distances.among(drawn), weights, medoids, work, stop_flag())
         return np.sort(drawn[medoids[:n_found]])
 
