@@ -304,6 +304,19 @@ def test_replicates_dropped_in_an_outage_are_fitted_on_resuming(iris, tmp_path, 
     assert (resumed(40).n_replicates, fitted) == (40, [])
 
 
+def test_a_backend_that_only_mends_is_named_too(iris, tmp_path, fitted, monkeypatch):
+    outage, run = set(range(21, 25)), Runner.run
+    options = {"clusterer": halves_unless(lambda _: len(fitted) in outage), "random_state": 0}
+    options |= {"n_replicates": 40, "n_jobs": 1, "checkpoint": tmp_path}
+    with pytest.warns(gs.StabilityWarning, match="dropped"):
+        first = gs.fit_ensemble(iris, **options).settings["backend"]
+    outage.clear()
+    monkeypatch.setattr(Runner, "run", lambda *given: run(*given)._replace(backend="other"))
+    for _ in range(2):  # The second time, the name is read from the checkpoint.
+        fitted.clear()
+        assert gs.fit_ensemble(iris, **options).settings["backend"] == f"{first}+other"
+
+
 def test_replicates_that_always_fail_are_soon_left_alone(iris, tmp_path, fitted):
     options = {"clusterer": halves_unless(lambda seed: seed % 4), "n_jobs": 1, "random_state": 0}
     options["reference"], runs = np.zeros(150), []

@@ -10,7 +10,7 @@ from gpustab._ensemble.checkpoint import Checkpoint, open_checkpoint
 from gpustab._ensemble.collector import Collector
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._ensemble.foreign import read_reference
-from gpustab._ensemble.job import Batch, Job, plan_job
+from gpustab._ensemble.job import Batch, Job, joined_backends, plan_job
 from gpustab._ensemble.mending import Mender
 from gpustab._ensemble.places import Local, Remote, place_for
 from gpustab._ensemble.storage import check_reference
@@ -170,7 +170,7 @@ def describe_job(job: Job, backends: Iterable[str] = ()) -> dict[str, Any]:
         "seed": job.seed,
         "clusterer": repr(job.method),
         "resampler": repr(job.resampler),
-        "backend": "+".join(sorted(backends)) or job.problem.backend,
+        "backend": joined_backends(backends) or job.problem.backend,
         "version": __version__,
     } | ({"classifies": True} if job.method.classifies else {})
 

@@ -4,7 +4,7 @@ Replicate r takes all its randomness from ``SeedSequence(seed, spawn_key=(r, att
 result does not depend on batches, threads or the order of work.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -76,6 +76,11 @@ class Batch(NamedTuple):
     def __reduce__(self) -> tuple[Any, ...]:
         """A clusterer's error must not keep a worker process from sending the batch back."""
         return Batch, tuple(self._replace(error=self.error and portable(self.error)))
+
+
+def joined_backends(names: Iterable[str]) -> str:
+    """As in "cuda+numba". A mended batch may itself have such a name."""
+    return "+".join(sorted({backend for name in names for backend in name.split("+")}))
 
 
 def plan_job(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpustab._ensemble.job import ATTEMPTS, BATCH_ARRAYS, Batch
+from gpustab._ensemble.job import ATTEMPTS, BATCH_ARRAYS, Batch, joined_backends
 from gpustab._ensemble.places import Local, Remote
 
 # If this many in a row fail again, the resamples are taken to be at fault, and the rest are left.
@@ -39,5 +39,6 @@ def _replaced(batch: Batch, parts: list[Batch]) -> Batch:
     return batch._replace(
         **arrays,
         error=next((part.error for part in reversed(parts) if part.error), None),
+        backend=joined_backends(part.backend for part in (batch, *parts)),
         labels_all=batch.labels_all and parts[0].labels_all,
     )
