@@ -134,10 +134,18 @@ def test_a_setting_of_another_clusterer_is_refused(command, iris_csv):
     )
 
 
-def test_a_folder_in_the_place_of_a_result_is_refused_before_any_is_written(
-    command, iris_csv, tmp_path
+@pytest.mark.parametrize("job", ["cores", "vote"])
+@pytest.mark.parametrize("name", ["report.html", "ensemble.npz"])
+def test_a_folder_in_the_place_of_a_result_is_refused_before_the_work(
+    command, iris_csv, tmp_path, job, name
 ):
-    (tmp_path / "report.html").mkdir()
-    done = command("cores", iris_csv, "-k", 3, "--out", tmp_path)
-    assert "report.html is a folder" in done.stderr
+    (tmp_path / name).mkdir()
+    done = command(job, iris_csv, "-k", 3, "--out", tmp_path)
+    assert f"{name} is a folder" in done.stderr
+    assert not done.stdout
     assert not (tmp_path / "items.csv").exists()
+
+
+def test_a_folder_in_the_place_of_no_result_is_left_alone(command, iris_csv, tmp_path):
+    (tmp_path / "ensemble.npz").mkdir()
+    assert command("vote", iris_csv, "-k", 3, "--tol", 0.1, "--out", tmp_path).returncode == 0

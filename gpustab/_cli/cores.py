@@ -27,7 +27,7 @@ def run(flags: Flags) -> None:
         source: Ensemble | DirectCounts
         if saved.is_saved_ensemble(flags["file"]):
             source, dataset, account = saved.load_saved(flags)
-            output.begin(flags, account)
+            output.begin(flags, account, saves_ensemble=True)
         else:
             dataset, account = load(flags)
             source = _fit(flags, dataset, account, client)
@@ -65,7 +65,7 @@ def _fit(
     options = methods.fitting_options(flags, dataset)
     if "samples" in saved.given_flags() and not flags["population"]:
         raise click.UsageError("--samples applies only to --population; try --replicates.")
-    output.begin(flags, account)
+    output.begin(flags, account, saves_ensemble=not flags["population"])
     with compiling_ahead(count_threads(flags["jobs"])):
         if flags["population"]:
             return _sample_directly(flags, dataset, k, options)

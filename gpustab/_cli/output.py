@@ -26,13 +26,15 @@ Content = bytes | Callable[[Path], object]
 """A file's bytes, or a function that writes them to a path."""
 
 
-def begin(flags: Mapping[str, Any], account: list[str], table: str = "items.csv") -> None:
+def begin(
+    flags: Mapping[str, Any], account: list[str], table: str = "items.csv", *, saves_ensemble: bool
+) -> None:
     """Check that the results, ``table`` among them, can be written without harm."""
     out, checkpoint = flags["out"], flags["checkpoint"]
     if out and checkpoint and out.resolve().is_relative_to(checkpoint.resolve()):
         raise click.UsageError("--checkpoint needs a folder of its own; it may be inside --out.")
     if out:
-        _check_writable(out, table)
+        _check_writable(out, [table, "ensemble.npz"] if saves_ensemble else [table])
         for source in filter(None, (flags["file"], flags.get("population"))):
             _check_spared(source, out, table)
     invocation().account = account
@@ -65,7 +67,7 @@ def _left_over(flags: Mapping[str, Any], written: Iterable[str]) -> list[str]:
     return [path.name for path in paths if path.exists() and path.resolve() != source]
 
 
-def _check_writable(folder: Path, table: str) -> None:
+def _check_writable(folder: Path, own_files: list[str]) -> None:
     """Fail before the long work, not after it."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -73,7 +75,7 @@ def _check_writable(folder: Path, table: str) -> None:
     except OSError as error:
         reason = "it is a file" if folder.is_file() else error.strerror
         raise ValueError(f"Cannot write to the folder {folder}: {reason}. Change --out.") from None
-    for name in (table, *_COMMON_FILES):
+    for name in (*own_files, *_COMMON_FILES):
         if (path := folder / name).is_dir():
             raise ValueError(f"{path} is a folder, so the results cannot be written. Change --out.")
 

@@ -25,7 +25,7 @@ def run(flags: Flags) -> None:
     dataset, account = load(flags)
     options = methods.fitting_options(flags, dataset)
     null_test = _is_cheap(flags, dataset, ks) if flags["null_test"] is None else flags["null_test"]
-    output.begin(flags, account, "scores.csv")
+    output.begin(flags, account, "scores.csv", saves_ensemble=False)
     criteria = [name.strip() for names in flags["criterion"] for name in names.split(",")]
     with connected(flags["scheduler"]) as client:
         selection = select_k(

@@ -28,7 +28,7 @@ def run(flags: Flags) -> None:
     ensemble: Ensemble | None
     if saved.is_saved_ensemble(flags["file"]):
         ensemble, dataset, account = saved.load_saved(flags)
-        output.begin(flags, account)
+        output.begin(flags, account, saves_ensemble=True)
         settings = ensemble.settings
         votes = vote(ensemble, **voting, random_state=settings.get("seed", 0))
     else:
@@ -74,11 +74,12 @@ def _fit(
 ) -> tuple[Votes, Ensemble | None, dict[str, Any]]:
     X, k, m = dataset.features, methods.n_clusters(flags), flags["replicates"]
     options = methods.fitting_options(flags, dataset)
-    output.begin(flags, account)
     is_whole = flags["predict"] and flags["tol"] is None and m * len(X) <= _MAX_KEPT_LABELS
+    keeps_ensemble = bool(flags["checkpoint"] or (flags["out"] and is_whole))
+    output.begin(flags, account, saves_ensemble=keeps_ensemble)
     with connected(flags["scheduler"]) as client:
         options |= {"label_undrawn": flags["predict"], "client": client}
-        if flags["checkpoint"] or (flags["out"] and is_whole):
+        if keeps_ensemble:
             ensemble = fit_ensemble(X, k, n_replicates=m, checkpoint=flags["checkpoint"], **options)
             return vote(ensemble, **voting, random_state=flags["seed"]), ensemble, ensemble.settings
         job = plan_job(X, k, **options)
