@@ -193,3 +193,10 @@ def test_a_series_in_another_order_is_pointed_out(iris, name):
     use(classes.set_axis(classes.index + 1000))
     with pytest.warns(gs.StabilityWarning, match="index in another order"):
         use(classes.sample(frac=1, random_state=0))
+
+
+def test_a_masked_value_is_called_that_and_its_cure_works(iris):
+    X = np.ma.masked_greater(iris, 7.8)
+    with pytest.raises(ValueError, match=r"masked at row 131, column 0.*compress_rows"):
+        fit(X)
+    assert fit(np.ma.compress_rows(X)).n_items == 149

@@ -27,6 +27,11 @@ def as_matrix(X: Any, name: str = "X") -> np.ndarray:
     # The extremes are NaN or infinite whenever any value is, and cost no n x d mask.
     if not (np.isfinite(matrix.min()) and np.isfinite(matrix.max())):
         row, column = divmod(int(np.argmin(np.isfinite(matrix))), matrix.shape[1])
+        if isinstance(X, np.ma.MaskedArray) and X[row, column] is np.ma.masked:
+            raise ValueError(
+                f"{name} is masked at row {row}, column {column}. Impute it, or drop such rows: "
+                f"np.ma.compress_rows({name})."
+            )
         raise ValueError(
             f"{name} holds {'NaN' if np.isnan(matrix[row, column]) else 'infinity'} at row "
             f"{row if names is None else repr(names[row])}, column "
