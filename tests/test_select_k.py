@@ -290,12 +290,18 @@ def test_prediction_strength_retries_and_reports_failed_fits():
         choice_if(lambda k, seed: True)
 
 
+@pytest.mark.filterwarnings("error:Constructing a DataFrame")  # From rows of unequal length.
 def test_prediction_strength_gives_no_score_without_a_pair_to_test():
     X = np.random.default_rng(0).normal(size=(20, 2))
     with pytest.warns(gs.StabilityWarning, match="too few .* k=10"):
         choice = gs.select_k(X, [2, 10], "prediction_strength", n_replicates=20, random_state=0)
     assert np.isnan(choice.scores.loc[10, "prediction_strength"])
     assert choice.best_k < 10
+    terms = choice.replicate_scores["prediction_strength"]
+    assert terms.index.equals(choice.scores.index)
+    assert terms.columns.tolist() == list(range(10))
+    assert terms.loc[2].mean() == pytest.approx(choice.scores.loc[2, "prediction_strength"])
+    assert terms.loc[10].isna().all()
 
 
 def test_candidates_that_are_all_too_large_are_no_evidence_against_clusters():

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from gpustab._analysis.cores import Cores, find_cores
@@ -36,7 +35,7 @@ class Selection:
     scores, standard_errors : DataFrame
         Indexed by k, with a column per criterion. An error is NaN where a score is not a mean.
     replicate_scores : dict of DataFrame
-        For each criterion that is a mean, its terms: a row per k.
+        For each criterion that is a mean, its terms: a row per k, padded with NaN if some were left out.
     choices, runners_up : dict
         Each criterion's k, and its best-scoring other candidate. Ties go to the larger k.
     p_value : float or None
@@ -213,7 +212,7 @@ def select_k(
         standard_errors=table("error"),
         replicate_scores={
             name: pd.DataFrame(
-                [np.asarray(score.replicates) for score in path.values()], pd.Index(ks, name="k")
+                [pd.Series(score.replicates) for score in path.values()], pd.Index(ks, name="k")
             )
             for name, path in scores.items()
             if path[ks[0]].replicates is not None
