@@ -52,7 +52,8 @@ def annotate(
         raise TypeError(f"key_added must be text, such as 'gpustab'; got {key_added!r}")
     if adata.isbacked and adata.is_view:
         raise ValueError(
-            "A view of a backed AnnData cannot take the results. Annotate adata.to_memory()."
+            "A view of a backed AnnData cannot take the results. Annotate adata.to_memory(). If "
+            "that loses a sparse X, as some versions of anndata do, load the whole file first."
         )
     rule = check_rule(alpha, confidence)
     key, X = representation(adata, use_rep)

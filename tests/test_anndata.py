@@ -107,6 +107,7 @@ def test_a_seed_of_128_bits_can_be_written(adata, tmp_path):
 
 
 def test_a_view_of_a_backed_file_is_refused_before_fitting(adata, tmp_path):
+    adata.X = adata.X.toarray()
     adata.write_h5ad(tmp_path / "cells.h5ad")
     view = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r")[:100]
     with pytest.raises(ValueError, match=r"cannot take the results.*to_memory"):
@@ -114,8 +115,18 @@ def test_a_view_of_a_backed_file_is_refused_before_fitting(adata, tmp_path):
     assert len(gs.annotate(view.to_memory(), 2, **OPTIONS).labels) == 100
 
 
+def test_a_sparse_backed_view_has_a_cure_that_does_not_slice_the_file(adata, tmp_path):
+    adata.write_h5ad(tmp_path / "cells.h5ad")
+    whole = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r")
+    with pytest.raises(ValueError, match="load the whole file"):
+        gs.annotate(whole[:100], 2)
+    assert len(gs.annotate(whole.to_memory()[:100].copy(), 2, **OPTIONS).labels) == 100
+
+
 def test_a_file_without_x_names_what_it_holds(adata, command, tmp_path):
-    embedded = anndata.AnnData(obs=adata.obs, obsm={"X_scVI": adata.obsm["X_pca"]})
+    embedded = anndata.AnnData(
+        obs=adata.obs, var=adata.var[:0], obsm={"X_scVI": adata.obsm["X_pca"]}
+    )
     embedded.write_h5ad(path := tmp_path / "cells.h5ad")
     assert "no 'X'. Name one of its obsm: ['X_scVI']" in command("cores", path, "-k", 3).stderr
 
