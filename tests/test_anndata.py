@@ -107,7 +107,7 @@ def test_a_seed_of_128_bits_can_be_written(adata, tmp_path):
 
 
 def test_a_view_of_a_backed_file_is_refused_before_fitting(adata, tmp_path):
-    adata.X = adata.X.toarray()
+    adata.X = adata.X.toarray()  # anndata 0.12.6 cannot slice a sparse file with SciPy 1.17.
     adata.write_h5ad(tmp_path / "cells.h5ad")
     view = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r")[:100]
     with pytest.raises(ValueError, match=r"cannot take the results.*to_memory"):
@@ -124,6 +124,7 @@ def test_a_sparse_backed_view_has_a_cure_that_does_not_slice_the_file(adata, tmp
 
 
 def test_a_file_without_x_names_what_it_holds(adata, command, tmp_path):
+    # With pandas 3, anndata 0.12.6 cannot write the var that it would make itself.
     embedded = anndata.AnnData(
         obs=adata.obs, var=adata.var[:0], obsm={"X_scVI": adata.obsm["X_pca"]}
     )
