@@ -238,10 +238,14 @@ class TrueCluster(_ResamplingEstimator):
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         """Vote. ``y`` and ``groups`` are as in `fit_ensemble`."""
         arguments = self._fitting_arguments(X, y)
-        job = plan_job(**arguments, groups=groups, label_undrawn=self.label_undrawn)
+        job = plan_job(
+            **arguments,
+            groups=groups,
+            n_replicates=self.n_replicates,
+            label_undrawn=self.label_undrawn,
+        )
         self.votes_, _ = fit_and_vote(
             job,
-            self.n_replicates,
             matching=self.matching,
             predict=self.label_undrawn,
             tol=self.tol,

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
+from gpustab._ensemble.quick_bootstrap import draw_batch
 from numpy.testing import assert_array_equal
 
 import gpustab as gs
-from gpustab._ensemble.quick_bootstrap import draw_batch
 from gpustab.resamplers import Bootstrap, Jitter, Subsample
 
 X = np.arange(100.0)[:, None] + [0, 1000, 2000, 3000, 4000]

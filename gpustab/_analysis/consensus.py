@@ -1,46 +1,32 @@
-"""Monti et al.'s consensus, ``together / present``, summed over streamed strips of pairs."""
+"""Monti et al.'s consensus, ``together / present``, summed without a matrix of all pairs."""
+
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from gpustab._backends import counting_backend
+from gpustab._backends import with_counter
+from gpustab._backends.auto import CountWork
+from gpustab._backends.protocol import CONSENSUS_UNIT, Backend
 from gpustab._ensemble.ensemble import Ensemble
-from gpustab._runtime.jit import kernel
 from gpustab._runtime.threads import spans
 
-_STRIP_PAIRS, _MIN_STRIP_ROWS = 2**23, 64
 _STRIP_LINKS = 2**27
 _ROWS_WORTH_A_CALL = 1024
 
 
 def consensus_sums(
-    ensemble: Ensemble, items: np.ndarray, backend: str, n_threads: int
-) -> np.ndarray:
-    """For each item, its consensus summed over the others it was drawn with, and their number."""
-    counter = counting_backend(backend, n_threads, len(items) ** 2, ensemble.n_replicates)
-    planes, sums = counter.pack(ensemble._table, items), np.zeros((2, len(items)))
-    for span in spans(len(items), max(_MIN_STRIP_ROWS, _STRIP_PAIRS // len(items))):
-        rows = planes.take(slice(span.start, span.stop))
-        cols = planes.take(slice(span.stop)) if span.start else rows
-        _add_consensus(*counter.count(rows, cols), span.start, sums[0], sums[1])
-    return sums
+    ensemble: Ensemble, clusters: Sequence[np.ndarray], backend: str, n_threads: int
+) -> list[np.ndarray]:
+    """For each member, its consensus summed over the others it was drawn with, and their number."""
 
+    def add_up(counter: Backend) -> list[np.ndarray]:
+        packed = counter.pack_each(ensemble._table, clusters)
+        return [sums / [[CONSENSUS_UNIT], [1]] for sums in map(counter.consensus_sums, packed)]
 
-@kernel
-def _add_consensus(
-    together: np.ndarray, present: np.ndarray, top: int, sums: np.ndarray, n_others: np.ndarray
-) -> None:
-    """Add each pair left of the diagonal to both of its items."""
-    for row in range(len(together)):
-        total, n_present = 0.0, 0
-        for col in range(np.uint64(top + row)):
-            consensus = together[row, col] / max(present[row, col], 1)
-            is_present = present[row, col] > 0
-            sums[col] += consensus
-            n_others[col] += is_present
-            total += consensus
-            n_present += is_present
-        sums[top + row] += total
-        n_others[top + row] += n_present
+    sizes = np.array([len(members) for members in clusters], float)
+    work = CountWork(int(sizes.sum()), sizes @ sizes / 2, ensemble.n_replicates, 0)
+    return with_counter(backend, n_threads, work, add_up)
 
 
 def ambiguous_share(ensemble: Ensemble, backend: str, n_threads: int) -> float:
@@ -48,8 +34,12 @@ def ambiguous_share(ensemble: Ensemble, backend: str, n_threads: int) -> float:
 
     Each limit is a rule for links, so the counts themselves never reach memory.
     """
+    work = CountWork(ensemble.n_items, ensemble.n_items**2, ensemble.n_replicates, 1 / 8)
+    return with_counter(backend, n_threads, work, partial(_ambiguous_share, ensemble))
+
+
+def _ambiguous_share(ensemble: Ensemble, counter: Backend) -> float:
     n_items, n_replicates = ensemble.n_items, ensemble.n_replicates
-    counter = counting_backend(backend, n_threads, n_items**2, n_replicates)
     planes = counter.pack(ensemble._table, np.arange(n_items))
     present = np.arange(n_replicates + 1, dtype=np.int32)
     # A pair that passes only the first rule is ambiguous. One that passes only the second was never

@@ -10,6 +10,7 @@ import pandas as pd
 from gpustab._analysis.links import STEPS_PER_ITEM, links_of
 from gpustab._analysis.purity import majority_counts, purity
 from gpustab._analysis.stability import Stability, cluster_stability
+from gpustab._backends import backend_at_hand
 from gpustab._clique import DEFAULT_MAX_NODES
 from gpustab._clique.bitsets import unpack_rows
 from gpustab._clique.streamed import DEFAULT_MAX_MEMORY, Budget
@@ -99,8 +100,7 @@ class Cores:
         """`cluster_stability` of the ensemble; None for directly sampled counts."""
         if not isinstance(self.ensemble, Ensemble):
             return None
-        # Not "cuda": this may run later, or on a Dask client, with no GPU at hand.
-        backend = self._asked_backend.replace("cuda", "auto")
+        backend = backend_at_hand(self._asked_backend)
         return cluster_stability(self.ensemble, backend=backend, n_jobs=self._n_jobs)
 
     @property

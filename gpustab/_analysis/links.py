@@ -2,17 +2,18 @@
 
 from bisect import bisect_right
 from collections.abc import Iterator
-from itertools import accumulate
+from functools import partial
+from itertools import accumulate, islice
 from operator import call
 from typing import Any
 
 import numpy as np
 
 from gpustab._analysis.link_rule import LinkRule
-from gpustab._analysis.narrowing import search_of_cluster
+from gpustab._analysis.narrowing import search_of_cluster, work_of_clusters
 from gpustab._analysis.shared_draws import warn_if_kept_apart, warn_if_too_few
-from gpustab._backends import counting_backend, local_backend_name
-from gpustab._backends.protocol import Planes
+from gpustab._backends import get_backend, local_backend_name, with_counter
+from gpustab._backends.protocol import Backend, Planes
 from gpustab._clique.bitsets import pack_rows
 from gpustab._clique.solve import largest_clique
 from gpustab._clique.streamed import Advance, Budget, Core, Search
@@ -38,9 +39,8 @@ class EnsembleLinks:
     ) -> None:
         self.ensemble, self.rule, self.asked_backend, self.client = ensemble, rule, backend, client
         self.n_threads = n_threads
-        backend = local_backend_name(backend, client is not None)
-        self.counter = counting_backend(backend, n_threads, rule.n_pairs, ensemble.n_replicates)
-        self.backend = self.counter.name
+        self.local = get_backend(local_backend_name(backend, client is not None), n_threads)
+        self.backend = self.local.name
         self.needed = rule.needed(ensemble.n_replicates)
 
     def warn_if_too_few(self) -> int:
@@ -51,7 +51,7 @@ class EnsembleLinks:
 
     def among(self, items: np.ndarray) -> np.ndarray:
         planes = self._pack(items)
-        return self.counter.link(planes, planes, self.needed)
+        return self.local.link(planes, planes, self.needed)
 
     def cores(self, clusters: list[np.ndarray], budget: Budget, advance: Advance) -> list[Core]:
         n_planes, n_words = self.ensemble._table.planes_shape
@@ -60,31 +60,31 @@ class EnsembleLinks:
         require_memory(4 * n_planes * n_words * largest, what, "Use fewer replicates.")
         if self.client is not None:
             return self._cores_on_workers(clusters, budget, advance)
-        return self._cores_on_threads(clusters, budget, advance)
+        work = work_of_clusters(list(map(len, clusters)), self.ensemble.n_replicates)
+        search = partial(self._cores_on_threads, clusters, budget, advance)
+        return with_counter(self.asked_backend, self.n_threads, work, search)
 
     def _cores_on_threads(
-        self, clusters: list[np.ndarray], budget: Budget, advance: Advance
+        self, clusters: list[np.ndarray], budget: Budget, advance: Advance, counter: Backend
     ) -> list[Core]:
         """Counting uses all threads and a search only one, so clusters are searched side by side."""
-        cores = list[Core]()
+        cores, self.backend = list[Core](), counter.name
 
         def keep(core: Core) -> None:
             advance(len(clusters[len(cores)]))
             cores.append(core)
 
-        def prepare(items: np.ndarray) -> Search:
-            planes = self._pack(items)
-            return search_of_cluster(
-                planes, self.needed, self.counter, self.n_threads, budget, advance
-            )
+        def prepare(planes: Any) -> Search:
+            return search_of_cluster(planes, self.needed, counter, self.n_threads, budget, advance)
 
+        packed = counter.pack_each(self.ensemble._table, clusters)
         for batch in _batches(clusters, budget, _SEARCHES_PER_THREAD * self.n_threads):
             # A list, so that the counting is over before the searches take the threads.
-            map_threads(call, list(map(prepare, batch)), self.n_threads, keep)
+            map_threads(call, list(map(prepare, islice(packed, len(batch)))), self.n_threads, keep)
         return cores
 
-    def _pack(self, items: np.ndarray) -> Planes:
-        return self.counter.pack(self.ensemble._table, items)
+    def _pack(self, items: np.ndarray) -> Any:
+        return self.local.pack(self.ensemble._table, items)
 
     def _cores_on_workers(
         self, clusters: list[np.ndarray], budget: Budget, advance: Advance
@@ -121,12 +121,14 @@ def _core_on_worker(
     from gpustab._runtime.cluster import own_threads
 
     n_threads = own_threads()
-    counter = counting_backend(backend, n_threads, planes.n_items**2 // 2, len(needed) - 1)
-    planes = planes._replace(words=np.require(planes.words, requirements=["C", "W"]))
-    search = search_of_cluster(
-        planes, needed.copy(), counter, n_threads, budget, lambda steps: None
-    )
-    return search(), counter.name
+
+    def find(counter: Backend) -> tuple[Core, str]:
+        own = counter.hold(planes._replace(words=np.require(planes.words, requirements=["C", "W"])))
+        search = search_of_cluster(own, needed.copy(), counter, n_threads, budget, lambda _: None)
+        return search(), counter.name
+
+    work = work_of_clusters([planes.n_items], len(needed) - 1)
+    return with_counter(backend, n_threads, work, find)
 
 
 class DirectLinks:

@@ -1,12 +1,14 @@
 """Narrows one cluster's bit planes down to the graph that must be searched for its core."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from gpustab._analysis.screen import Screen
 from gpustab._analysis.splits import find_doubtful
-from gpustab._backends.protocol import Backend, Planes
+from gpustab._backends.auto import CountWork
+from gpustab._backends.protocol import Backend, HeldPlanes, Planes
 from gpustab._clique.solve import largest_clique
 from gpustab._clique.streamed import Advance, Budget, Core, Doubts, Search, prepare_search
 
@@ -14,10 +16,18 @@ from gpustab._clique.streamed import Advance, Budget, Core, Doubts, Search, prep
 MAX_UNSCREENED_ITEMS = 2048
 # With fewer pairs left by the first screen, counting them is quicker than preparing the second.
 MIN_UNPROVEN_PAIRS = 2**21
+# Of the pairs of large, stable clusters, the screens leave about this share to be counted.
+_UNPROVEN_SHARE = 1e-4
+
+
+def work_of_clusters(sizes: Sequence[int], n_replicates: int) -> CountWork:
+    shares = [1 if size <= MAX_UNSCREENED_ITEMS else _UNPROVEN_SHARE for size in sizes]
+    n_pairs = sum(share * size**2 / 2 for share, size in zip(shares, sizes, strict=True))
+    return CountWork(sum(sizes), n_pairs, n_replicates, 1 / 4)
 
 
 def search_of_cluster(
-    planes: Planes,
+    planes: HeldPlanes,
     needed: np.ndarray,
     counter: Backend,
     n_threads: int,
@@ -28,9 +38,8 @@ def search_of_cluster(
     if planes.n_items <= min(MAX_UNSCREENED_ITEMS, budget.max_vertices):
         advance(planes.n_items)
         return partial(largest_clique, counter.link(planes, planes, needed), budget.max_nodes)
-    order, n_proven, doubts = _screened(planes, needed, n_threads)
-    for plane in planes.words.reshape(-1, planes.n_items):
-        plane[:] = plane[order]
+    order, n_proven, doubts = _screened(planes.on_host(), needed, n_threads)
+    planes = planes.reordered(order)
 
     def lookup(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         down = planes.take(rows)

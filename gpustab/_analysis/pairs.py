@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from gpustab._analysis.shared_draws import warn_if_kept_apart, warn_if_too_few
-from gpustab._backends import counting_backend, device_backend
-from gpustab._backends.protocol import Backend, Planes
+from gpustab._backends import device_backend, with_counter
+from gpustab._backends.auto import CountWork
+from gpustab._backends.protocol import Backend, HeldPlanes
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._runtime.atomic import replacing
 from gpustab._runtime.errors import TooLargeError
@@ -60,12 +61,14 @@ def pair_counts(
     """
     down, across = _block(ensemble, rows, cols)
     if on_device:
-        device = device_backend(backend)
+        device = device_backend(backend, 1)
         return device.count_on_device(*_pack(ensemble, down, across, device))
     _require_room("The pair counts", down, across)
-    n_pairs = len(down) * len(across)
-    counter = counting_backend(backend, count_threads(n_jobs), n_pairs, ensemble.n_replicates)
-    return counter.count(*_pack(ensemble, down, across, counter))
+
+    def count(counter: Backend) -> tuple[np.ndarray, np.ndarray]:
+        return counter.count(*_pack(ensemble, down, across, counter))
+
+    return with_counter(backend, count_threads(n_jobs), _work(ensemble, down, across), count)
 
 
 def cooccurrence(
@@ -96,12 +99,23 @@ def cooccurrence(
         _require_room("The co-occurrence matrix", down, across)
         out = np.empty(shape)
     _check_out(out, shape)
-    n_pairs = len(down) * len(across)
-    counter = counting_backend(backend, count_threads(n_jobs), n_pairs, ensemble.n_replicates)
     effect = "some pairs are never drawn together, and get the prior 1/n"
     warn_if_kept_apart(ensemble, "such pairs get the prior 1/n")
     warn_if_too_few(ensemble, 1, n_items * (n_items - 1) // 2, effect)
-    strips = _probability_strips(ensemble, down, across, counter, progress)
+
+    def fill(counter: Backend) -> np.ndarray:
+        return _written(_probability_strips(ensemble, down, across, counter, progress), out, shape)
+
+    return with_counter(backend, count_threads(n_jobs), _work(ensemble, down, across), fill)
+
+
+def _work(ensemble: Ensemble, down: np.ndarray, across: np.ndarray) -> CountWork:
+    return CountWork(max(len(down), len(across)), len(down) * len(across), ensemble.n_replicates, 8)
+
+
+def _written(
+    strips: Iterator[tuple[slice, np.ndarray]], out: Any, shape: tuple[int, int]
+) -> np.ndarray:
     if isinstance(out, np.ndarray):
         for part, strip in strips:
             out[part] = strip
@@ -161,9 +175,10 @@ def _require_room(what: str, down: np.ndarray, across: np.ndarray) -> None:
 
 def _pack(
     ensemble: Ensemble, down: np.ndarray, across: np.ndarray, counter: Backend
-) -> tuple[Planes, Planes]:
-    rows = counter.pack(ensemble._table, down)
-    return rows, rows if np.array_equal(down, across) else counter.pack(ensemble._table, across)
+) -> tuple[HeldPlanes, HeldPlanes]:
+    groups = [down] if np.array_equal(down, across) else [down, across]
+    planes = list(counter.pack_each(ensemble._table, groups))
+    return planes[0], planes[-1]
 
 
 def _positions(name: str, selection: Any, n_items: int) -> np.ndarray:

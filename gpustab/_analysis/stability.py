@@ -68,9 +68,11 @@ def cluster_stability(
     )
     is_large = [len(members) > MAX_ITEMS_FOR_PAIRWISE for members in clusters]
     jaccard, sums = jaccard_and_sums(ensemble._table, ensemble.reference, any(is_large), n_threads)
-    for members, pooled in zip(clusters, is_large, strict=True):
-        if not pooled:
-            sums[:, members] = consensus_sums(ensemble, members, backend, n_threads)
+    small = [members for members, pooled in zip(clusters, is_large, strict=True) if not pooled]
+    for members, own in zip(
+        small, consensus_sums(ensemble, small, backend, n_threads), strict=True
+    ):
+        sums[:, members] = own
     by_cluster = np.reshape([sums[:, members].sum(axis=1) for members in clusters], (-1, 2)).T
     return Stability(jaccard=jaccard, consensus=_ratio(*by_cluster), item_consensus=_ratio(*sums))
 

@@ -11,7 +11,6 @@ from gpustab._ensemble.collector import Failures
 from gpustab._ensemble.fitting import describe_job, fit_reference
 from gpustab._ensemble.job import Batch, Job
 from gpustab._ensemble.places import place_for
-from gpustab._runtime.checks import check_count
 from gpustab._runtime.progress import progress_bar
 
 
@@ -21,7 +20,6 @@ class _Converged(Exception):
 
 def fit_and_vote(
     job: Job,
-    n_replicates: int,
     *,
     matching: str,
     predict: bool,
@@ -32,7 +30,8 @@ def fit_and_vote(
 ) -> tuple[Votes, dict[str, Any]]:
     """The votes, and the settings of the job that made them."""
     check_voting(matching, tol)
-    failures = Failures(check_count("n_replicates", n_replicates))
+    n_replicates = job.demand.n_replicates
+    failures = Failures(n_replicates)
     backends: set[str] = set()
     with (
         progress_bar(n_replicates, "Clustering and voting", progress) as advance,

@@ -1,26 +1,23 @@
 """The backends, and the choice between them. Each is imported only when it is asked for."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeVar
 
+from gpustab._backends.auto import CountWork, KMeansWork, cpu_if_gpu_fails, gpu_pays
 from gpustab._backends.cuda import availability
 from gpustab._backends.protocol import Backend, DeviceBackend
 from gpustab._runtime.checks import check_choice
-from gpustab._runtime.data import is_on_device
 
-BACKEND_NAMES = ("auto", "cuda", "numba", "numpy")
+Result = TypeVar("Result")
 
-# Where "auto" turns to the GPU. These are estimates: a cuML fit waits for the device in every
-# iteration, so a pass over the data must take a CPU core several milliseconds to repay it, and
-# counting must take the CPU several seconds to repay starting CUDA and compiling the kernels.
-MIN_GPU_KMEANS_WORK = 2**27  # items x features x clusters
-MIN_GPU_COUNT_WORK = 2**39  # pairs x replicates
+GPU_BACKENDS = ("cuda", "cupy")
+BACKEND_NAMES = ("auto", *GPU_BACKENDS, "numba", "numpy")
 
 
 def get_backend(name: str, n_threads: int) -> Backend:
     """Here, with no job to size up, "auto" is the CPU."""
-    check_choice("backend", name, BACKEND_NAMES)
-    if name == "cuda":
-        return device_backend(name)
+    if check_choice("backend", name, BACKEND_NAMES) in GPU_BACKENDS:
+        return device_backend(name, n_threads)
     if name == "numpy":
         from gpustab._backends.numpy import NumpyBackend
 
@@ -36,20 +33,33 @@ def local_backend_name(name: str, has_workers: bool) -> str:
     return "numba" if has_workers and name != "numpy" else name
 
 
-def device_backend(name: str) -> DeviceBackend:
-    if check_choice("backend", name, BACKEND_NAMES) not in ("auto", "cuda"):
-        raise ValueError(f"backend={name!r} has no device to keep results on; use backend='cuda'")
-    availability.require(availability.device_problem())
-    from gpustab._backends.cuda.backend import CudaBackend
-
-    return CudaBackend()
+def backend_at_hand(name: str) -> str:
+    """For work that comes after the call which named it, perhaps on a machine with no GPU."""
+    return "auto" if name in GPU_BACKENDS and availability.device_problem() else name
 
 
-def counting_backend(name: str, n_threads: int, n_pairs: int, n_replicates: int) -> Backend:
-    repays = name == "auto" and n_pairs * n_replicates >= MIN_GPU_COUNT_WORK
-    return get_backend("cuda" if repays and not availability.device_problem() else name, n_threads)
+def device_backend(name: str, n_threads: int) -> DeviceBackend:
+    if check_choice("backend", name, BACKEND_NAMES) not in ("auto", *GPU_BACKENDS):
+        raise ValueError(f"backend={name!r} has no device to keep results on; use backend='cupy'")
+    name = "cupy" if name == "auto" else name
+    availability.require(name, availability.device_problem())
+    from gpustab._backends.cuda.backend import CumlBackend, CupyBackend
+
+    return CumlBackend(n_threads) if name == "cuda" else CupyBackend(n_threads)
 
 
-def kmeans_backend(name: str, X: Any, n_clusters: int) -> Backend:
-    repays = name == "auto" and (is_on_device(X) or X.size * n_clusters >= MIN_GPU_KMEANS_WORK)
-    return get_backend("cuda" if repays and not availability.kmeans_problem() else name, 1)
+def with_counter(
+    name: str, n_threads: int, work: CountWork, count: Callable[[Backend], Result]
+) -> Result:
+    """Call ``count`` with a backend. Under "auto", again with the CPU's if the GPU fails."""
+    if name == "auto" and gpu_pays(work, n_threads):
+        with cpu_if_gpu_fails():
+            return count(get_backend("cupy", n_threads))
+    return count(get_backend(name, n_threads))
+
+
+def kmeans_backend(name: str, work: KMeansWork, n_cores: int) -> Backend:
+    if name == "auto" and gpu_pays(work, n_cores):
+        with cpu_if_gpu_fails():
+            return get_backend("cupy", 1)
+    return get_backend(name, 1)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from gpustab._backends.host import HostBackend
 from gpustab._backends.protocol import (
     WORD_BITS,
     KMeansFits,
@@ -15,20 +16,14 @@ from gpustab._backends.protocol import (
     Resamples,
 )
 from gpustab._backends.rows import centred_frame, distinct_rows
-from gpustab._runtime.data import as_matrix
 from gpustab._runtime.threads import map_threads, spans
 
 # Rows and columns of one tile. The columns are a multiple of 64, so tiles share no link word.
 TILE_SHAPE = (64, 1024)
 
 
-class NumpyBackend:
+class NumpyBackend(HostBackend):
     name = "numpy"
-
-    accept = staticmethod(as_matrix)
-
-    def __init__(self, n_threads: int) -> None:
-        self.n_threads = n_threads
 
     def kmeans(self, X: np.ndarray, settings: KMeansSettings) -> "SklearnKMeans":
         return SklearnKMeans(X, settings)

@@ -1,15 +1,32 @@
 """What a backend provides: k-means on resamples, and pair counts on bit planes.
 
-From labels onward, everything that crosses this boundary is an integer array on the host. So
-analyses give identical results on all backends and never need to know which one ran.
+From labels onward, everything that crosses this boundary is an integer array on the host, or
+planes that the backend holds. So analyses give identical results on all backends and never need to
+know which one ran.
 """
 
-from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, Protocol
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
+from gpustab._backends.bootstrap import Bootstraps
+
 WORD_BITS = 32
+
+# scikit-learn stops once centres move less than tol times the data's variance, which one far
+# outlier makes meaningless. Ours is also held to this multiple of the variance within clusters.
+MAX_VARIANCE_RATIO = 100.0
+
+# float32 rounds an expanded distance by about 1e-7 of the rows' squared norms. A resample whose
+# inertia is a smaller share of those norms than this is fitted again in float64.
+MIN_RESOLVED_SHARE = 1e-4
+
+# A pair's consensus is summed in whole parts of this many, so that the order does not matter.
+CONSENSUS_UNIT = 2**40
+
+# Items times replicates. It bounds what a batch takes on the host too.
+MAX_DEVICE_BATCH_LABELS = 2**25
 
 Parallelism = Literal["threads", "processes", "serial"]
 """How calls may overlap: they release the GIL, they hold it, or they share one device."""
@@ -48,6 +65,25 @@ class KMeansFits(NamedTuple):
     """
 
 
+class BootstrapFits(NamedTuple):
+    labels: np.ndarray
+    drawn_bits: np.ndarray
+
+
+class DrawingEngine(KMeansEngine, Protocol):
+    """An engine that takes large batches, one at a time, and can draw them itself."""
+
+    @property
+    def batch_size(self) -> int: ...
+
+    def fit_bootstraps(self, draws: Bootstraps) -> BootstrapFits: ...
+
+
+def cpu_bytes_per_fit(n_items: int, n_features: int) -> int:
+    """Numba's drawn rows in float32, and three numbers a row for each of up to ten starts."""
+    return n_items * (4 * n_features + 160)
+
+
 class LabelTable(NamedTuple):
     """An ensemble's labels, as a backend needs them."""
 
@@ -83,8 +119,33 @@ class Planes(NamedTuple):
         words = self.words[:, :, items] if isinstance(items, slice) else self.words.take(items, 2)
         return Planes(words, self.has_noise)
 
+    def reordered(self, order: np.ndarray) -> "Planes":
+        for line in self.words.reshape(-1, self.n_items):
+            line[:] = line[order]
+        return self
 
-class Backend(Protocol):
+    def on_host(self) -> "Planes":
+        return self
+
+
+class HeldPlanes(Protocol):
+    """Planes in the memory where a backend counts: `Planes`, or their like on a device."""
+
+    @property
+    def n_items(self) -> int: ...
+
+    def take(self, items: np.ndarray | slice) -> Self: ...
+
+    def reordered(self, order: np.ndarray) -> Self:
+        """As `take` of every item, but it may spoil these planes to spare a copy."""
+
+    def on_host(self) -> Planes: ...
+
+
+Held = TypeVar("Held", bound=HeldPlanes)
+
+
+class Backend(Protocol[Held]):
     """Passing one object as both ``rows`` and ``cols`` lets a backend compute one triangle."""
 
     name: str
@@ -95,15 +156,29 @@ class Backend(Protocol):
     def kmeans(self, X: Any, settings: KMeansSettings) -> KMeansEngine:
         """Prepare accepted data."""
 
-    def pack(self, table: LabelTable, items: np.ndarray) -> Planes: ...
+    def pack(self, table: LabelTable, items: np.ndarray) -> Held: ...
 
-    def count(self, rows: Planes, cols: Planes) -> tuple[np.ndarray, np.ndarray]:
+    def pack_each(self, table: LabelTable, groups: Sequence[np.ndarray]) -> Iterator[Held]:
+        """`pack` for each group of items in turn. A device receives the labels only once."""
+
+    def hold(self, planes: Planes) -> Held:
+        """Take over planes that were packed elsewhere."""
+
+    def count(self, rows: Held, cols: Held) -> tuple[np.ndarray, np.ndarray]:
         """``together`` and ``present``, as int32 matrices."""
 
-    def link(self, rows: Planes, cols: Planes, needed: np.ndarray) -> np.ndarray:
+    def link(self, rows: Held, cols: Held, needed: np.ndarray) -> np.ndarray:
         """``together >= needed[present]``, as rows of uint64 words, lowest bit first."""
 
+    def consensus_sums(self, planes: Held) -> np.ndarray:
+        """(2, items) int64, over the others that each item was drawn with.
 
-class DeviceBackend(Backend, Protocol):
-    def count_on_device(self, rows: Planes, cols: Planes) -> tuple[Any, Any]:
+        The sum of ``int(together / present * CONSENSUS_UNIT)``, and their number.
+        """
+
+
+class DeviceBackend(Backend[Any], Protocol):
+    def kmeans(self, X: Any, settings: KMeansSettings) -> DrawingEngine: ...
+
+    def count_on_device(self, rows: Any, cols: Any) -> tuple[Any, Any]:
         """As `count`, but the matrices stay in device memory."""

@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpustab._runtime.data import on_host
 from gpustab._runtime.jit import inline, kernel
 from gpustab._runtime.scalars import high_product
 from gpustab._runtime.threads import map_threads, spans
 
-MEDIAN_SAMPLE = 255
+_MEDIAN_SAMPLE = 255
 # One pass over fewer values than this is over before a thread has started.
 VALUES_PER_THREAD = 2**17
 _HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio
@@ -81,11 +82,13 @@ def _are_equal(first: np.ndarray, second: np.ndarray) -> bool:
     return n_different == 0
 
 
-def too_few_rows(n_clusters: int, n_distinct: int, n_items: int) -> ValueError:
-    return ValueError(
-        f"Cannot form {n_clusters} clusters from {n_distinct} distinct rows (n_samples={n_items}). "
-        f"Ask for at most {n_distinct} clusters."
-    )
+def count_distinct_rows(X: Any, enough: int) -> int:
+    """Exact if it is below ``enough``. ``X`` may be on a device."""
+    # The first rows nearly always settle it.
+    for rows in (X[: 10 * enough], X):
+        if (n_distinct := len(distinct_rows(on_host(rows)).first_item)) >= enough:
+            break
+    return n_distinct
 
 
 class Frame(NamedTuple):
@@ -148,22 +151,30 @@ def _measure_reach(X: np.ndarray, origin: np.ndarray, reach: np.ndarray) -> None
             reach[column] = max(reach[column], abs(X[item, column] - origin[column]))
 
 
-def checked_reach(reach: float) -> float:
-    """The farthest that a value lies from its column's origin."""
-    if np.isinf(reach):
+def median_sample(X: Any) -> Any:
+    return X[:: 1 + len(X) // _MEDIAN_SAMPLE]
+
+
+def median_origin(sample: np.ndarray) -> np.ndarray:
+    """The median, unlike the mean, stays among the bulk of the rows when one lies far away."""
+    columns = sample.T.copy()
+    columns.partition(middle := len(sample) // 2)
+    return columns[:, middle].astype(np.float64)
+
+
+def frame_of(origin: np.ndarray, reach: np.ndarray) -> Frame:
+    """``reach`` is the farthest that each column's values lie from its origin."""
+    if np.isinf(scale := float(reach.max())):
         raise ValueError(
             "A feature's values lie too far apart for float64 to hold their difference. "
             "Divide X by a constant, or remove values that stand for missing data."
         )
-    return reach
+    if scale == 0:
+        return Frame(origin, 1.0, np.zeros(1, np.intp))
+    return Frame(origin, scale, np.flatnonzero(reach))
 
 
 def centred_frame(X: np.ndarray) -> Frame:
-    # The median, unlike the mean, stays among the bulk of the rows when one lies far away.
-    sample = X[:: 1 + len(X) // MEDIAN_SAMPLE].T.copy()
-    sample.partition(middle := sample.shape[1] // 2)
-    origin, reach = sample[:, middle].astype(np.float64), np.zeros(X.shape[1])
+    origin, reach = median_origin(median_sample(X)), np.zeros(X.shape[1])
     _measure_reach(_read_only(X), origin, reach)
-    if not reach.any():
-        return Frame(origin, 1.0, np.zeros(1, np.intp))
-    return Frame(origin, checked_reach(float(reach.max())), np.flatnonzero(reach))
+    return frame_of(origin, reach)

@@ -86,7 +86,7 @@ _method_flags = _flags(
 _run_flags = _flags(
     click.option("--seed", type=click.IntRange(min=0), default=0, help="Fixes every random draw."),
     click.option(
-        "--backend", type=click.Choice(["auto", "cuda", "numba", "numpy"]), default="auto"
+        "--backend", type=click.Choice(["auto", "cupy", "cuda", "numba", "numpy"]), default="auto"
     ),
     click.option("--jobs", type=int, default=-1, help="Cores to use; -1 is all."),
     click.option(

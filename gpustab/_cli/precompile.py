@@ -12,8 +12,8 @@ from gpustab._runtime.jit import on_first_compilation
 
 _SCRIPT = """
 import numpy, gpustab
-from gpustab._ensemble.quick_bootstrap import draw_batch
-draw_batch(0, [0], 0, 1, 1)
+from gpustab._backends.bootstrap import bootstraps_of
+bootstraps_of(0, [0], 0, 1, 1).counts()
 ensemble = gpustab.Ensemble.from_labels(numpy.zeros((64, 2), int), reference=[0, 0])
 gpustab.find_cores(ensemble).summary()
 """

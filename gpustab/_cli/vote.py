@@ -82,8 +82,6 @@ def _fit(
         if keeps_ensemble:
             ensemble = fit_ensemble(X, k, n_replicates=m, checkpoint=flags["checkpoint"], **options)
             return vote(ensemble, **voting, random_state=flags["seed"]), ensemble, ensemble.settings
-        job = plan_job(X, k, **options)
-        votes, settings = fit_and_vote(
-            job, m, **voting, progress=None, item_names=None, client=client
-        )
+        job = plan_job(X, k, n_replicates=m, **options)
+        votes, settings = fit_and_vote(job, **voting, progress=None, item_names=None, client=client)
         return votes, None, settings

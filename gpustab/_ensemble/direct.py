@@ -91,6 +91,7 @@ def sample_pairs(
         y=y,
         clusterer=clusterer,
         resampler="bootstrap",
+        n_replicates=n_samples,
         label_undrawn=False,
         backend="numba",
         n_jobs=n_jobs,

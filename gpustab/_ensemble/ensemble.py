@@ -12,6 +12,7 @@ import pandas as pd
 from gpustab._backends.protocol import LabelTable
 from gpustab._ensemble.foreign import lined_up, read_foreign_labels
 from gpustab._ensemble.storage import Stored, read_ensemble, write_ensemble
+from gpustab._runtime.labels import pack_drawn
 from gpustab._runtime.memory import require_memory
 from gpustab._runtime.threads import count_threads
 
@@ -95,7 +96,7 @@ class Ensemble:
         codes, drawn, reference, cluster_names = read_foreign_labels(labels, in_bag, reference)
         return cls(
             _labels=codes,
-            _drawn_bits=np.packbits(drawn, axis=1, bitorder="little"),
+            _drawn_bits=pack_drawn(drawn),
             _reference=reference,
             _cluster_names=cluster_names,
             _item_names=labels.columns if isinstance(labels, pd.DataFrame) else None,

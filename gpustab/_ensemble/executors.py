@@ -1,5 +1,6 @@
 """Runs numbered fits, in batches, on this machine's cores."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -67,9 +68,20 @@ def _tapering_batches(numbers: range, largest: int, n_threads: int) -> Iterator[
         yield from spans(this_round.stop, size, this_round.start)
 
 
+def _even_batches(numbers: range, largest: int) -> Iterator[range]:
+    """As few as can be, and no small one at the end that would leave a device half idle."""
+    while numbers:
+        size = math.ceil(len(numbers) / math.ceil(len(numbers) / largest))
+        yield numbers[:size]
+        numbers = numbers[size:]
+
+
 def run_locally(work: Work, numbers: range, n_threads: int, consume: Callable[[Any], None]) -> None:
     """Hand every batch's result to ``consume``, in order."""
-    batches = _tapering_batches(numbers, work.batch_size, n_threads)
+    if work.parallelism == "serial":
+        batches = _even_batches(numbers, work.batch_size)
+    else:
+        batches = _tapering_batches(numbers, work.batch_size, n_threads)
     if work.parallelism == "threads":
         map_threads(work.run, batches, n_threads, consume)
         return

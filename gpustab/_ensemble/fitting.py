@@ -15,7 +15,6 @@ from gpustab._ensemble.mending import Mender
 from gpustab._ensemble.places import Local, Remote, place_for
 from gpustab._ensemble.storage import check_reference
 from gpustab._ensemble.undrawn import Snapshot, put_off_labelling
-from gpustab._runtime.checks import check_count
 from gpustab._runtime.data import item_names
 from gpustab._runtime.errors import warn
 from gpustab._runtime.labels import warn_if_reordered
@@ -65,8 +64,9 @@ def fit_ensemble(
         Label undrawn items now. Otherwise, unless it is nearly free, that waits until
         ``labels`` is first read, and may then cost a second fit of each replicate. Until then
         the ensemble keeps a copy of X; if memory is too short for that, it does not wait.
-    backend : {"auto", "cuda", "numba", "numpy"}
-        "auto" takes the GPU if one works and the job is large or the data are already on it.
+    backend : {"auto", "cupy", "cuda", "numba", "numpy"}
+        "auto" takes the GPU, as "cupy", where it expects twice the CPU's speed, and finishes on
+        the CPU if the GPU fails. "cuda" clusters with cuML.
     n_jobs : int or None
         Cores to use; -1 is all. The result does not depend on it.
     progress : bool, optional
@@ -85,7 +85,6 @@ def fit_ensemble(
     >>> gs.fit_ensemble([[0], [1], [10], [11]], 2, n_replicates=100, random_state=0)
     Ensemble(100 replicates, 4 items, 2 clusters)
     """
-    n_replicates = check_count("n_replicates", n_replicates)
     job = plan_job(
         X,
         n_clusters,
@@ -93,6 +92,7 @@ def fit_ensemble(
         groups=groups,
         clusterer=clusterer,
         resampler=resampler,
+        n_replicates=n_replicates,
         label_undrawn=label_undrawn,
         backend=backend,
         n_jobs=n_jobs,
@@ -102,7 +102,7 @@ def fit_ensemble(
     warn_if_reordered("reference", reference, item_names(X))
     return fit_job(
         job,
-        n_replicates,
+        job.demand.n_replicates,
         Snapshot(),
         names=item_names(X),
         reference=reference,

@@ -10,11 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpustab._backends import local_backend_name
-from gpustab._ensemble.quick_bootstrap import draw_batch
+from gpustab._backends.auto import cpu_if_gpu_fails
+from gpustab._backends.bootstrap import bootstraps_of
+from gpustab._backends.cuda.availability import DeviceError
+from gpustab._backends.protocol import Backend
 from gpustab._methods import get_method
 from gpustab._methods.distances import check_no_gaps, warn_if_taken_for_features
-from gpustab._methods.protocol import Fits, Method, Problem, Samples
-from gpustab._runtime.checks import check_seed
+from gpustab._methods.kmeans import DeviceKMeansFitter
+from gpustab._methods.protocol import Demand, Fits, Method, Problem, Samples
+from gpustab._runtime.checks import check_count, check_seed
 from gpustab._runtime.data import as_matrix, column_names, is_on_device, item_names
 from gpustab._runtime.errors import portable, warn
 from gpustab._runtime.extras import cluster_tools
@@ -22,6 +26,7 @@ from gpustab._runtime.labels import (
     encode_classes,
     label_dtype,
     number_by_first_item,
+    pack_drawn,
     warn_if_reordered,
 )
 from gpustab._runtime.threads import count_threads
@@ -41,6 +46,7 @@ class Job(NamedTuple):
     seed: int
     label_all: bool
     asked_backend: str
+    demand: Demand
 
     @property
     def n_items(self) -> int:
@@ -55,6 +61,13 @@ class Job(NamedTuple):
         n_own_data_sets = on_other_data + self.resampler._alters_values(n_features)
         # Making a data set takes a second copy of it for a moment.
         return per_fit + n_own_data_sets * (prepared + 16 * n_items * n_features)
+
+    def with_clusters(self, clusterer: Any, n_clusters: int) -> "Job":
+        """For another number of clusters, on the same checked data and the same backend."""
+        method = get_method(clusterer, n_clusters)
+        method.check(self.problem)
+        _warn_if_too_small(self.problem.sample_size, n_clusters)
+        return self._replace(method=method)
 
     def lightly_prepared(self) -> "Job":
         """For data that are fitted too seldom to repay a full preparation."""
@@ -91,13 +104,19 @@ def plan_job(
     groups: Any = None,
     clusterer: Any,
     resampler: Any,
+    n_replicates: int,
+    ks: Sequence[int] = (),
     label_undrawn: bool,
     backend: str,
     n_jobs: int | None,
     random_state: Any,
     client: Any = None,
 ) -> Job:
-    """Check everything that can be checked before the first fit."""
+    """Check everything that can be checked before the first fit.
+
+    ``ks`` are all the numbers of clusters that will be fitted, if there are several.
+    """
+    n_replicates = check_count("n_replicates", n_replicates)
     method, scheme = get_method(clusterer, n_clusters), _get_resampler(resampler)
     seed, n_threads = check_seed(random_state), count_threads(n_jobs)
     asked_backend, backend = backend, local_backend_name(backend, client is not None)
@@ -111,9 +130,17 @@ def plan_job(
         scheme._drops_features(matrix.shape[-1]) if takes_noise else alters_values
     ):
         raise ValueError("Precomputed distances have no features to jitter or subsample")
-    engine = method.backend(backend, matrix)
+    is_plain_bootstrap = (
+        type(scheme) is Bootstrap
+        and groups is None
+        and not (scheme.stratify or scheme.out_of_bag or alters_values)
+    )
+    # All the cores, so that the backend, and with it the result, does not depend on n_jobs.
+    n_cores = n_threads if n_jobs == -1 or backend != "auto" else count_threads(-1)
+    demand = Demand(n_replicates, tuple(ks), is_plain_bootstrap, alters_values, n_cores)
+    engine = method.backend(backend, matrix, demand)
     if is_on_device(X):  # Values are altered on the host, where every backend sees the same noise.
-        matrix = as_matrix(X) if alters_values else engine.accept(X)
+        matrix = as_matrix(X) if alters_values else _accepted(X, engine, backend == "auto")
     n_items = matrix.shape[0]
     warn_if_reordered("y", y, item_names(X))
     warn_if_reordered("groups", groups, item_names(X))
@@ -128,23 +155,32 @@ def plan_job(
         column_names(X),
         n_threads,
         "none" if alters_values else "full",  # Each altered copy is fitted once.
+        may_leave_gpu=asked_backend == "auto",
     )
     method.check(problem)
     if not is_on_device(matrix):
         warn_if_taken_for_features(method, matrix)
-    varies = alters_values or scheme._varies_rows(units)
-    _warn_if_pointless(varies, problem.sample_size, getattr(method, "n_clusters", n_clusters))
-    label_all = label_undrawn or method.always_labels_all or getattr(scheme, "out_of_bag", False)
-    return Job(problem, units, method, scheme, seed, label_all, asked_backend)
-
-
-def _warn_if_pointless(varies: bool, sample_size: int, n_clusters: int | None) -> None:
-    if not varies:
+    if alters_values or scheme._varies_rows(units):
+        _warn_if_too_small(problem.sample_size, getattr(method, "n_clusters", n_clusters))
+    else:
         warn(
             "Every replicate gets the same data, so only the clusterer's own randomness is measured. "
             "Draw a smaller part; with groups or stratify, there must be several to choose from."
         )
-    elif sample_size < (n_clusters or 0):
+    label_all = label_undrawn or method.always_labels_all or getattr(scheme, "out_of_bag", False)
+    return Job(problem, units, method, scheme, seed, label_all, asked_backend, demand)
+
+
+def _accepted(X: Any, backend: Backend, may_leave_gpu: bool) -> Any:
+    if not may_leave_gpu:
+        return backend.accept(X)
+    with cpu_if_gpu_fails():
+        return backend.accept(X)
+    return as_matrix(X)
+
+
+def _warn_if_too_small(sample_size: int, n_clusters: int | None) -> None:
+    if sample_size < (n_clusters or 0):
         warn(
             f"A resample has {sample_size} item(s), too few for {n_clusters} clusters. "
             "A whole size is a number of items; for a share, give a float such as 0.8 or 1.0."
@@ -157,11 +193,6 @@ class Runner:
         self.alters_values = job.resampler._alters_values(job.problem.X.shape[1])
         self.fitter = job.method.prepare(job.problem)
         self.parallelism, self.batch_size = self.fitter.parallelism, self.fitter.batch_size
-        self.is_plain_bootstrap = (
-            type(job.resampler) is Bootstrap
-            and job.units.unit_of_item is job.units.strata is None
-            and not (job.resampler.out_of_bag or self.alters_values)
-        )
 
     def reference(self) -> np.ndarray:
         """The clustering of the full data. If it never succeeds, the clusterer's own error."""
@@ -183,9 +214,9 @@ class Runner:
         if not isinstance(fits, np.ndarray):  # A table cannot hold a failure.
             fits, error = self._retry(replicates, fits, drawn, attempts)
         table = fits.astype(label_dtype(fits.max()), copy=False)
-        bits = np.packbits(drawn, axis=1, bitorder="little")
-        job = self.job
-        return Batch(replicates, table, bits, attempts, error, job.problem.backend, job.label_all)
+        job, fitter = self.job, self.fitter
+        backend = fitter.backend if isinstance(fitter, DeviceKMeansFitter) else job.problem.backend
+        return Batch(replicates, table, drawn, attempts, error, backend, job.label_all)
 
     def _retry(
         self, replicates: range, first_fits: Fits, drawn: np.ndarray, attempts: np.ndarray
@@ -196,7 +227,7 @@ class Runner:
         for attempt in range(1, ATTEMPTS + 1):
             for index, fit in zip(waiting, fits, strict=True):
                 if isinstance(fit, Exception):
-                    attempts[index], drawn[index], error = attempt, False, fit
+                    attempts[index], drawn[index], error = attempt, 0, fit
                 else:
                     labels[index] = fit
             waiting = np.flatnonzero(attempts == attempt).tolist()
@@ -206,12 +237,17 @@ class Runner:
         return np.array(labels), error
 
     def _attempt(self, replicates: Sequence[int], attempt: int) -> tuple[Fits, np.ndarray]:
-        """The fits, and which items each one drew."""
+        """The fits, and as bits, which items each one drew."""
         job = self.job
-        if self.is_plain_bootstrap:
+        if job.demand.is_plain_bootstrap:
             shape = job.n_items, job.resampler._sample_size(job.units, job.n_items)
-            table, seeds = draw_batch(job.seed, replicates, attempt, *shape)
-            return self.fitter.fit(Samples(table, seeds, job.label_all)), table > 0
+            draws = bootstraps_of(job.seed, replicates, attempt, *shape)
+            if isinstance(self.fitter, DeviceKMeansFitter):
+                return self.fitter.fit_bootstraps(draws)
+            table = draws.counts()
+            return self.fitter.fit(Samples(table, draws.seeds, job.label_all)), pack_drawn(
+                table > 0
+            )
         drawn = np.empty((len(replicates), job.n_items), bool)
         rows, seeds, fits = [], [], []
         for index, replicate in enumerate(replicates):
@@ -222,7 +258,7 @@ class Runner:
             seeds.append(seed)
             if self.alters_values:
                 fits.append(self._fit_altered(generator, Samples([counts], [seed], job.label_all)))
-        return fits or self.fitter.fit(Samples(rows, seeds, job.label_all)), drawn
+        return fits or self.fitter.fit(Samples(rows, seeds, job.label_all)), pack_drawn(drawn)
 
     def _fit_altered(
         self, generator: np.random.Generator, sample: Samples
@@ -234,6 +270,8 @@ class Runner:
         altered = problem._replace(X=X, columns=columns, n_threads=1)
         try:
             fitter = self.job.method.prepare(altered)
+        except DeviceError:
+            raise
         except ValueError as error:  # These features may leave too few distinct rows.
             return error
         return fitter.fit(sample)[0]

@@ -95,14 +95,22 @@ def place_for(job: Job, client: Any, reserved_bytes: int = 0) -> Iterator[Local 
         )
         yield Local(job, reserved_bytes)
         return
-    with cluster_tools(client).shipped(client, partial(_runner_for_worker, job)) as shipment:
+    share = -(-job.demand.n_replicates // max(1, len(client.nthreads())))
+    build = partial(
+        _runner_for_worker, job._replace(demand=job.demand._replace(n_replicates=share))
+    )
+    with cluster_tools(client).shipped(client, build) as shipment:
         yield Remote(job, client, shipment)
 
 
 def _runner_for_worker(job: Job) -> Runner:
+    from gpustab._runtime.cluster import own_threads
+
     X = job.problem.X.view()
     X.flags.writeable = False  # As it was before its journey, which spares a second compilation.
-    backend = job.method.backend(job.asked_backend, X).name
+    backend = job.method.backend(
+        job.asked_backend, X, job.demand._replace(n_cores=own_threads())
+    ).name
     return Runner(job._replace(problem=job.problem._replace(X=X, backend=backend, n_threads=1)))
 
 

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from gpustab._backends import get_backend
+from gpustab._backends import GPU_BACKENDS, get_backend
 from gpustab._backends.protocol import Backend, Parallelism, Resamples
 
 Preparation = Literal["none", "light", "full"]
@@ -23,6 +23,19 @@ class Problem(NamedTuple):
     columns: Sequence[Any] | None = None
     n_threads: int = 1
     preparation: Preparation = "full"
+    may_leave_gpu: bool = False
+    """Whether the CPU takes over if the backend's device fails."""
+
+
+class Demand(NamedTuple):
+    """All that one call will fit, by which "auto" chooses a backend."""
+
+    n_replicates: int
+    ks: Sequence[int]
+    """If there are none, the method's own number of clusters."""
+    is_plain_bootstrap: bool
+    alters_values: bool
+    n_cores: int
 
 
 class Sample(NamedTuple):
@@ -98,10 +111,10 @@ class Method:
         """Whether it leaves out a share of the rows, even from a single cluster."""
         return False
 
-    def backend(self, name: str, X: Any) -> Backend:
+    def backend(self, name: str, X: Any, demand: Demand) -> Backend:
         """The backend that accepts the data, given the user's choice."""
         get_backend(name, 1)  # A wrong or unusable choice is still an error.
-        return get_backend("numba" if name in ("auto", "cuda") else name, 1)
+        return get_backend("numba" if name in GPU_BACKENDS else name, 1)
 
     def fits_full_data(self, problem: Problem) -> bool:
         """If not, the reference is fitted on one resample."""

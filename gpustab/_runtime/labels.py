@@ -18,6 +18,11 @@ def label_dtype(largest: int) -> np.dtype:
     return np.min_scalar_type(-1 - max(int(largest), 0))
 
 
+def pack_drawn(drawn: np.ndarray) -> np.ndarray:
+    """Each replicate's flags as bytes, lowest bit first."""
+    return np.packbits(drawn, axis=1, bitorder="little")
+
+
 def centred_clusters(X: np.ndarray, labels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The mean of each cluster that has members, and its rows less that mean."""
     for cluster in range(labels.max() + 1):

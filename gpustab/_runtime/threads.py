@@ -123,3 +123,8 @@ def _await(outcome: _Outcome) -> Any:
 def spans(total: int, size: int, start: int = 0) -> list[range]:
     """Cut ``range(start, total)`` into consecutive ranges of at most ``size``."""
     return [range(first, min(first + size, total)) for first in range(start, total, size)]
+
+
+def slices(total: int, size: int) -> list[slice]:
+    """As `spans`, for indexing."""
+    return [slice(span.start, span.stop) for span in spans(total, size)]

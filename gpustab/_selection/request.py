@@ -63,8 +63,12 @@ def check_feasible(largest: Job, k: int, names: list[str], null_test: bool) -> N
         )
 
 
+def makes_ensembles(names: list[str]) -> bool:
+    return not all(CRITERIA[name].makes_own_fits for name in names)
+
+
 def check_room(ks: list[int], names: list[str], n_replicates: int, n_items: int) -> None:
-    if not all(CRITERIA[name].makes_own_fits for name in names):
+    if makes_ensembles(names):
         require_memory(
             sum(label_bytes(n_replicates, n_items, k) for k in ks),
             f"The labels of {n_replicates:,} replicates of {n_items:,} items for {len(ks)} k",

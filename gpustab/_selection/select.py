@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -14,13 +15,19 @@ from gpustab._ensemble.ensemble import Ensemble
 from gpustab._ensemble.fitting import describe_job, fit_job
 from gpustab._ensemble.job import plan_job
 from gpustab._ensemble.undrawn import Snapshot
-from gpustab._runtime.checks import check_count, check_seed
+from gpustab._runtime.checks import check_count
 from gpustab._runtime.data import item_names
 from gpustab._runtime.errors import warn
 from gpustab._runtime.progress import progress_bar
 from gpustab._selection.criteria import CRITERIA
 from gpustab._selection.null_test import LEVEL, null_p_value
-from gpustab._selection.request import check_candidates, check_criteria, check_feasible, check_room
+from gpustab._selection.request import (
+    check_candidates,
+    check_criteria,
+    check_feasible,
+    check_room,
+    makes_ensembles,
+)
 from gpustab._selection.study import Score, Study
 
 
@@ -145,30 +152,34 @@ def select_k(
     3
     """
     ks, names = check_candidates(k_values), check_criteria(criterion)
-    options: dict[str, Any] = {
-        "y": y,
-        "groups": groups,
-        "clusterer": clusterer,
-        "resampler": resampler,
-        "label_undrawn": any(CRITERIA[name].labels_undrawn for name in names),
-        "backend": backend,
-        "n_jobs": n_jobs,
-        "client": client,
-        "random_state": check_seed(random_state),
-    }
     n_replicates = check_count("n_replicates", n_replicates, minimum=2)
     alpha = check_rule(alpha, None)[0]
     largest_k = ks[-1] + ("slope" in names)
-    check_feasible(plan_job(X, largest_k, **options), largest_k, names, null_test)
+    largest = plan_job(
+        X,
+        largest_k,
+        y=y,
+        groups=groups,
+        clusterer=clusterer,
+        resampler=resampler,
+        n_replicates=n_replicates if makes_ensembles(names) else 1,
+        ks=ks,
+        label_undrawn=any(CRITERIA[name].labels_undrawn for name in names),
+        backend=backend,
+        n_jobs=n_jobs,
+        random_state=random_state,
+        client=client,
+    )
+    check_feasible(largest, largest_k, names, null_test)
     # k is no part of what identifies the study, so it is always planned as 2.
-    first = plan_job(X, 2, **options)
+    first = largest.with_clusters(clusterer, 2)
     check_room(ks, names, n_replicates, first.n_items)
     with open_checkpoint(checkpoint, "select_k", first, random_state is None) as (store, first):
-        options["random_state"], snapshot = first.seed, Snapshot()
+        plan, snapshot = partial(first.with_clusters, clusterer), Snapshot()
 
         def fit(k: int) -> Ensemble:
             return fit_job(
-                plan_job(X, k, **options),
+                plan(k),
                 n_replicates,
                 snapshot,
                 names=item_names(X),
@@ -178,15 +189,7 @@ def select_k(
             )
 
         # With a client, only the ensembles are fitted on its workers.
-        study = Study(
-            ks,
-            lambda k: plan_job(X, k, **options),
-            fit,
-            n_replicates,
-            alpha,
-            store,
-            client is not None,
-        )
+        study = Study(ks, plan, fit, n_replicates, alpha, store, client is not None)
         scores = _score(study, names, progress)
         picks = {name: CRITERIA[name].choose(study, scores[name]) for name in names}
         if (best_k := picks[names[0]][0]) is None:

@@ -5,40 +5,57 @@ python -m tests.cuda.nvrtc    prints registers and spills as JSON
 
 import json
 import re
+from concurrent.futures import ThreadPoolExecutor
 
-from gpustab._backends.cuda.sources import FILES, OPTIONS, source_of
+import numpy as np
+
+from gpustab._backends.cuda import sources
 
 ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
+# The number of features is not compiled in, so each of these stands for data of any width.
+CLUSTER_COUNTS = (3, 5, 10, 20, 26)
 
 
-def compile_for(architecture, kernel):
-    """Return the cubin of the kernel's file, and the assembler's log."""
+def programs(cluster_counts=CLUSTER_COUNTS):
+    found = [sources.PAIRS, sources.WEIGHTS]
+    found += [sources.pack_program(np.dtype(labels)) for labels in (np.int8, np.int32)]
+    for n_clusters in cluster_counts:
+        found += [sources.seeding_program(n_clusters), sources.lloyd_program(n_clusters)]
+    return list(dict.fromkeys(found))
+
+
+def compile_for(architecture, program):
+    """Return the cubin, and the assembler's log."""
     from cupy.cuda import nvrtc
 
-    program = nvrtc.createProgram(source_of(kernel), FILES[kernel], [], [])
+    unit = nvrtc.createProgram(program.source, program.files[-1], [], [])
     # CuPy adds -ftz=true to every compilation.
-    options = [*OPTIONS, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
+    options = [*sources.OPTIONS, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
     try:
-        nvrtc.compileProgram(program, options)
+        nvrtc.compileProgram(unit, options)
     except RuntimeError as error:
-        raise SystemExit(nvrtc.getProgramLog(program)) from error
-    return nvrtc.getCUBIN(program) + b"\0", nvrtc.getProgramLog(program)  # CuPy strips that byte.
+        raise SystemExit(nvrtc.getProgramLog(unit)) from error
+    return nvrtc.getCUBIN(unit) + b"\0", nvrtc.getProgramLog(unit)  # CuPy strips that byte.
 
 
-def resources(architecture):
-    found = {}
-    for kernel in {file: kernel for kernel, file in FILES.items()}.values():
-        log = compile_for(architecture, kernel)[1]
+def resources(architecture, cluster_counts=CLUSTER_COUNTS):
+    found = []
+    for program in programs(cluster_counts):
+        log = compile_for(architecture, program)[1]
         assert "warning" not in log, log
-        for part in log.split("Compiling entry function '")[1:]:
-            shared = re.search(r"(\d+) bytes smem", part)
-            found[part.partition("'")[0]] = {
+        found += [
+            {
+                "architecture": architecture,
+                "kernel": part.partition("'")[0],
+                "group": dict(program.constants).get("GROUP"),
                 "local_bytes": [*map(int, re.findall(r"(\d+) bytes (?:stack|spill)", part))],
                 "registers": int(re.search(r"Used (\d+) registers", part)[1]),
-                "shared_bytes": int(shared[1]) if shared else 0,
             }
+            for part in log.split("Compiling entry function '")[1:]
+        ]
     return found
 
 
 if __name__ == "__main__":
-    print(json.dumps({architecture: resources(architecture) for architecture in ARCHITECTURES}))
+    with ThreadPoolExecutor(2) as pool:
+        print(json.dumps([row for rows in pool.map(resources, ARCHITECTURES) for row in rows]))

@@ -1,1 +1,1 @@
-"""The GPU backend. `availability` and `sources` can be imported without CuPy; the rest cannot."""
+"""The GPU backends. `availability` and `sources` can be imported without CuPy; the rest cannot."""

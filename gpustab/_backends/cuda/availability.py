@@ -1,10 +1,34 @@
 """Whether CUDA can be used, and if not, why."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
+from typing import NamedTuple
 
-_INSTALL = (
-    'Install the GPU extra for your driver: pip install ".[cuda12]" or ".[cuda13]" in a clone.'
-)
+_INSTALL = 'Install the extra for your driver: pip install ".[{0}12]" or ".[{0}13]" in a clone.'
+
+
+class DeviceError(RuntimeError):
+    """The GPU could not do the work, but the CPU can."""
+
+    def __init__(self, fault: str) -> None:
+        super().__init__(fault)
+        self.fault = fault
+
+    def __str__(self) -> str:
+        return f"{self.fault} Or use backend='numba'."
+
+
+class Device(NamedTuple):
+    name: str
+    architecture: int
+    n_multiprocessors: int
+    total_bytes: int
+
+    @property
+    def float_multiprocessors(self) -> float:
+        """How many of an H100's they are worth. Up to sm_80 they have half the lanes, at a lower clock."""
+        return self.n_multiprocessors / (2.6 if self.architecture <= 80 else 1)
 
 
 @cache
@@ -14,7 +38,7 @@ def device_problem() -> str | None:
         import cupy
     except ImportError as error:
         reason = "is not installed" if error.name == "cupy" else f"fails to import ({error})"
-        return f"CuPy {reason}. {_INSTALL}"
+        return f"CuPy {reason}. {_INSTALL.format('cupy')}"
     try:
         n_devices = cupy.cuda.runtime.getDeviceCount()
     except RuntimeError as error:
@@ -26,17 +50,54 @@ def device_problem() -> str | None:
 
 
 @cache
-def kmeans_problem() -> str | None:
+def cuml_problem() -> str | None:
     """Why cuML cannot run here, or None. The device is probed first, as cuML is slow to import."""
     if problem := device_problem():
         return problem
     try:
         import cuml.cluster  # noqa: F401
     except (ImportError, OSError, RuntimeError) as error:
-        return f"k-means on the GPU needs cuML, which fails to import ({error}). {_INSTALL}"
+        return (
+            f"Its k-means needs cuML, which fails to import ({error}). backend='cupy' needs none. "
+            + _INSTALL.format("cuda")
+        )
     return None
 
 
-def require(problem: str | None) -> None:
+def require(backend: str, problem: str | None) -> None:
     if problem:
-        raise RuntimeError(f"backend='cuda' cannot run: {problem} Or use backend='auto'.")
+        raise RuntimeError(f"backend={backend!r} cannot run: {problem} Or use backend='auto'.")
+
+
+@contextmanager
+def device_faults() -> Iterator[None]:
+    """Turn what CuPy and cuML raise for a broken device or installation into a `DeviceError`."""
+    from cupy.cuda.compiler import CompileException
+
+    try:
+        yield
+    except DeviceError:
+        raise
+    except (CompileException, RuntimeError, OSError, ImportError) as error:
+        raise DeviceError(
+            f"The GPU failed with {type(error).__name__}: {str(error).strip().rstrip('.')}. Run "
+            f"gpustab doctor. If NVRTC or a header is missing: {_INSTALL.format('cupy')}"
+        ) from error
+
+
+def current_device() -> Device:
+    import cupy
+
+    with device_faults():
+        return _device_numbered(cupy.cuda.runtime.getDevice())
+
+
+@cache
+def _device_numbered(number: int) -> Device:
+    import cupy
+
+    found = cupy.cuda.runtime.getDeviceProperties(number)
+    architecture = 10 * found["major"] + found["minor"]
+    return Device(
+        found["name"].decode(), architecture, found["multiProcessorCount"], found["totalGlobalMem"]
+    )

@@ -1,42 +1,57 @@
-"""cuML's k-means and our kernels, behind the backend protocol."""
+"""The two GPU backends. They differ only in whose k-means they run."""
 
 from typing import Any
 
 import cupy
 
-from gpustab._backends.cuda import availability, pairs
-from gpustab._backends.cuda.kmeans import CumlKMeans, device_matrix
-from gpustab._backends.cuda.memory import free_bytes
-from gpustab._backends.cuda.selfcheck import check_kernels
+from gpustab._backends.cuda import availability, selfcheck
+from gpustab._backends.cuda.counts import pairs, planes
+from gpustab._backends.cuda.kmeans.batched import BatchedDeviceKMeans
+from gpustab._backends.cuda.kmeans.cuml import CumlKMeans
+from gpustab._backends.cuda.kmeans.engine import DeviceKMeans
+from gpustab._backends.cuda.kmeans.rows import device_matrix
+from gpustab._backends.cuda.memory import free_bytes, on_device
 from gpustab._backends.protocol import KMeansSettings
 from gpustab._runtime.data import as_matrix, is_on_device
 from gpustab._runtime.memory import format_bytes
 
 
-class CudaBackend:
-    name = "cuda"
+class CupyBackend:
+    name = "cupy"
 
-    pack = staticmethod(pairs.pack)
+    pack = staticmethod(planes.pack)
+    pack_each = staticmethod(planes.pack_each)
+    hold = staticmethod(planes.hold)
     count = staticmethod(pairs.count)
     count_on_device = staticmethod(pairs.count_on_device)
     link = staticmethod(pairs.link)
+    consensus_sums = staticmethod(pairs.consensus_sums)
 
-    def __init__(self) -> None:
-        check_kernels(cupy.cuda.runtime.getDevice())
+    def __init__(self, n_threads: int) -> None:
+        self.n_threads = n_threads
+        selfcheck.check_kernels(availability.current_device())
 
     def accept(self, X: Any) -> Any:
-        return device_matrix(X) if is_on_device(X) else as_matrix(X)
+        if is_on_device(X):
+            return on_device(lambda: device_matrix(X), "checking the data")
+        return as_matrix(X)
 
-    def kmeans(self, X: Any, settings: KMeansSettings) -> CumlKMeans:
-        availability.require(availability.kmeans_problem())
-        return CumlKMeans(X, settings)
+    def kmeans(self, X: Any, settings: KMeansSettings) -> DeviceKMeans:
+        return BatchedDeviceKMeans(X, settings, self.n_threads)
+
+
+class CumlBackend(CupyBackend):
+    name = "cuda"
+
+    def kmeans(self, X: Any, settings: KMeansSettings) -> DeviceKMeans:
+        availability.require(self.name, availability.cuml_problem())
+        return CumlKMeans(X, settings, self.n_threads)
 
 
 def describe_device() -> str:
-    runtime = cupy.cuda.runtime
-    device = runtime.getDeviceProperties(runtime.getDevice())
+    device, runtime = availability.current_device(), cupy.cuda.runtime
     return (
-        f"{device['name'].decode()}, sm_{device['major']}{device['minor']}, "
-        f"{format_bytes(free_bytes())} free of {format_bytes(device['totalGlobalMem'])}, "
+        f"{device.name}, sm_{device.architecture}, {device.n_multiprocessors} multiprocessors, "
+        f"{format_bytes(free_bytes())} free of {format_bytes(device.total_bytes)}, "
         f"driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}"
     )

@@ -1,37 +1,66 @@
-"""Fits work to the device's free memory."""
+"""Moves arrays to the device, and fits work to its free memory."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import cupy
+import numpy as np
 
+from gpustab._backends.cuda.availability import DeviceError, device_faults
 from gpustab._runtime.errors import TooLargeError
 from gpustab._runtime.memory import format_bytes
 
 Result = TypeVar("Result")
 
-_ATTEMPTS = 5
+ATTEMPTS = 5
 _SHRINK = 4
 
 
+class DeviceFullError(DeviceError, TooLargeError):
+    pass
+
+
+def upload(array: Any, dtype: Any = None) -> Any:
+    """Unlike ``cupy.asarray``, this pins no second copy on the host."""
+    array = np.ascontiguousarray(array, dtype)
+    on_device = cupy.empty(array.shape, array.dtype)
+    on_device.set(array)
+    return on_device
+
+
 def free_bytes() -> int:
-    return cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+    with device_faults():
+        pool = cupy.get_default_memory_pool()
+        if cupy.cuda.get_allocator() != pool.malloc:
+            # Importing cuML puts RMM in the pool's place, and then nothing would reuse its blocks.
+            pool.free_all_blocks()
+        return cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
 
 
-def within_device_memory(work: Callable[[int], Result], what: str) -> Result:
+def within_device_memory(
+    work: Callable[[int], Result], what: str, n_attempts: int = ATTEMPTS
+) -> Result:
     """Call ``work`` with a budget in bytes, and again with smaller ones while memory runs out.
 
     Free memory is only a guess: it may be fragmented, or taken by another process meanwhile.
     """
     budget = free_bytes() // 2
-    for _ in range(_ATTEMPTS):
-        try:
-            return work(budget)
-        except MemoryError:  # Covers CuPy's allocator and the one that cuML puts in its place.
-            budget //= _SHRINK
-        # Outside the handler, whose traceback keeps the failed attempt's arrays alive.
-        cupy.get_default_memory_pool().free_all_blocks()
-    raise TooLargeError(
+    with device_faults():
+        for _ in range(n_attempts):
+            try:
+                return work(budget)
+            except DeviceFullError:
+                raise
+            except MemoryError:  # Covers CuPy's allocator and RMM.
+                budget //= _SHRINK
+            # Outside the handler, whose traceback keeps the failed attempt's arrays alive.
+            cupy.get_default_memory_pool().free_all_blocks()
+    raise DeviceFullError(
         f"The GPU ran out of memory for {what}, with {format_bytes(free_bytes())} free. "
-        "Free some, choose another device with CUDA_VISIBLE_DEVICES, or use backend='numba'."
+        "Free some, or choose another device with CUDA_VISIBLE_DEVICES."
     )
+
+
+def on_device(work: Callable[[], Result], what: str) -> Result:
+    """For work that cannot be made smaller."""
+    return within_device_memory(lambda _: work(), what, n_attempts=1)

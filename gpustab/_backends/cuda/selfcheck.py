@@ -1,45 +1,94 @@
 """A known-answer check of the kernels, run once on each device before any real work."""
 
+from collections.abc import Iterator
 from functools import cache
+from itertools import chain
 
-import cupy
 import numpy as np
 
-from gpustab._backends.cuda import pairs
+from gpustab._backends.bootstrap import bootstraps_of
+from gpustab._backends.cuda.availability import Device, DeviceError
+from gpustab._backends.cuda.counts import pairs, planes
+from gpustab._backends.cuda.kmeans.batched import BatchedDeviceKMeans
+from gpustab._backends.cuda.kmeans.weights import drawn_weights
+from gpustab._backends.cuda.memory import on_device, upload
 from gpustab._backends.numpy import NumpyBackend
-from gpustab._backends.protocol import LabelTable
+from gpustab._backends.protocol import CONSENSUS_UNIT, KMeansSettings, LabelTable
+from gpustab._runtime.labels import pack_drawn
+
+# Two groups of centres, and with two replicates, more fits than a block has warps.
+_SETTINGS = KMeansSettings(n_clusters=12, n_init=5, tol=0.0)
+_N_ROWS = 300
 
 
 def sample_table(n_items: int, n_replicates: int) -> LabelTable:
     """Labels 0 to 6 with noise."""
     generator = np.random.default_rng(0)
     labels = generator.integers(-1, 7, (n_replicates, n_items), np.int8)
-    drawn = np.packbits(generator.random(labels.shape) < 0.63, axis=1, bitorder="little")
-    return LabelTable(labels, drawn, 3, True)
+    return LabelTable(labels, pack_drawn(generator.random(labels.shape) < 0.63), 3, True)
 
 
 @cache
-def check_kernels(device: int) -> None:
-    # Partial tiles and words, a mirrored tile, and more than one stage of shared memory.
-    table, items = sample_table(131, 333), np.arange(131)
-    needed = np.arange(334, dtype=np.int32) // 9
-    host = NumpyBackend(1)
-    planes = host.pack(table, items)
-    try:
-        agrees = {
-            "pack_planes": np.array_equal(pairs.pack(table, items).words, planes.words),
-            "accumulate_counts": np.array_equal(
-                pairs.count(planes, planes), host.count(planes, planes)
-            ),
-            "emit_links": np.array_equal(
-                pairs.link(planes, planes, needed), host.link(planes, planes, needed)
-            ),
-        }
-        faults = [f"{name} gave a wrong answer" for name, right in agrees.items() if not right]
-    except (cupy.cuda.compiler.CompileException, RuntimeError, OSError, ImportError) as error:
-        faults = [f"{type(error).__name__}: {error}"]
-    if faults:
-        raise RuntimeError(
-            f"gpustab's kernels failed their check on device {device} ({'; '.join(faults)}), so it "
-            "will not use them. Use backend='numba', and please report the output of gpustab doctor."
+def check_kernels(device: Device) -> None:
+    generator = np.random.default_rng(0)
+    planted = np.arange(_N_ROWS) % _SETTINGS.n_clusters
+    # Wide rows with one right answer, and narrow noise in which rows move for many passes.
+    blobs = generator.normal(30 * np.eye(_SETTINGS.n_clusters, 70)[planted])
+    noise = generator.random((_N_ROWS, 5))
+    checks = chain(_count_checks(), _fit_checks(blobs, planted), _fit_checks(noise, None))
+    outcomes = on_device(lambda: list(checks), "the check of the kernels")
+    if wrong := dict.fromkeys(name for name, is_right in outcomes if not is_right):
+        raise DeviceError(
+            f"gpustab's kernels failed their check on the {device.name} (wrong: "
+            f"{', '.join(wrong)}), so it will not use them. Please report the output of "
+            "gpustab doctor."
         )
+
+
+def _count_checks() -> Iterator[tuple[str, bool]]:
+    # Partial tiles and words, a mirrored tile, and more than one stage of shared memory.
+    table, items = sample_table(131, 333), np.arange(131)[::-1]
+    needed, host = np.arange(334, dtype=np.int32) // 9, NumpyBackend(1)
+    ours, known = planes.pack(table, items), host.pack(table, items)
+    together, present = counts = host.count(known, known)
+    links = host.link(known, known, needed)
+    terms = np.array([together / present * CONSENSUS_UNIT, present > 0]).astype(np.int64)
+    sums = terms.sum(axis=2) - terms.diagonal(axis1=1, axis2=2)
+    yield "bit planes", np.array_equal(ours.on_host().words, known.words)
+    yield "pair counts", np.array_equal(pairs.count(ours, ours), counts)
+    yield "links", np.array_equal(pairs.link(ours, ours, needed), links)
+    yield "consensus", np.array_equal(pairs.consensus_sums(ours), sums)
+
+
+def _fit_checks(X: np.ndarray, planted: np.ndarray | None) -> Iterator[tuple[str, bool]]:
+    """Below the engine's own ``fit``, which would let the CPU mend what the device gave up on."""
+    engine = BatchedDeviceKMeans(X, _SETTINGS, 1)
+    draws = bootstraps_of(0, range(2), 0, n_items=len(X), n_draws=len(X))
+    weights, counts = drawn_weights(engine.rows, draws), draws.counts()
+    yield "bootstrap draws", np.array_equal(weights.counts.get()[:, : len(X)], counts)
+    best = engine.best_of_starts(weights, upload(draws.seeds, np.uint64), range(_SETTINGS.n_init))
+    frame = engine.rows.frame
+    fits = best.inertias.get(), best.labels.get(), frame.leave(best.centres.get()), counts
+    yield (
+        "k-means",
+        all(
+            _is_converged(X, labels, centres, own, inertia * frame.scale**2)
+            and (planted is None or len(set(zip(labels, planted, strict=True))) == len(centres))
+            for inertia, labels, centres, own in zip(*fits, strict=True)
+        ),
+    )
+
+
+def _is_converged(
+    X: np.ndarray, labels: np.ndarray, centres: np.ndarray, counts: np.ndarray, inertia: float
+) -> bool:
+    """Whether each row has its nearest centre, and each centre is the mean of its rows."""
+    members = labels == np.arange(len(centres))[:, None]
+    squared, masses = np.square(X - centres[:, None]).sum(axis=2), members @ counts
+    own = (squared * members).sum(axis=0)
+    return bool(
+        masses.all()
+        and np.allclose(own, squared.min(axis=0), atol=1e-5)
+        and np.allclose(members * counts @ X / masses[:, None], centres, atol=1e-4)
+        and np.isclose(counts @ own, inertia, rtol=1e-4)
+    )

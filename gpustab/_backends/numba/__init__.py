@@ -2,20 +2,15 @@
 
 import numpy as np
 
+from gpustab._backends.host import HostBackend
 from gpustab._backends.numba import packing, pairs, panel_links
 from gpustab._backends.numba.kmeans import BatchedKMeans
 from gpustab._backends.numba.wide import GramKMeans, gram_is_quicker
 from gpustab._backends.protocol import KMeansEngine, KMeansSettings, LabelTable, Planes
-from gpustab._runtime.data import as_matrix
 
 
-class NumbaBackend:
+class NumbaBackend(HostBackend):
     name = "numba"
-
-    accept = staticmethod(as_matrix)
-
-    def __init__(self, n_threads: int) -> None:
-        self.n_threads = n_threads
 
     def kmeans(self, X: np.ndarray, settings: KMeansSettings) -> KMeansEngine:
         direct = BatchedKMeans(X, settings, self.n_threads)

@@ -22,12 +22,11 @@ from gpustab._backends.numba.distances import (
 from gpustab._backends.numba.seeding import Seeding, choose_seeds
 from gpustab._backends.numba.stopping import (
     DONE,
-    MIN_RESOLVED_SHARE,
     RUNNING,
     Stopping,
     next_state,
 )
-from gpustab._backends.protocol import KMeansSettings
+from gpustab._backends.protocol import MIN_RESOLVED_SHARE, KMeansSettings
 from gpustab._runtime.jit import inline, kernel, subroutine
 from gpustab._runtime.scalars import ONE, lowest_bit, stop_requested
 from gpustab._runtime.simd import (

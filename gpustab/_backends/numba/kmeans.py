@@ -23,8 +23,14 @@ from gpustab._backends.numba.distances import (
 from gpustab._backends.numba.lloyd import Lloyd, allocate_lloyd, converge
 from gpustab._backends.numba.rounding import MIN_ROUNDED_VARIANCE, rounded_rows
 from gpustab._backends.numba.seeding import Seeding, allocate_seeding, choose_seeds
-from gpustab._backends.numba.stopping import MIN_RESOLVED_SHARE, Stopping
-from gpustab._backends.protocol import KMeansFits, KMeansSettings, Parallelism, Resamples
+from gpustab._backends.numba.stopping import Stopping
+from gpustab._backends.protocol import (
+    MIN_RESOLVED_SHARE,
+    KMeansFits,
+    KMeansSettings,
+    Parallelism,
+    Resamples,
+)
 from gpustab._backends.rows import VALUES_PER_THREAD, centred_frame, distinct_rows
 from gpustab._runtime.jit import kernel, subroutine
 from gpustab._runtime.simd import aligned_zeros, convert, fill, lane_sum, load, multiply_add, store

@@ -5,6 +5,7 @@ follows the same published steps: O'Neill's seed mixing and PCG64, and Lemire's 
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,17 +20,35 @@ _PCG_HIGH, _PCG_LOW = np.uint64(0x2360ED051FC65DA4), np.uint64(0x4385DF649FCCF64
 _HALF, _LOW_HALF = np.uint64(32), np.uint64(2**32 - 1)
 
 
-def draw_batch(
+class Bootstraps(NamedTuple):
+    """Resamples that are not drawn yet, so that a device can draw them itself."""
+
+    streams: np.ndarray
+    """(replicates, 4): PCG64's state and increment, high word first."""
+    seeds: list[int]
+    """For each replicate's clusterer."""
+    n_items: int
+    n_draws: int
+
+    def take(self, part: slice) -> "Bootstraps":
+        return self._replace(streams=self.streams[part], seeds=self.seeds[part])
+
+    def counts(self) -> np.ndarray:
+        """How often each replicate holds each item."""
+        counts = np.zeros((len(self.seeds), self.n_items), np.int32)
+        _draw(self.streams, self.n_draws, counts)
+        return counts
+
+
+def bootstraps_of(
     seed: int, replicates: Sequence[int], attempt: int, n_items: int, n_draws: int
-) -> tuple[np.ndarray, list[int]]:
-    """How often each replicate holds each item, and its clusterer's seed."""
-    counts = np.zeros((len(replicates), n_items), np.int32)
-    seeds = np.empty(len(replicates), np.uint64)
+) -> Bootstraps:
+    streams, seeds = np.empty((len(replicates), 4), np.uint64), np.empty(len(replicates), np.uint64)
     n_hashed = _POOL_SIZE * max(_POOL_SIZE, -(-seed.bit_length() // 32))
     key = np.uint64(_START_IN * pow(int(_FACTOR_IN), n_hashed, 2**32) % 2**32)
     pool, numbers = np.random.SeedSequence(seed).pool, np.array(replicates, np.uint64)
-    _draw(pool, key, numbers, attempt, np.empty(_POOL_SIZE, np.uint64), n_draws, counts, seeds)
-    return counts, seeds.tolist()
+    _start(pool, key, numbers, attempt, streams, seeds)
+    return Bootstraps(streams, seeds.tolist(), n_items, n_draws)
 
 
 @inline
@@ -80,25 +99,32 @@ def _output(state: tuple) -> np.uint64:
 
 
 @kernel
-def _draw(
+def _start(
     pool: np.ndarray,
     key: np.uint64,
     replicates: np.ndarray,
     attempt: int,
-    start: np.ndarray,
-    n_draws: int,
-    counts: np.ndarray,
+    streams: np.ndarray,
     seeds: np.ndarray,
 ) -> None:
-    n_items = np.uint64(counts.shape[1])
-    biased_below = (ONE << _HALF) % n_items
-    for row in range(len(counts)):
+    for row in range(len(streams)):
+        start = streams[row]
         _spawn(pool, key, (replicates[row], np.uint64(attempt)), start)
         high, low = start[2], start[3]
         increment = high << ONE | low >> np.uint64(63), low << ONE | ONE
         state = _step(_plus(increment, (start[0], start[1])), increment)
         state = _step(state, increment)
-        seeds[row], n_left = _output(state) >> _HALF, n_draws
+        seeds[row] = _output(state) >> _HALF
+        start[0], start[1], start[2], start[3] = state + increment
+
+
+@kernel
+def _draw(streams: np.ndarray, n_draws: int, counts: np.ndarray) -> None:
+    n_items = np.uint64(counts.shape[1])
+    biased_below = (ONE << _HALF) % n_items
+    for row in range(len(counts)):
+        stream, n_left = streams[row], n_draws
+        state, increment = (stream[0], stream[1]), (stream[2], stream[3])
         while n_left:
             state = _step(state, increment)
             word = _output(state)

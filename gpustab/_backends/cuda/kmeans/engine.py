@@ -1,0 +1,88 @@
+"""What both k-means of the device do alike: batches, weights, and hard replicates."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpustab._backends.bootstrap import Bootstraps
+from gpustab._backends.cuda.kmeans.rows import device_rows
+from gpustab._backends.cuda.kmeans.weights import Weights, drawn_weights, uploaded_weights
+from gpustab._backends.cuda.memory import ATTEMPTS, free_bytes, within_device_memory
+from gpustab._backends.protocol import (
+    BootstrapFits,
+    KMeansFits,
+    KMeansSettings,
+    Parallelism,
+    Resamples,
+)
+from gpustab._backends.stand_in import CpuStandIn
+from gpustab._runtime.labels import label_dtype
+from gpustab._runtime.threads import slices
+
+
+class DeviceKMeans:
+    parallelism: Parallelism = "serial"
+    n_attempts = ATTEMPTS
+
+    def __init__(self, X: Any, settings: KMeansSettings, n_threads: int) -> None:
+        self.X, self.settings, self.n_threads = X, settings, n_threads
+        self.rows = device_rows(X, n_threads)
+
+    def replicates_within(self, budget: int) -> int:
+        """How many to fit at once; at least one."""
+        raise NotImplementedError
+
+    def fit_weights(
+        self, weights: Weights, seeds: Sequence[int], budget: int, out: KMeansFits
+    ) -> np.ndarray:
+        """Fill ``out``, with centres in the rows' frame. Return which fits are left to the CPU."""
+        raise NotImplementedError
+
+    @property
+    def batch_size(self) -> int:
+        return self.replicates_within(free_bytes() // 2)
+
+    def fit(self, counts: Resamples, seeds: Sequence[int]) -> KMeansFits:
+        return self._fit(lambda part: uploaded_weights(self.rows, counts[part]), seeds)
+
+    def fit_bootstraps(self, draws: Bootstraps) -> BootstrapFits:
+        bits = np.empty((len(draws.seeds), -(-draws.n_items // 8)), np.uint8)
+
+        def draw(part: slice) -> Weights:
+            weights = drawn_weights(self.rows, draws.take(part))
+            bits[part] = weights.drawn.get().view(np.uint8)[:, : bits.shape[1]]
+            return weights
+
+        return BootstrapFits(self._fit(draw, draws.seeds).labels, bits)
+
+    @cached_property
+    def _cpu(self) -> CpuStandIn:
+        return CpuStandIn(self.X, self.settings, self.n_threads)
+
+    def _fit(self, weigh: Callable[[slice], Weights], seeds: Sequence[int]) -> KMeansFits:
+        settings, n_items = self.settings, self.rows.n_items
+        labels = np.empty((len(seeds), n_items), label_dtype(settings.n_clusters - 1))
+        n_kept = self.rows.width if settings.needs_centres else 0
+        centres = np.zeros((len(seeds), settings.n_clusters, n_kept))
+        hard: dict[int, np.ndarray] = {}
+
+        def fit_part(budget: int, part: slice) -> None:
+            weights, out = weigh(part), KMeansFits(labels[part], centres[part])
+            if len(places := np.flatnonzero(self.fit_weights(weights, seeds[part], budget, out))):
+                counts = weights.counts.get()[places, :n_items]
+                hard.update(zip((part.start + places).tolist(), counts, strict=True))
+
+        def work(budget: int) -> None:
+            for part in slices(len(seeds), self.replicates_within(budget)):
+                fit_part(budget, part)
+
+        within_device_memory(work, "k-means", self.n_attempts)
+        fits = KMeansFits(labels, self.rows.frame.leave(centres) if n_kept else np.empty(0))
+        if hard:
+            again = self._cpu.fit(list(hard.values()), [seeds[place] for place in hard])
+            fits.labels[list(hard)] = again.labels
+            if n_kept:
+                fits.centres[list(hard)] = again.centres
+        return fits
