@@ -11,6 +11,7 @@ from collections import Counter
 from importlib.metadata import files
 
 from benchmarks.measure import print_row
+from gpustab._backends.cuda.sources import PAIRS
 from tests.cuda.nvrtc import compile_for
 
 KINDS = ("POPC", "LOP3", "LDS", "IADD", "IMAD")
@@ -25,7 +26,7 @@ def tool(name: str) -> str:
 def loops(architecture: int) -> list[list[str]]:
     """The opcodes of each loop, shortest loop first."""
     with tempfile.NamedTemporaryFile(suffix=".cubin") as cubin:
-        cubin.write(compile_for(architecture, "accumulate_counts")[0])
+        cubin.write(compile_for(architecture, PAIRS)[0])
         cubin.flush()
         listing = subprocess.check_output(
             [tool("cuobjdump"), "-sass", "-fun", "accumulate_counts", cubin.name],

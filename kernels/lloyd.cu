@@ -49,19 +49,18 @@ assign_rows(const float* __restrict__ rows, int n_tiles, int width, const int* _
     const Shares shares(n_live, n_tiles);
     for (int share = blockIdx.x; share < shares.count; share += gridDim.x) {
         const bool has_fit = shares.place(share) < n_live;
-        const long long fit = has_fit ? live[1 + shares.place(share)] : 0, replicate = (int)fit / n_starts;
+        const long long fit = has_fit ? live[1 + shares.place(share)] : 0;
         const Centres own = {centres + fit * n_clusters * width, centre_norms + fit * n_clusters, n_clusters};
-        const Sums totals = {sums + fit * n_clusters * (width + 1), false};
         for (int at = lane; at < n_sums; at += 32) changes[at] = 0;
 
         Sweep sweep(rows, width, shares.first_tile(share), shares.end_tile(share));
         for (int tile = sweep.first_tile; tile < sweep.end_tile; ++tile) {
-            Label* label = labels + (fit * n_tiles + tile) * TILE_ROWS + lane;
+            const auto cell = [&](long long line) { return (line * n_tiles + tile) * TILE_ROWS + lane; };
             int before[REACH], nearest[REACH] = {};
             float least[REACH] = {};
 #pragma unroll
             for (int r = 0; r < REACH; ++r) {  // Asked for now, to arrive during the scoring.
-                before[r] = has_fit && pass ? label[32 * r] : NO_CLUSTER;
+                before[r] = has_fit && pass ? labels[cell(fit) + 32 * r] : NO_CLUSTER;
             }
 #pragma unroll 1
             for (int first = 0; first < n_clusters; first += GROUP) {
@@ -79,12 +78,14 @@ assign_rows(const float* __restrict__ rows, int n_tiles, int width, const int* _
                 }
             }
             if (!has_fit) continue;
+            const long long same_fit = made_afresh(fit), replicate = (int)same_fit / n_starts;
+            const Sums totals = {sums + same_fit * n_clusters * (width + 1), false};
             int weight[REACH] = {};  // Read only for rows that moved, which soon are few.
 #pragma unroll
             for (int r = 0; r < REACH; ++r) {
                 if (nearest[r] == before[r]) continue;
-                label[32 * r] = nearest[r];
-                weight[r] = weights[(replicate * n_tiles + tile) * TILE_ROWS + lane + 32 * r];
+                labels[cell(same_fit) + 32 * r] = nearest[r];
+                weight[r] = weights[cell(replicate) + 32 * r];
             }
 #pragma unroll
             for (int r = 0; r < REACH; ++r) {
@@ -102,6 +103,7 @@ assign_rows(const float* __restrict__ rows, int n_tiles, int width, const int* _
             }
         }
         __syncwarp();  // The changes are read by other lanes than made them.
+        const Sums totals = {sums + fit * n_sums, false};
         for (int at = lane; at < n_sums; at += 32) {
             if (changes[at]) totals.add(at, changes[at]);
         }

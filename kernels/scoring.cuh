@@ -23,6 +23,10 @@ struct __align__(16) Staged {
 };
 static_assert(sizeof(Staged) == STAGED_BYTES, "the host sizes shared memory");
 
+// The same value, which all lanes must share. It keeps the compiler from working out addresses
+// outside the loop that needs them, as the scoring has no registers to spare for that.
+__device__ __forceinline__ int made_afresh(int value) { return __shfl_sync(ALL_LANES, value, 0); }
+
 // A share is WARPS fits and a span of tiles. The fewer the fits, the more finely the rows are cut.
 // Neighbouring shares have the same tiles, so the blocks that run together find them in the cache.
 struct Shares {
@@ -60,10 +64,11 @@ struct Sweep {
     __device__ __forceinline__ void fetch(long long tile, int first_feature) {
         const int feature = first_feature + threadIdx.x * 4 % CHUNK;
         if (feature >= width) return;
+        const float* quad = rows + (tile * TILE_ROWS + threadIdx.x * 4 / CHUNK) * width + feature;
 #pragma unroll
         for (int i = 0; i < QUADS_AHEAD; ++i) {
-            const int row = (threadIdx.x + i * BLOCK) * 4 / CHUNK;
-            ahead[i] = quad_at(rows + (tile * TILE_ROWS + row) * width + feature);
+            if (i) quad += (long long)width * (BLOCK * 4 / CHUNK);
+            ahead[i] = quad_at(quad);
         }
     }
 
@@ -82,12 +87,14 @@ struct Sweep {
     __device__ __forceinline__ void stage_centres(Centres centres, int first_centre, int first_feature) {
         Staged& staged = shared_as<Staged>();
         const int lane = own_lane(), warp = threadIdx.x / 32;
+        first_centre = made_afresh(first_centre);
         const int feature = lesser(first_feature + lane, width - 1);
         __syncwarp();  // Other lanes may still read the last centres.
+        const float* position = centres.positions + (long long)first_centre * width + feature;
 #pragma unroll
         for (int c = 0; c < GROUP; ++c) {
-            const long long centre = lesser(first_centre + c, centres.count - 1);
-            staged.centres[warp][c][lane] = centres.positions[centre * width + feature];
+            staged.centres[warp][c][lane] = *position;
+            if (first_centre + c + 1 < centres.count) position += width;
         }
         if (lane < GROUP) {
             staged.half_norms[warp][lane] = centres.half_norms[lesser(first_centre + lane, centres.count - 1)];

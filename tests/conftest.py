@@ -6,14 +6,23 @@ import sys
 import pytest
 from sklearn.datasets import load_iris
 
+from gpustab._backends import GPU_BACKENDS, auto, get_backend
 from gpustab._backends.cuda import availability
 from gpustab._cli.main import main
 from tests.cuda import doubles
 
 
 def pytest_addoption(parser):
-    parser.addoption("--gpu", action="store_true", help="test the CUDA backend on a real device")
+    parser.addoption("--gpu", action="store_true", help="test the GPU backends on a real device")
     parser.addoption("--no-skips", action="store_true", help="fail tests that lack a tool")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        backend = item.callspec.params.get("backend") if hasattr(item, "callspec") else None
+        if backend in GPU_BACKENDS or "cupy" in getattr(item, "fixturenames", ()):
+            item.add_marker("gpu")
 
 
 @pytest.fixture(scope="session")
@@ -37,14 +46,18 @@ def simulated_gpu(request, needs, monkeypatch):
     needs(shutil.which("g++"), "g++, to run the CUDA kernels on the host")
     for name, module in doubles.MODULES.items():
         monkeypatch.setitem(sys.modules, name, module)
+    monkeypatch.setattr(auto, "_has_given_up", False)
     forget_probes()
+    doubles.device.reset()
+    get_backend("cupy", 1)  # The first use checks the kernels, which no test should have to count.
     yield doubles.device.reset()
     forget_probes()
 
 
 def forget_probes():
     availability.device_problem.cache_clear()
-    availability.kmeans_problem.cache_clear()
+    availability.cuml_problem.cache_clear()
+    availability._device_numbered.cache_clear()
 
 
 @pytest.fixture
@@ -55,10 +68,12 @@ def cupy(request):
     return importlib.import_module("cupy")
 
 
-@pytest.fixture(params=["numba", "numpy", "cuda"])
+@pytest.fixture(params=["numba", "numpy", *GPU_BACKENDS])
 def backend(request):
-    if request.param == "cuda":
+    if request.param in GPU_BACKENDS:
         request.getfixturevalue("cupy")
+    if request.param == "cuda":
+        pytest.importorskip("cuml")
     return request.param
 
 

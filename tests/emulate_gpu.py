@@ -1,6 +1,6 @@
 """Runs the gpustab command with the emulator in place of a GPU. Needs g++.
 
-python -m tests.emulate_gpu cores examples/iris.csv -k 3 --backend cupy
+python -m tests.emulate_gpu cores FILE -k 3 --backend cupy
 """
 
 import sys

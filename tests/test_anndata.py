@@ -1,7 +1,6 @@
 import gzip
 import json
 
-import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +8,8 @@ from numpy.testing import assert_array_equal
 from scipy.sparse import csr_matrix
 
 import gpustab as gs
+
+anndata = pytest.importorskip("anndata")
 
 OPTIONS = {"n_replicates": 64, "random_state": 0}
 

@@ -9,6 +9,9 @@ from concurrent.futures import CancelledError
 
 import numpy as np
 import pytest
+
+pytest.importorskip("distributed")
+
 from distributed import Client, KilledWorker, LocalCluster
 from distributed.comm import CommClosedError
 from numpy.testing import assert_array_equal

@@ -3,9 +3,7 @@
 import re
 from pathlib import Path
 
-import nbformat
 import pytest
-from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -25,7 +23,8 @@ def test_the_manuals_examples_run(page, tmp_path, monkeypatch, capsys):
 
 
 def test_the_cloud_notebook_runs():
+    nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
     notebook = nbformat.read(ROOT / "examples/cloud_gpu.ipynb", as_version=4)
-    NotebookClient(notebook, timeout=600).execute(cwd=ROOT / "examples")
+    nbclient.NotebookClient(notebook, timeout=600).execute(cwd=ROOT / "examples")
     assert "numba backend: usable" in notebook.cells[3].outputs[0].text
     assert "Cores at alpha=0.2" in notebook.cells[-1].outputs[-1].data["text/html"]

@@ -51,7 +51,7 @@ LINK_TESTS = """
 import contextlib, sys, pytest
 from tests import test_pair_counts
 with contextlib.redirect_stdout(sys.stderr):
-    assert not pytest.main([test_pair_counts.__file__, "-k", "test_links and not (numpy or cuda)"])
+    assert not pytest.main([test_pair_counts.__file__, "-k", "test_links and not (numpy or gpu)"])
 """
 
 

@@ -7,7 +7,6 @@ import subprocess
 import sys
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
@@ -16,6 +15,8 @@ from sklearn.preprocessing import scale
 
 from gpustab._cli.commands import cores
 from gpustab._cli.loading import load
+
+openpyxl = pytest.importorskip("openpyxl")
 
 
 def read(path, *flags):

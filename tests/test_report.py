@@ -8,10 +8,11 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
-from playwright.sync_api import sync_playwright
 
 import gpustab as gs
 from gpustab._report.wording import percent
+
+sync_playwright = pytest.importorskip("playwright.sync_api").sync_playwright
 
 AWKWARD = ["<script>alert(1)</script>", "=1+1", "007", "$x_$", "数据"]
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from gpustab._ensemble.quick_bootstrap import draw_batch
 from numpy.testing import assert_array_equal
 
 import gpustab as gs
+from gpustab._backends.bootstrap import bootstraps_of
 from gpustab.resamplers import Bootstrap, Jitter, Subsample
 
 X = np.arange(100.0)[:, None] + [0, 1000, 2000, 3000, 4000]
@@ -102,9 +102,8 @@ def test_generators_follow_their_seed(name):
 @pytest.mark.parametrize(("n_items", "n_draws"), [(1, 1), (2, 7), (150, 150), (1_000_003, 50_001)])
 def test_the_quick_bootstrap_is_numpys(seed, n_items, n_draws):
     replicates = [0, 5, 70_000]
-    for replicate, counts, own in zip(
-        replicates, *draw_batch(seed, replicates, 2, n_items, n_draws), strict=True
-    ):
+    draws = bootstraps_of(seed, replicates, 2, n_items, n_draws)
+    for replicate, counts, own in zip(replicates, draws.counts(), draws.seeds, strict=True):
         bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(replicate, 2)))
         assert own == bits.random_raw() >> 32
         items = np.random.Generator(bits).integers(n_items, size=n_draws)

@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 
 import gpustab as gs
 from gpustab._analysis import consensus, crossing, stability
+from gpustab._backends import host
 from tests import naive
 from tests.cases import random_labels, wavering_labels
 
@@ -18,8 +19,8 @@ def task_sizes(request, monkeypatch):
         monkeypatch.setattr(crossing, "_LABELS_PER_TASK", 2 * 70)
         monkeypatch.setattr(crossing, "_CELLS_PER_BATCH", 5 * 4 * 6)  # Five tables.
         monkeypatch.setattr(crossing, "_ITEMS_PER_TASK", 13)
-        monkeypatch.setattr(consensus, "_STRIP_PAIRS", 1)
-        monkeypatch.setattr(consensus, "_MIN_STRIP_ROWS", 6)
+        monkeypatch.setattr(host, "_STRIP_PAIRS", 1)
+        monkeypatch.setattr(host, "_MIN_STRIP_ROWS", 6)
 
 
 def test_jaccard_equals_set_arithmetic(task_sizes):

@@ -3,6 +3,7 @@
 import platform
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib import metadata
 from typing import TypeVar
 
@@ -10,11 +11,12 @@ import numpy as np
 
 from gpustab._backends import get_backend
 from gpustab._backends.cuda import availability
-from gpustab._backends.protocol import KMeansSettings
+from gpustab._backends.protocol import KMeansEngine, KMeansSettings
+from gpustab._backends.stand_in import CpuStandIn
 from gpustab._cli.output import print_lines
 from gpustab._runtime.memory import available_bytes, format_bytes
 from gpustab._runtime.simd import HAS_AVX512, HAS_GFNI
-from gpustab._runtime.threads import count_threads, map_threads
+from gpustab._runtime.threads import count_threads
 from gpustab._version import __version__
 
 Result = TypeVar("Result")
@@ -31,17 +33,26 @@ def run() -> int:
     """Return 1 if a device is present but fails a check."""
     print_lines(_installation())
     if problem := availability.device_problem():
-        print_lines([f"cuda backend: not usable. {problem}"])
+        print_lines([f"cupy backend: not usable. {problem}", "cuda backend: not usable either."])
         return 0
-    failed = False
-    for name, check in (("device", _device), ("kernels", _kernels), ("cuML k-means", _kmeans)):
+    checks = {"device": _device, "kernels": _kernels, "k-means": partial(_kmeans, "cupy")}
+    works = _report("cupy", checks)
+    if problem := availability.cuml_problem():
+        print_lines([f"cuda backend: not usable. {problem}"])
+        return int(not works)
+    return int(not (_report("cuda", {"cuML k-means": partial(_kmeans, "cuda")}) and works))
+
+
+def _report(backend: str, checks: dict[str, Callable[[], str]]) -> bool:
+    works = True
+    for name, check in checks.items():
         try:
             print_lines([f"{name}: {check()}"])
         except Exception as error:  # Whatever a broken installation raises belongs in the report.
             print_lines([f"{name}: FAILED. {type(error).__name__}: {error}"])
-            failed = True
-    print_lines([f"cuda backend: {'failed a check' if failed else 'usable'}"])
-    return int(failed)
+            works = False
+    print_lines([f"{backend} backend: {'usable' if works else 'failed a check'}"])
+    return works
 
 
 def _installation() -> Iterator[str]:
@@ -86,7 +97,7 @@ def _kernels() -> str:
         return backend.count(planes, planes)
 
     (gpu, gpu_seconds), (cpu, cpu_seconds) = (
-        _timed(lambda: count("cuda")),
+        _timed(lambda: count("cupy")),
         _timed(lambda: count("numba")),
     )
     if not np.array_equal(gpu, cpu):
@@ -97,32 +108,23 @@ def _kernels() -> str:
     )
 
 
-def _kmeans() -> str:
+def _kmeans(backend: str) -> str:
     generator = np.random.default_rng(0)
     centres = generator.uniform(-10, 10, (8, 32))
     X = generator.normal(centres[generator.integers(8, size=CLUSTERED_ITEMS)], 5)
     counts = generator.poisson(1, (_N_FITS, len(X)))
 
-    def fit(name: str) -> tuple[float, float]:
-        engine = get_backend(name, 1).kmeans(X, KMeansSettings(8))
-
-        def fit_all() -> list:
-            fits: list = []
-            if engine.parallelism == "serial":
-                return [engine.fit([row], [seed]) for seed, row in enumerate(counts)]
-            map_threads(
-                lambda i: engine.fit([counts[i]], [i]),
-                range(_N_FITS),
-                count_threads(-1),
-                fits.append,
-            )
-            return fits
-
-        fits, seconds = _timed(fit_all)
-        squares = [np.square(X - fit.centres[0][fit.labels[0]]).sum(axis=1) for fit in fits]
+    def fit(engine: KMeansEngine) -> tuple[float, float]:
+        fits, seconds = _timed(lambda: engine.fit(counts, range(_N_FITS)))
+        squares = [
+            np.square(X - centres[labels]).sum(axis=1)
+            for labels, centres in zip(*fits, strict=True)
+        ]
         return float((counts * squares).sum()), seconds
 
-    (gpu, gpu_seconds), (cpu, cpu_seconds) = fit("cuda"), fit("numba")
+    settings, n_threads = KMeansSettings(8), count_threads(-1)
+    gpu, gpu_seconds = fit(get_backend(backend, n_threads).kmeans(X, settings))
+    cpu, cpu_seconds = fit(CpuStandIn(X, settings, n_threads))
     if not gpu <= _INERTIA_MARGIN * cpu:
         raise RuntimeError(f"its inertia is {gpu / cpu:.3f} times the CPU's")
     return (

@@ -244,10 +244,8 @@ class Runner:
             draws = bootstraps_of(job.seed, replicates, attempt, *shape)
             if isinstance(self.fitter, DeviceKMeansFitter):
                 return self.fitter.fit_bootstraps(draws)
-            table = draws.counts()
-            return self.fitter.fit(Samples(table, draws.seeds, job.label_all)), pack_drawn(
-                table > 0
-            )
+            samples = Samples(table := draws.counts(), draws.seeds, job.label_all)
+            return self.fitter.fit(samples), pack_drawn(table > 0)
         drawn = np.empty((len(replicates), job.n_items), bool)
         rows, seeds, fits = [], [], []
         for index, replicate in enumerate(replicates):

@@ -73,9 +73,8 @@ class KMeans(Method):
 
     def footprint(self, problem: Problem) -> Footprint:
         n_items, n_features = problem.X.shape
-        if (
-            problem.backend in GPU_BACKENDS
-        ):  # A batch's counts as drawn and as uploaded, and labels.
+        if problem.backend in GPU_BACKENDS:
+            # A batch's counts as drawn and as uploaded, and its labels.
             return Footprint(0, 16 * max(n_items, min(1000 * n_items, MAX_DEVICE_BATCH_LABELS)))
         if problem.backend != "numba":
             return super().footprint(problem)

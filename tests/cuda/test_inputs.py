@@ -1,8 +1,8 @@
 """Device data in the places where the host needs them."""
 
-import anndata
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.sparse import csr_matrix
 
 import gpustab as gs
@@ -29,6 +29,7 @@ def test_another_tools_labels_may_be_on_the_device_whole_or_run_by_run(cupy):
 
 
 def test_an_anndata_may_hold_device_arrays(cupy, iris, monkeypatch):
+    anndata = pytest.importorskip("anndata")
     # The real class would refuse the double of a CuPy array.
     monkeypatch.setattr(anndata.AnnData, "X", cupy.asarray(iris))
     adata = anndata.AnnData.__new__(anndata.AnnData)
