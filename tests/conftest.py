@@ -21,7 +21,7 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(items):
     for item in items:
         backend = item.callspec.params.get("backend") if hasattr(item, "callspec") else None
-        if backend in GPU_BACKENDS or "cupy" in getattr(item, "fixturenames", ()):
+        if backend in GPU_BACKENDS or {"cupy", "simulated_gpu"} & set(item.fixturenames):
             item.add_marker("gpu")
 
 

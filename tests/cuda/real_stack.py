@@ -11,8 +11,8 @@ import sys
 
 import pytest
 
-from gpustab._backends.cuda.sources import OPTIONS, source_of
-from tests.cuda.doubles import Device
+from gpustab._backends.cuda.sources import OPTIONS, PAIRS
+from tests.cuda.doubles.state import Device
 
 
 def signature_of(function):
@@ -43,9 +43,7 @@ def bind(name, n_positional, keywords):
     ):  # The doubles of these have no self.
         n_positional += 1
     if name == "cupy.RawKernel.__init__":  # It compiles lazily, so it can really be made.
-        pkgutil.resolve_name("cupy.RawKernel")(
-            source_of("emit_links"), "emit_links", options=OPTIONS
-        )
+        pkgutil.resolve_name("cupy.RawKernel")(PAIRS.source, "emit_links", options=OPTIONS)
     elif name == "cupy.RawKernel.__call__":
         assert "__call__(self, grid, block, args" in pkgutil.resolve_name(name).__doc__
     elif name == "cuml.cluster.KMeans.__init__":
@@ -60,9 +58,7 @@ def bind(name, n_positional, keywords):
 
 
 if __name__ == "__main__":
-    if pytest.main(
-        ["-q", "--no-skips", "tests/cuda/test_backend.py", "tests/test_kmeans.py", "-k", "cuda"]
-    ):
+    if pytest.main(["-q", "--no-skips", "-m", "gpu", "tests/cuda", "tests/test_kmeans.py"]):
         sys.exit("The tests on the doubles failed.")
     for (name, n_positional, names), keywords in sorted(Device.calls.items()):
         bind(name, n_positional, dict.fromkeys(names) | keywords)

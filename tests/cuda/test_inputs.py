@@ -1,14 +1,42 @@
-"""Device data in the places where the host needs them."""
+"""Data that are already on the device."""
 
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_array_equal
 from scipy.sparse import csr_matrix
+from sklearn.datasets import make_blobs
+from sklearn.metrics import adjusted_rand_score
 
 import gpustab as gs
 from tests.cases import assert_same_ensemble, wavering_labels
+from tests.cuda.doubles import device
 
 OPTIONS = {"n_replicates": 8, "backend": "numba", "random_state": 0}
+
+
+@pytest.mark.parametrize("library", ["cupy", "cudf"])
+def test_device_data_give_the_hosts_cores_without_visiting_it(cupy, library):
+    X, truth = make_blobs(1100, 40, cluster_std=3, random_state=0)
+    frame = pd.DataFrame(X).rename(index="r{}".format)
+    data = cupy.asarray(X) if library == "cupy" else pytest.importorskip("cudf").DataFrame(frame)
+    options = {"clusterer": gs.clusterers.KMeans(3, n_init=2), "backend": "cupy", "random_state": 0}
+    state = device.reset()  # Stays empty on a real device.
+    model = gs.CoreClustering(n_replicates=64, alpha=0.3, **options).fit(data)
+    assert max(state.downloads + state.uploads, default=0) < X.nbytes / 4
+    assert adjusted_rand_score(model.cores_.reference, truth) == 1
+    assert_same_ensemble(model.ensemble_, gs.fit_ensemble(X, n_replicates=64, **options))
+    assert library == "cupy" or model.cores_.items().index.equals(frame.index)
+    assert_array_equal(model.predict(data), model.labels_)
+
+
+def test_bad_device_data(cupy, iris):
+    X = iris.copy()
+    X[7, 2] = np.nan
+    with pytest.raises(ValueError, match="row 7, column 2"):
+        gs.fit_ensemble(cupy.asarray(X), 3, backend="cupy")
+    with pytest.raises(ValueError, match="6 clusters from 3 distinct rows"):
+        gs.fit_ensemble(cupy.asarray(np.repeat(np.eye(3), 9, axis=0)), 6, backend="cupy")
 
 
 def test_classes_groups_and_a_reference_may_be_on_the_device(cupy, iris):

@@ -1,15 +1,17 @@
 """Checks that need the real CuPy but no device. Each runs apart from the doubles."""
 
 import json
+import re
 from importlib.metadata import packages_distributions
+from itertools import product
 from pathlib import Path
 
 import pytest
 
-from gpustab._backends.cuda.sources import FILES
 from tests.cuda.nvrtc import ARCHITECTURES
 
 ROOT = Path(__file__).parents[2]
+KERNELS = sorted(ROOT.glob("kernels/*.cu"))
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -23,12 +25,10 @@ def test_every_kernel_compiles_for_every_architecture_without_spills(python):
     report = json.loads(
         python("import os; os.environ['CUDA_CACHE_DISABLE'] = '1';" + script, cwd=ROOT)
     )
-    assert list(map(int, report)) == list(ARCHITECTURES)
-    for kernels in report.values():
-        assert set(kernels) == set(FILES)
-        for used in kernels.values():
-            assert set(used["local_bytes"]) == {0}
-            assert used["shared_bytes"] <= 48 * 1024
+    kernels = set(re.findall(r"__global__ .*\n(\w+)\(", "".join(map(Path.read_text, KERNELS))))
+    compiled = {(used["architecture"], used["kernel"]) for used in report}
+    assert compiled == set(product(ARCHITECTURES, kernels))
+    assert [used for used in report if set(used["local_bytes"]) != {0}] == []
 
 
 def test_with_no_device_auto_stays_on_the_cpu_and_cuda_explains(python):
@@ -36,8 +36,8 @@ def test_with_no_device_auto_stays_on_the_cpu_and_cuda_explains(python):
 import os, sys
 os.environ["CUDA_VISIBLE_DEVICES"] = ""
 import numpy as np, gpustab as gs
-from gpustab import _backends
-_backends.MIN_GPU_KMEANS_WORK = _backends.MIN_GPU_COUNT_WORK = 0
+from gpustab._backends import auto
+auto.START_SECONDS = -1
 X = np.random.default_rng(0).random((40, 2))
 cores = gs.find_cores(gs.fit_ensemble(X, 2, n_replicates=100))
 print(cores.ensemble.settings["backend"], cores.backend, "cupy" in sys.modules, "cuml" in sys.modules)

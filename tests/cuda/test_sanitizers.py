@@ -1,29 +1,51 @@
-"""The backend's own launches, replayed on real threads under ASan, UBSan and TSan."""
+"""The backend's own launches, replayed under ASan, UBSan and TSan."""
 
 import numpy as np
 import pytest
 
 import gpustab as gs
 from gpustab._backends import get_backend
+from gpustab._backends.bootstrap import bootstraps_of
+from gpustab._backends.protocol import KMeansSettings
 from tests.cases import random_labels
-from tests.cuda import harness
-from tests.cuda.test_backend import count_past_two_to_the_31
+from tests.cuda import emulator
+from tests.cuda.test_counts import count_past_two_to_the_31
 
 
-@pytest.mark.parametrize("sanitizer", harness.SANITIZERS)
-def test_every_kernel_is_clean(simulated_gpu, cupy, sanitizer):
-    backend = get_backend("cuda", 1)
-    simulated_gpu.recordings = {}
+def replay_cleanly(device, sanitizer):
+    """Return the kernels that ran, which must be all those of their programs."""
+    assert set(device.launches) == {name for program in device.recordings for name in program.names}
+    for program, launches in device.recordings.items():
+        done = program.replay(launches, sanitizer)
+        assert (done.returncode, done.stderr.decode()) == (0, "")
+        assert int(done.stdout) == len(launches)
+    return set(device.launches)
+
+
+@pytest.mark.parametrize("sanitizer", emulator.SANITIZERS)
+def test_the_counting_kernels_are_clean(simulated_gpu, cupy, sanitizer):
+    backend, simulated_gpu.recordings = get_backend("cupy", 1), {}
     # Partial tiles and words, a mirrored tile, and two stages of shared memory.
     ensemble = gs.Ensemble.from_labels(*random_labels(0, 67, 333, 5, noise=0.1), np.zeros(67))
     planes = backend.pack(ensemble._table, np.arange(67))
     for rows in (planes, planes.take(slice(3))):
         backend.count(rows, planes)
         backend.link(rows, planes, np.arange(334, dtype=np.int32) // 5)
+    backend.consensus_sums(planes)
     if sanitizer != "thread":
         count_past_two_to_the_31(cupy)
-    assert len(simulated_gpu.recordings) == 3
-    for kernel, launches in simulated_gpu.recordings.items():
-        done = kernel.replay(launches, sanitizer)
-        assert (done.returncode, done.stderr.decode()) == (0, "")
-        assert int(done.stdout) == len(launches)
+    assert len(replay_cleanly(simulated_gpu, sanitizer)) == 5
+
+
+@pytest.mark.parametrize("sanitizer", emulator.SANITIZERS)
+def test_the_k_means_kernels_are_clean(simulated_gpu, sanitizer, monkeypatch):
+    from gpustab._backends.cuda.kmeans import batched
+
+    # With one block, a share spans several tiles. With more, blocks add to the same sums.
+    simulated_gpu.recordings, generator = {}, np.random.default_rng(0)
+    for n, d, n_init, n_blocks in ((1100, 5, 2, 1), (130, 70, 9, 3)):
+        monkeypatch.setattr(batched, "grid_of_shares", lambda *_, size=n_blocks: (size, 1))
+        settings = KMeansSettings(11, n_init, max_iter=2)
+        engine = get_backend("cupy", 1).kmeans(generator.normal(size=(n, d)), settings)
+        engine.fit_bootstraps(bootstraps_of(0, [0], 0, n, n))
+    assert len(replay_cleanly(simulated_gpu, sanitizer)) == 8

@@ -5,14 +5,9 @@ Anything not listed here does not exist, and every call is logged for `real_stac
 real signature. Kernels run on the emulator.
 """
 
-from pathlib import Path
-
 from tests.cuda.doubles import of_cupy, of_rapids
 from tests.cuda.doubles.state import device
 
-__all__ = ["CUPY_SITE", "MODULES", "device"]
+__all__ = ["MODULES", "device"]
 
 MODULES = of_cupy.MODULES | of_rapids.MODULES
-
-CUPY_SITE = Path(__file__).parent / "site"
-"""With this folder on ``PYTHONPATH``, ``import cupy`` gives the double in every new process."""

@@ -177,7 +177,11 @@ _runtime = module(
 )
 _compiler = module("cupy.cuda.compiler", CompileException=CompileException)
 _cuda = module(
-    "cupy.cuda", runtime=_runtime, compiler=_compiler, get_allocator=lambda: _pool.malloc
+    "cupy.cuda",
+    runtime=_runtime,
+    compiler=_compiler,
+    get_allocator=lambda: _pool.malloc,
+    set_allocator=lambda allocator: None,
 )
 _cupy = module(
     "cupy",

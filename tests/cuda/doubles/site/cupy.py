@@ -1,4 +1,4 @@
-"""Puts the double of CuPy in its own place."""
+"""With this folder on ``PYTHONPATH``, ``import cupy`` gives the double in every new process."""
 
 import sys
 
