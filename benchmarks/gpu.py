@@ -126,7 +126,7 @@ def whole_job(job: Workload) -> Figures:
 
 def all_figures(is_toy: bool) -> Figures:
     """The most wanted first, in case time runs out. cuML is last, as it replaces CuPy's pool."""
-    shapes = [(500, 48), (1500, 8)] if is_toy else [(100_000, 1000), (1_000_000, 100)]
+    shapes = [(500, 64), (1500, 8)] if is_toy else [(100_000, 1000), (1_000_000, 100)]
     contests = [Contest(blobs(n_items, 32, 10, 8, m)) for n_items, m in shapes]
     for contest in contests:
         cupy.get_default_memory_pool().free_all_blocks()

@@ -60,7 +60,17 @@ def self_check(deadline, scratch, options):
 
 def suite(deadline, scratch, options):
     report = scratch / "suite.xml"
-    flags = ["--gpu", "-m", "gpu", "-k", options.k, "-q", "--tb=short", f"--junitxml={report}"]
+    flags = [
+        "tests",
+        "--gpu",
+        "-m",
+        "gpu",
+        "-k",
+        options.k,
+        "-q",
+        "--tb=short",
+        f"--junitxml={report}",
+    ]
     result = run([sys.executable, "-m", "pytest", "-p", "no:cacheprovider", *flags], deadline)
     tests = result["tests"] = {"passed": 0, "failed": [], "skipped": {}}
     for case in ElementTree.parse(report).findall(".//testcase[@name]") if report.exists() else ():

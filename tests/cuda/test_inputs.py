@@ -56,8 +56,13 @@ def test_another_tools_labels_may_be_on_the_device_whole_or_run_by_run(cupy):
         assert_same_ensemble(gs.Ensemble.from_labels(upload(labels), upload(in_bag)), expected)
 
 
-def test_an_anndata_may_hold_device_arrays(cupy, iris, monkeypatch):
-    anndata = pytest.importorskip("anndata")
+@pytest.fixture(scope="module")
+def anndata():
+    """Imported before the double of CuPy, in which it would not find all that it wants."""
+    return pytest.importorskip("anndata")
+
+
+def test_an_anndata_may_hold_device_arrays(anndata, cupy, iris, monkeypatch):
     # The real class would refuse the double of a CuPy array.
     monkeypatch.setattr(anndata.AnnData, "X", cupy.asarray(iris))
     adata = anndata.AnnData.__new__(anndata.AnnData)
