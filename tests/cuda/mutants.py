@@ -1,9 +1,10 @@
 """Shows that the CUDA tests can fail: plants one fault at a time in a copy, and runs them.
 
-python -m tests.cuda.mutants
+python -m tests.cuda.mutants [NAME ...]
 """
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -11,15 +12,34 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-PAIRS, LAUNCHES = "kernels/pairs.cu", "gpustab/_backends/cuda/launches.py"
+PAIRS, SCORING, SEEDING, LLOYD, WEIGHTS = (
+    f"kernels/{name}"
+    for name in ("pairs.cu", "scoring.cuh", "seeding.cu", "lloyd.cu", "weights.cu")
+)
+LAUNCH = "gpustab/_backends/cuda/launch.py"
 FAULTS = {
     "no fault": (PAIRS, "", ""),
-    "no barrier after staging": (PAIRS, "__syncthreads();  // Staged", "// Staged"),
-    "no barrier before restaging": (PAIRS, "__syncthreads();  // The next", "// The next"),
-    "no barrier before link words": (PAIRS, "__syncthreads();  // A word", "// A word"),
-    "no bounds check on reads": (PAIRS, "item < planes.n_items ?", "true ?"),
-    "a 32-bit index": (PAIRS, "(long long)row * stride", "row * stride"),
-    "a wrong argument width": (LAUNCHES, "np.int32(value)", "np.int64(value)"),
+    "no bounds check on planes": (PAIRS, "item < planes.n_items ?", "true ?"),
+    "a 32-bit index": (PAIRS, "(long long)row * cols", "row * cols"),
+    "a wrong argument width": (LAUNCH, "np.int32(value)", "np.int64(value)"),
+    "a tile fetched past the end": (SCORING, "stays || tile + 1 < end_tile", "true"),
+    "centres read past the last": (SCORING, "c + 1 < centres.count", "c < centres.count"),
+    "a sum that is not atomic": (LLOYD, "if (are_shared) cells", "if (true) cells"),
+    "ties to the last centre": (LLOYD, "scores[r][c] < least[r]", "scores[r][c] <= least[r]"),
+    "sums truncated": (LLOYD, "__float2int_rn(", "int("),
+    "one pass too many": (LLOYD, "pass + 1 >= max_iter", "pass >= max_iter"),
+    "a wrong tolerance": (LLOYD, "mass * n_features", "mass"),
+    "an undrawn row as a centre": (LLOYD, "if (weight[row] == 0) continue;", ""),
+    "the worst start": (LLOYD, "inertias[fit] < inertias[best]", "inertias[fit] > inertias[best]"),
+    "the first trial always": (SEEDING, "trial == 0 || left < least", "trial == 0"),
+    "unweighted potentials": (SEEDING, "fmaf((float)weight[r], ", "fmaf(1.f, "),
+    "starts that repeat across turns": (SEEDING, "first_start + number", "number"),
+    "no rejection of biased draws": (WEIGHTS, ">= biased_below", ">= 0"),
+}
+FAULTS |= {
+    f"no barrier in {file}: {reason}": (file, barrier + reason, reason)
+    for file in (PAIRS, SCORING, SEEDING, LLOYD, WEIGHTS)
+    for barrier, reason in re.findall(r"(__sync\w+\(\);)(  // .*)", (ROOT / file).read_text())
 }
 
 
@@ -27,28 +47,23 @@ def tests_pass(file, right, wrong):
     with tempfile.TemporaryDirectory() as folder:
         for part in ("gpustab", "kernels", "tests"):
             shutil.copytree(ROOT / part, Path(folder, part))
+        shutil.copy(ROOT / "pyproject.toml", folder)
+        (ROOT / "build").mkdir(exist_ok=True)
+        Path(folder, "build").symlink_to(ROOT / "build")
         source = (ROOT / file).read_text()
         assert right in source
         Path(folder, file).write_text(source.replace(right, wrong))
-        command = [
-            sys.executable,
-            "-m",
-            "pytest",
-            "-x",
-            "--no-skips",
-            "tests/cuda/test_sanitizers.py",
-        ]
+        tests = [f"tests/cuda/test_{name}.py" for name in ("sanitizers", "batched_kmeans")]
+        command = [sys.executable, "-m", "pytest", "-x", "--no-skips", *tests]
         environment = os.environ | {"PYTHONPATH": folder}
-        return (
-            subprocess.run(command, cwd=folder, env=environment, capture_output=True).returncode
-            == 0
-        )
+        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True)
+        return done.returncode == 0
 
 
 if __name__ == "__main__":
     surprises = 0
-    for name, fault in FAULTS.items():
-        passed = tests_pass(*fault)
+    for name in sys.argv[1:] or FAULTS:
+        passed = tests_pass(*FAULTS[name])
         surprises += passed != (name == "no fault")
         print(f"{name}: the tests {'pass' if passed else 'fail'}", flush=True)
     sys.exit(surprises)
