@@ -66,21 +66,26 @@ def test_ties_and_heavy_weights_equal_the_oracles():
     assert_array_equal(labels, oracle.best_fit(framed(X)[1], weights, 0, settings).labels)
 
 
-def test_empty_clusters_take_the_farthest_drawn_rows(cupy):
+def fits_from_empty_clusters(cupy):
+    """The device's and the oracle's. The last two rows lie far off, and are not drawn."""
     from gpustab._backends.cuda.kmeans.batched import Seeds
     from gpustab._backends.cuda.kmeans.weights import uploaded_weights
 
     generator = np.random.default_rng(0)
     X = np.repeat(generator.normal(size=(70, 4)), 2, axis=0)
-    X, weights = np.r_[X, -X, [[9, 9, 9, 9]]], np.r_[generator.poisson(size=280), 0]
+    X, weights = np.r_[X, -X, [[-9] * 4, [9] * 4]], np.r_[generator.poisson(size=280), 0, 0]
     rows, engine = framed(X)[1], engine_of(X, KMeansSettings(5))
     start = rows[[0, 0, 2, 0, -1]]
     norms = np.array([2 * weights @ np.float64(oracle.half_norms(rows))])
     seeds = Seeds(*map(cupy.asarray, (start[None], oracle.half_norms(start)[None], norms)))
     fits = engine.converge(uploaded_weights(engine.rows, [weights]), seeds, 1)
-    expected = oracle.converge(rows, weights, start, 300, 1e-4)
+    return fits, oracle.converge(rows, weights, start, 300, 1e-4)
+
+
+def test_empty_clusters_take_the_farthest_drawn_rows(cupy):
+    fits, expected = fits_from_empty_clusters(cupy)
     assert expected.n_refills > 1
-    assert_array_equal(fits.labels.get()[0, : len(X)], expected.labels)
+    assert_array_equal(fits.labels.get()[0, :282], expected.labels)
     assert_array_equal(fits.centres.get()[0], expected.centres)
 
 

@@ -9,6 +9,7 @@ from gpustab._backends.bootstrap import bootstraps_of
 from gpustab._backends.protocol import KMeansSettings
 from tests.cases import random_labels
 from tests.cuda import emulator
+from tests.cuda.test_batched_kmeans import fits_from_empty_clusters
 from tests.cuda.test_counts import count_past_two_to_the_31
 
 
@@ -38,7 +39,7 @@ def test_the_counting_kernels_are_clean(simulated_gpu, cupy, sanitizer):
 
 
 @pytest.mark.parametrize("sanitizer", emulator.SANITIZERS)
-def test_the_k_means_kernels_are_clean(simulated_gpu, sanitizer, monkeypatch):
+def test_the_k_means_kernels_are_clean(simulated_gpu, cupy, sanitizer, monkeypatch):
     from gpustab._backends.cuda.kmeans import batched
 
     # With one block, a share spans several tiles. With more, blocks add to the same sums.
@@ -48,4 +49,5 @@ def test_the_k_means_kernels_are_clean(simulated_gpu, sanitizer, monkeypatch):
         settings = KMeansSettings(11, n_init, max_iter=2)
         engine = get_backend("cupy", 1).kmeans(generator.normal(size=(n, d)), settings)
         engine.fit_bootstraps(bootstraps_of(0, [0], 0, n, n))
+    fits_from_empty_clusters(cupy)
     assert len(replay_cleanly(simulated_gpu, sanitizer)) == 8
