@@ -51,7 +51,12 @@ def counts_of(job: Workload, n_replicates: int) -> np.ndarray:
 
 
 def ours(job: Workload, backend: str, n_replicates: int) -> np.ndarray:
-    options = {"reference": np.zeros(len(job.X), int), "random_state": 0, "progress": False}
+    options = {
+        "clusterer": "kmeans",
+        "reference": np.zeros(len(job.X), int),
+        "random_state": 0,
+        "progress": False,
+    }
     return gs.fit_ensemble(
         job.X, job.k, n_replicates=n_replicates, backend=backend, **options
     ).labels

@@ -38,7 +38,12 @@ def workloads(folder: str | None) -> Iterator[Workload]:
 
 def ours(X: np.ndarray, k: int, n_replicates: int, n_jobs: int = -1) -> gs.Ensemble:
     """The rivals fit no reference clustering, so one is supplied."""
-    options = {"reference": np.zeros(len(X), int), "backend": "numba", "random_state": 0}
+    options = {
+        "clusterer": "kmeans",
+        "reference": np.zeros(len(X), int),
+        "backend": "numba",
+        "random_state": 0,
+    }
     return gs.fit_ensemble(X, k, n_replicates=n_replicates, n_jobs=n_jobs, **options)
 
 

@@ -10,7 +10,7 @@ from gpustab._analysis.link_rule import check_rule
 from gpustab._drawing.style import distinct_colours
 from gpustab._ensemble.fitting import fit_ensemble
 from gpustab._runtime.data import is_anndata, representation
-from gpustab._runtime.labels import warn_if_reordered
+from gpustab._runtime.labels import aligned, triviality
 
 _SHARED_OPTIONS = ("backend", "n_jobs", "progress", "client")
 
@@ -38,7 +38,8 @@ def annotate(
     Parameters
     ----------
     use_rep : str, optional
-        A key of ``obsm``, or "X". By default "X_pca", if it exists and there are over 50 variables.
+        A key of ``obsm``, or "X". By default the embedding and components that scanpy's neighbour
+        graph used; with no graph, "X_pca" if it exists and there are over 50 variables.
     reference, groups, y : str or array-like, optional
         As in `fit_ensemble`, or a column of ``obs``.
     key_added : str
@@ -74,7 +75,8 @@ def annotate(
         adata.uns[f"{key_added}_{part}_colors"] = colours
     adata.obs[f"{key_added}_consensus"] = cores.items()["consensus"].to_numpy()
     earlier = _entries(adata.uns.get(key_added))
-    params = _entries(earlier.get("params")) | {"classifies": None, **ensemble.settings}
+    params = _entries(earlier.get("params")) | dict.fromkeys(("classifies", "reference_agreement"))
+    params |= ensemble.settings | {"trivial": triviality(cores.reference)}
     params |= {"use_rep": key, "alpha": alpha, "confidence": confidence}
     params["n_replicates"] = ensemble.n_replicates
     if (seed := ensemble.settings["seed"]) >= 2**64:  # HDF5 has no wider integer.
@@ -93,8 +95,7 @@ def _entries(value: Any) -> dict[str, Any]:
 
 def _column(adata: Any, name: str, value: Any) -> Any:
     if not isinstance(value, str):
-        warn_if_reordered(name, value, adata.obs_names)
-        return value
+        return aligned(name, value, adata.obs_names)
     if value not in adata.obs:
         raise ValueError(f"{name}: obs has no column {value!r}, only {list(adata.obs)}")
     # NumPy's own conversion would turn whole numbers into floats if one were missing.

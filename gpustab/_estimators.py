@@ -21,6 +21,8 @@ from gpustab._runtime.data import (
     is_on_device,
     item_names,
 )
+from gpustab._runtime.errors import portable
+from gpustab._runtime.labels import aligned
 
 _DEFAULT_CLUSTERS = 3
 _SHARED_PARAMETERS = ("clusterer", "resampler", "backend", "n_jobs", "random_state")
@@ -41,13 +43,13 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
         nearest = self._nearest_items(X)
         return self.labels_[nearest]
 
-    def _fitting_arguments(self, X: Any, y: Any) -> dict[str, Any]:
+    def _fitting_arguments(self, X: Any, y: Any, has_reference: bool = False) -> dict[str, Any]:
         """Check the data, and keep what `predict` will need."""
         if is_on_device(X):  # scikit-learn's checks would copy it to the host.
             matrix, self.n_features_in_ = X, X.shape[-1]
         else:
             matrix = self._check_data(X, reset=True)
-        by_name = self.n_clusters is None and isinstance(self.clusterer, str)
+        by_name = self.n_clusters is None and isinstance(self.clusterer, str | None)
         n_clusters = _DEFAULT_CLUSTERS if by_name else self.n_clusters
         method = get_method(self.clusterer, n_clusters)
         check_no_gaps(method, X, matrix)
@@ -57,22 +59,30 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
         shared = {name: getattr(self, name) for name in _SHARED_PARAMETERS}
         return {
             "X": X if item_names(X) is not None else matrix,
-            "n_clusters": n_clusters,
-            "y": y,
+            "n_clusters": self.n_clusters if has_reference else n_clusters,
+            "y": aligned("y", y, item_names(X)),
             **shared,
         }
 
     def _fit_space(self, arguments: dict[str, Any]) -> None:
         """Fit the steps that a user's pipeline takes before it measures distances."""
-        X, method = arguments["X"], get_method(self.clusterer, arguments["n_clusters"])
-        fit = getattr(method, "fitted_space", None)
-        self._space = fit and fit(X, column_names(X), arguments["y"])
+        X, self._space = arguments["X"], None
+        if hasattr(self.clusterer, "get_params"):
+            fit = getattr(get_method(self.clusterer, arguments["n_clusters"]), "fitted_space", None)
+            try:
+                self._space = fit and fit(X, column_names(X), arguments["y"])
+            except Exception as error:  # Only `predict` needs it, and the replicates are not lost.
+                self._space = portable(error)
 
     def _nearest_items(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "labels_")
         new = self._check_data(as_matrix(X) if is_on_device(X) else X, reset=False)
         if self._fitted_rows is None:  # Each new row holds its distances to the fitted items.
             return new.argmax(axis=1) if self._takes_similarities else new.argmin(axis=1)
+        if isinstance(self._space, Exception):
+            raise ValueError(
+                f"New rows cannot be placed, as the pipeline's steps failed with {self._space!r}."
+            )
         if self._space:
             return self._space.nearest(new, as_matrix(self._fitted_rows))
         rows, n_fitted = np.r_[as_matrix(self._fitted_rows), new], len(self.labels_)
@@ -95,8 +105,8 @@ class CoreClustering(_ResamplingEstimator):
     Parameters
     ----------
     n_clusters : int, optional
-        By default the clusterer's own, which is 3 for one given by name.
-    clusterer, resampler, n_replicates, backend, n_jobs, progress, checkpoint, client, random_state
+        By default the clusterer's own. For one given by name, that of the reference, or else 3.
+    clusterer, resampler, n_replicates, backend, n_jobs, progress, checkpoint, run_name, client, random_state
         See `fit_ensemble`.
     alpha, confidence
         See `find_cores`.
@@ -122,8 +132,8 @@ class CoreClustering(_ResamplingEstimator):
         self,
         n_clusters: int | None = None,
         *,
-        clusterer: Any = "kmeans",
-        resampler: Any = "bootstrap",
+        clusterer: Any = None,
+        resampler: Any = "auto",
         alpha: float = 0.1,
         confidence: float | None = None,
         n_replicates: int = 1000,
@@ -131,6 +141,7 @@ class CoreClustering(_ResamplingEstimator):
         n_jobs: int | None = -1,
         progress: bool | None = None,
         checkpoint: Any = None,
+        run_name: str | None = None,
         client: Any = None,
         random_state: Any = None,
     ) -> None:
@@ -144,6 +155,7 @@ class CoreClustering(_ResamplingEstimator):
         self.n_jobs = n_jobs
         self.progress = progress
         self.checkpoint = checkpoint
+        self.run_name = run_name
         self.client = client
         self.random_state = random_state
 
@@ -151,13 +163,14 @@ class CoreClustering(_ResamplingEstimator):
         """Find the cores. ``y``, ``groups`` and ``reference`` are as in `fit_ensemble`."""
         rule = check_rule(self.alpha, self.confidence)
         where = {"progress": self.progress, "client": self.client}
-        arguments = self._fitting_arguments(X, y)
+        arguments = self._fitting_arguments(X, y, reference is not None)
         self.ensemble_ = fit_ensemble(
             **arguments,
             groups=groups,
             reference=reference,
             n_replicates=self.n_replicates,
             checkpoint=self.checkpoint,
+            run_name=self.run_name,
             **where,
         )
         self.cores_ = find_cores(
@@ -213,8 +226,8 @@ class TrueCluster(_ResamplingEstimator):
         n_clusters: int | None = None,
         *,
         clusterer: Any = "kmeans",
-        resampler: Any = "bootstrap",
-        matching: str = "heuristic",
+        resampler: Any = "auto",
+        matching: str = "overlap",
         label_undrawn: bool = True,
         tol: float | None = None,
         n_replicates: int = 1000,

@@ -3,6 +3,10 @@
 These names stand for the usual settings: "bootstrap", "subsample", "jitter", "out_of_bag" and
 "stratified" (both of the bootstrap), and "features" (all the items, 80% of the features).
 
+The default, "auto", is the bootstrap for clusterers that treat a repeated row as a weight: our own,
+k-means and mixture estimators, and classifiers. For all others it is "subsample", because a row's
+copies would be its nearest neighbours.
+
 Under ``groups=``, whole groups are drawn, and ``size`` counts groups.
 """
 
@@ -214,7 +218,8 @@ _NAMED = {
 }
 
 
-def _get_resampler(resampler: Any) -> _Resampler:
+def _get_resampler(resampler: Any, suits_bootstrap: bool) -> _Resampler:
     if isinstance(resampler, _Resampler):
         return resampler
-    return _NAMED[check_choice("resampler", resampler, _NAMED)]
+    named = {"auto": Bootstrap() if suits_bootstrap else Subsample(), **_NAMED}
+    return named[check_choice("resampler", resampler, named)]

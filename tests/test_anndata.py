@@ -11,7 +11,7 @@ import gpustab as gs
 
 anndata = pytest.importorskip("anndata")
 
-OPTIONS = {"n_replicates": 64, "random_state": 0}
+OPTIONS = {"clusterer": "kmeans", "n_replicates": 64, "random_state": 0}
 
 
 @pytest.fixture
@@ -65,7 +65,7 @@ def test_the_command_reads_h5ad(adata, command, iris_csv, tmp_path):
 
 def test_another_tools_entries_stay_and_our_own_are_renewed(adata):
     adata.uns["kind"] = {"params": {"resolution": 0.5}, "modularity": 0.7}
-    options = {"reference": "kind", "key_added": "kind", "random_state": 0}
+    options = {"reference": "kind", "clusterer": "kmeans", "key_added": "kind", "random_state": 0}
     gs.annotate(adata, 3, confidence=0.9, **options)
     gs.annotate(adata, 3, **options)
     own = adata.uns["kind"]
@@ -75,9 +75,9 @@ def test_another_tools_entries_stay_and_our_own_are_renewed(adata):
         gs.annotate(adata, 3, key_added=None)
 
 
-def test_a_reference_in_another_order_is_pointed_out(adata):
-    with pytest.warns(gs.StabilityWarning, match="another order"):
-        gs.annotate(adata, 3, reference=adata.obs["kind"][::-1], **OPTIONS)
+def test_a_reference_is_aligned_by_the_cells_names(adata):
+    gs.annotate(adata, 3, reference=adata.obs["kind"][::-1], **OPTIONS)
+    assert adata.obs["gpustab_cluster"].tolist() == adata.obs["kind"].tolist()
 
 
 @pytest.mark.parametrize("n_clusters", [7, 8, 50])

@@ -4,15 +4,12 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy.spatial.distance import cdist
 from sklearn.cluster import DBSCAN, KMeans
-from sklearn.pipeline import make_pipeline
 
 import gpustab as gs
 from gpustab._ensemble import checkpoint
@@ -32,7 +29,7 @@ def fitted(monkeypatch):
 
 
 def contents(folder):
-    return {path: (path.stat().st_mtime_ns, path.read_bytes()) for path in folder.iterdir()}
+    return {path: (path.stat().st_mtime_ns, path.read_bytes()) for path in folder.rglob("*.npz")}
 
 
 def test_killed_at_random_moments(tmp_path):
@@ -151,83 +148,90 @@ def test_another_run_is_refused_and_left_untouched(iris, tmp_path, first, second
     gs.fit_ensemble(checkpoint=tmp_path, **options)
     gs.fit_ensemble(checkpoint=tmp_path, **options)
     before = contents(tmp_path)
-    with pytest.raises(ValueError, match=f"differs in: [^,]*{message}[^,]*Repeat"):
+    with pytest.raises(ValueError, match=f"differs in: [^,.]*{message}[^,.]*[.] "):
         gs.fit_ensemble(checkpoint=tmp_path, **options | second)
     assert contents(tmp_path) == before
 
 
-class Model:
-    def fit(self, rows):
-        self.height = rows[:, 0].mean()
+def cutting(rows, part):
+    return rows[:, part].sum(axis=1) > np.median(rows[:, part].sum(axis=1))
 
 
-def clusterer_from(body):
-    """A function of a module of its own, and that module's variables."""
-    own = {"K": 5, "P": {"k": 5, "out": "a"}, "args": SimpleNamespace(k=5, out="a", calls=0)}
-    own |= {"log": [], "cache": {}, "tally": {"n": 0}, "model": Model()}
-    exec(f"def cut(rows):\n    {body}\n    return rows[:, 0] > height", own)
-    return own["cut"], own
+@pytest.mark.parametrize("criterion", [None, "instability", "gap", "prediction_strength"])
+def test_a_setting_is_noticed_however_a_function_reads_it(iris, tmp_path, criterion):
+    class Settings:
+        part, n_calls = slice(1), 0
+
+        def read(self):
+            self.n_calls += 1
+            return self.part
+
+    def run():
+        options = {"clusterer": lambda rows, k: cutting(rows, cfg.read()), "checkpoint": tmp_path}
+        if criterion:
+            return gs.select_k(iris, [2], criterion, n_replicates=6, **options)
+        return gs.fit_ensemble(iris, 2, n_replicates=6, **options)
+
+    cfg = Settings()
+    run(), run()
+    cfg.part, before = slice(1, 2), contents(tmp_path)
+    with pytest.raises(ValueError, match="differs in: clusterer"):
+        run()
+    assert contents(tmp_path) == before
 
 
-@pytest.mark.parametrize(
-    "body",
-    [
-        "height = next(K for _ in rows)",
-        "height = (lambda: K)()",
-        "height = args.k",
-        "height = args.k; args.calls += 1",
-        "height = P['k']; rows = rows.copy(); rows[0] = 0",
-        "height = P.get('k'); log.append(height)",
-    ],
-)
-def test_a_setting_is_noticed_however_a_function_reads_it(iris, tmp_path, body):
-    cut, own = clusterer_from(body)
-    for _ in range(2):
-        gs.fit_ensemble(iris, clusterer=cut, n_replicates=2, checkpoint=tmp_path)
-    own["K"] = own["P"]["k"] = own["args"].k = 6
-    with pytest.warns(gs.StabilityWarning, match="another value of a variable"):
-        gs.fit_ensemble(iris, clusterer=cut, n_replicates=2, checkpoint=tmp_path)
-
-
-@pytest.mark.parametrize(
-    "body",
-    [
-        "height = args.k; args.calls = args.calls + 1",
-        "height = P['k']; tally['n'] = tally['n'] + 1",
-        "model.fit(rows); height = model.height",
-        "height = K; tally['n'] += 1",
-        "height = K; cache[len(cache)] = rows",
-        "height = K; [log.append(len(log)) for _ in 'ab']",
-        "global tally; height = K; tally = [len(tally) for _ in [0, *tally]]",
-    ],
-)
-def test_logs_and_unread_settings_may_change(iris, tmp_path, fitted, body):
-    cut, own = clusterer_from(body)
-    gs.fit_ensemble(iris, clusterer=cut, n_replicates=2, checkpoint=tmp_path)
-    own["P"]["out"] = own["args"].out = "b"
-    gs.fit_ensemble(iris, clusterer=cut, n_replicates=3, checkpoint=tmp_path)
+def test_other_code_that_gives_the_same_labels_resumes(iris, tmp_path, fitted):
+    options = {"X": iris, "checkpoint": tmp_path}
+    gs.fit_ensemble(clusterer=partial(cutting, part=slice(2)), n_replicates=2, **options)
+    with pytest.raises(ValueError, match="differs in: clusterer"):
+        gs.fit_ensemble(clusterer=partial(cutting, part=slice(3)), **options)
+    gs.fit_ensemble(clusterer=lambda rows: ~cutting(rows, range(2)), n_replicates=3, **options)
     assert fitted == [0, 1, 2]
 
 
+def test_a_clusterer_that_ignores_its_seed_needs_a_name(iris, tmp_path, fitted):
+    generator = np.random.default_rng(0)
+    options = {"clusterer": lambda rows: generator.integers(2, size=len(rows)), "X": iris}
+    run = partial(gs.fit_ensemble, checkpoint=tmp_path, **options)
+    run(n_replicates=2)
+    with pytest.raises(ValueError, match=r"does not repeat itself.*run_name="):
+        run(n_replicates=3)
+    run(n_replicates=3, run_name="coins")
+    run(n_replicates=4, run_name="coins")
+    assert fitted == [0, 1, 2, 3]
+    for name in (None, "dice"):
+        with pytest.raises(ValueError, match="differs in: run_name"):
+            run(run_name=name)
+
+
 @pytest.mark.parametrize(
-    ("clusterer", "is_wrong"),
+    ("name", "same", "other"),
     [
-        (cutting_at(5), False),
-        (DBSCAN(metric="precomputed"), False),
-        (make_pipeline(DBSCAN(metric="precomputed")), True),
+        ("function", lambda rows: rows[:, 0] > rows.mean(), lambda rows: rows[:, 0] > 9),
+        ("estimator", DBSCAN(30, min_samples=2), DBSCAN(30.01, min_samples=2)),
     ],
 )
-@pytest.mark.filterwarnings("ignore:X looks like a matrix of distances")
-def test_a_checkpoint_without_the_digest_of_variables_resumes(
-    iris, tmp_path, fitted, monkeypatch, clusterer, is_wrong
+def test_a_users_clusterer_of_format_1_resumes_with_its_bootstrap(
+    tmp_path, fitted, name, same, other
 ):
-    options = {"X": cdist(iris, iris), "clusterer": clusterer, "checkpoint": tmp_path}
-    with monkeypatch.context() as patch:
-        whole = checkpoint.identity_of
-        patch.setattr(checkpoint, "identity_of", lambda job: dict([*whole(job).items()][:-1]))
-        gs.fit_ensemble(n_replicates=2, **options)
-    with pytest.warns(gs.StabilityWarning, match="are wrong") if is_wrong else nullcontext():
-        gs.fit_ensemble(n_replicates=3, **options)
+    shutil.copytree(Path(__file__).parent / f"formats/1/checkpoint_of_{name}", tmp_path / "kept")
+    options = {"X": np.arange(20.0)[:, None] ** 2, "n_replicates": 8, "random_state": 7}
+    with pytest.raises(ValueError, match=r"differs in: .*clusterer"):
+        gs.fit_ensemble(clusterer=other, checkpoint=tmp_path / "kept", **options)
+    for _ in range(2):
+        resumed = gs.fit_ensemble(clusterer=same, checkpoint=tmp_path / "kept", **options)
+        assert fitted == [6, 7]
+    assert_same_ensemble(resumed, gs.fit_ensemble(clusterer=same, resampler="bootstrap", **options))
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_with_no_locks(iris, tmp_path, fitted, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, "no locks here")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    for n_replicates in (2, 3):
+        gs.fit_ensemble(iris, 3, n_replicates=n_replicates, checkpoint=tmp_path, n_jobs=1)
     assert fitted == [0, 1, 2]
 
 
@@ -293,7 +297,7 @@ def test_replicates_dropped_in_an_outage_are_fitted_on_resuming(iris, tmp_path, 
     outage.update(range(21, 41))
     with pytest.warns(gs.StabilityWarning, match="dropped"):
         n_kept = resumed(40).n_replicates
-    outage.update(range(41))
+    outage.update(range(1, 41))
     with pytest.warns(gs.StabilityWarning, match="dropped.*server is down"):
         assert (resumed(40).n_replicates, len(fitted)) == (n_kept, 3)
     outage.clear()

@@ -169,10 +169,10 @@ def test_mahalanobis_ignores_columns_of_mere_rounding(iris, kind):
 
 
 @pytest.mark.parametrize(("metric", "cure"), [("mahalanobis", "PCA"), ("dice", "X > 0")])
-def test_a_metric_that_does_not_suit_the_data_is_warned_of(metric, cure):
+def test_a_metric_that_does_not_suit_the_data_is_refused(metric, cure):
     X = np.random.default_rng(0).poisson(0.5, (60, 40))
     assert PAM(metric=metric).fit_predict(X > 0).max() == 2
-    with pytest.warns(gs.StabilityWarning, match=cure):
+    with pytest.raises(ValueError, match=cure):
         PAM(metric=metric).fit(X[:20])
 
 
@@ -196,7 +196,7 @@ def test_identical_rows_are_never_parted(metric):
 @pytest.mark.parametrize("kind", [KMeans, PAM, gs.CoreClustering, gs.TrueCluster])
 def test_estimators_name_what_they_cannot_cluster(iris, kind):
     kind(3).fit(np.ma.masked_greater(iris, 100))
-    with pytest.warns(gs.StabilityWarning, match="mask of X is ignored"):
+    with pytest.raises(ValueError, match="masked at row 105, column 0"):
         kind(3).fit(np.ma.masked_greater(iris, 7.5))
     frame = pd.DataFrame({"size": iris[:, 0], "day": pd.date_range("2020", periods=150)})
     with pytest.raises(ValueError, match="Column 'day'"):

@@ -117,7 +117,10 @@ print("--alpha" in shown.getvalue(), {"numpy", "numba", "pandas", "sklearn"} & s
         ("-k 2 --clusterer tclust --trim 0.1 --starts 2 --equal-weights", "trim=0.1"),
         ("--clusterer random_forest --trees 2 --stratify", "n_estimators=2"),
         ("-k 2 --resampler subsample --size 140 --features 0.5", "features=0.5, size=140"),
-        ("-k 2 --resampler jitter --jitter 0.3 --reference species", '"n_clusters": 3'),
+        (
+            "-k 2 --resampler jitter --jitter 0.3 --reference species --clusterer pam",
+            '"n_clusters": 3',
+        ),
     ],
 )
 def test_clusterers_and_resamplers(command, iris_csv, flags, expected):

@@ -121,7 +121,7 @@ def test_purity_leaves_out_noise_and_weak_items():
     assert (cores.purity(classes), cores.core_purity(classes)) == (4 / 6, 4 / 5)
     assert cores.weak_fraction == 2 / 7
     assert cores.summary(classes)["core_purity"].tolist() == [1, 2 / 3]
-    assert "28.6% weak" in repr(cores)
+    assert "14.3% weak and 14.3% noise" in repr(cores)
 
 
 # Henelius et al. (2016), Table 4: purity, core purity and weak fraction of k-means++.
@@ -180,4 +180,6 @@ def test_groups_that_are_never_drawn_together_are_pointed_out(iris):
         first, second = map(int, re.findall(r"\d+", str(seen[0].message))[:2])
         assert gs.pair_counts(ensemble)[1][first, second] == 0
     # Cores need no pair from two clusters.
-    gs.find_cores(gs.fit_ensemble(iris, 3, groups=halves, reference=halves, **options))
+    gs.find_cores(
+        gs.fit_ensemble(iris, 3, groups=halves, reference=halves, clusterer="kmeans", **options)
+    )

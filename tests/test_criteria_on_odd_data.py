@@ -120,5 +120,5 @@ def test_a_connectivity_matrix_does_not_suit_made_up_rows():
     clusterer = AgglomerativeClustering(connectivity=kneighbors_graph(CLOUD, 10))
     with pytest.raises(ValueError, match="critical adds rows"):
         gs.select_k(CLOUD, [2], "critical", clusterer=clusterer, **OPTIONS)
-    with pytest.warns(gs.StabilityWarning, match="gap clusters random rows"):
+    with pytest.raises(ValueError, match="gap clusters random rows"):
         gs.select_k(CLOUD, [2], "gap", clusterer=clusterer, **OPTIONS)

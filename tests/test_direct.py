@@ -102,7 +102,7 @@ def test_a_fault_in_the_population_is_called_that(iris):
     X, y = iris[::10], np.arange(15) // 5
     with pytest.raises(ValueError, match="population holds NaN at row 150"):
         gs.sample_pairs(X, 3, population=np.r_[iris, np.full((1, 4), np.nan)])
-    with pytest.warns(gs.StabilityWarning, match="no class"):
+    with pytest.raises(ValueError, match="no class"):
         gs.sample_pairs(
             X, y=y, clusterer="svm", population=(X, np.where(y, y, np.nan)), n_samples=1
         )

@@ -181,18 +181,33 @@ def test_a_bad_argument_is_named(iris, options):
 
 
 @pytest.mark.parametrize("name", ["y", "groups", "reference", "purity"])
-def test_a_series_in_another_order_is_pointed_out(iris, name):
-    frame, classes = pd.DataFrame(iris), pd.Series(np.arange(150) // 50)
+def test_a_series_is_aligned_by_its_index(iris, name):
+    frame = pd.DataFrame(iris).rename(index="r{}".format)
+    classes = pd.Series(np.arange(150) // 50, frame.index)
+    options = {"clusterer": "kmeans", "n_replicates": 64, "random_state": 0}
+    options["resampler"] = "stratified" if name == "y" else "auto"
 
     def use(values):
         given = {} if name == "purity" else {name: values}
-        ensemble = gs.fit_ensemble(frame, 3, n_replicates=64, random_state=0, **given)
-        return given or gs.find_cores(ensemble).purity(values)
+        ensemble = gs.fit_ensemble(frame, 3, **options, **given)
+        if name == "purity":
+            return gs.find_cores(ensemble).purity(values)
+        return np.r_[ensemble.in_bag, [ensemble.reference]]
 
-    use(classes)
-    use(classes.set_axis(classes.index + 1000))
-    with pytest.warns(gs.StabilityWarning, match="index in another order"):
-        use(classes.sample(frac=1, random_state=0))
+    expected, shuffled = use(classes.to_numpy()), classes.sample(frac=1, random_state=0)
+    longer = pd.concat([pd.Series({"other": 7}), shuffled])
+    for values in (shuffled, shuffled.to_frame(), longer, classes.reset_index(drop=True)):
+        assert_array_equal(use(values), expected)
+    with pytest.raises(ValueError, match="its index lacks 'r9'"):
+        use(shuffled.rename({"r9": "R9"}))
+
+
+def test_masked_labels_are_missing(iris):
+    classes = np.ma.masked_equal(np.arange(150) // 50, 2)
+    ensemble = gs.fit_ensemble(iris, reference=classes, clusterer="kmeans", n_replicates=1)
+    assert_array_equal(ensemble.reference, classes.filled(-1))
+    with pytest.raises(ValueError, match="groups is missing for row 100"):
+        gs.fit_ensemble(iris, 3, groups=classes)
 
 
 def test_a_masked_value_is_called_that_and_its_cure_works(iris):

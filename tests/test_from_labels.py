@@ -45,11 +45,13 @@ def test_series_are_matched_by_name_and_a_mask_means_undrawn(kind):
     assert_array_equal(gs.pair_counts(backwards), np.flip(expected, (1, 2)))
 
 
-def test_names_in_another_order_are_pointed_out():
-    runs = pd.DataFrame([[0, 0, 1]], columns=list("abc"))
-    for given in ({"reference": runs.iloc[0, ::-1]}, {"in_bag": runs.iloc[:, ::-1] >= 0}):
-        with pytest.warns(gs.StabilityWarning, match="another order"):
-            gs.Ensemble.from_labels(runs, **given)
+def test_a_reference_and_drawn_items_are_aligned_by_name():
+    run = pd.Series([0, 0, 1], list("abc"))
+    in_bag = pd.DataFrame(2 * [[False, True, True]], columns=list("cba"))
+    for runs in (pd.DataFrame([run, run]), [run, run]):
+        ensemble = gs.Ensemble.from_labels(runs, in_bag, run[::-1])
+        assert ensemble.reference.tolist() == [0, 0, 1]
+        assert ensemble.in_bag[0].tolist() == [True, True, False]
 
 
 def test_the_reference_keeps_its_names():
@@ -90,9 +92,3 @@ def test_an_ensemble_is_its_own_and_read_only():
 def test_bad_labels(arguments, message):
     with pytest.raises(ValueError, match=message):
         gs.Ensemble.from_labels(*arguments)
-
-
-def test_a_reference_in_another_order_than_all_the_series_is_pointed_out():
-    run = pd.Series([0, 0, 1], list("abc"))
-    with pytest.warns(gs.StabilityWarning, match="reference has the items' index in another order"):
-        gs.Ensemble.from_labels([run, run], reference=run[::-1])

@@ -42,7 +42,7 @@ def opened(browser, folder):
     ("arguments", "headline"),
     [
         ("cores -k 2", "Both clusters hold"),
-        ("cores -k 1 --columns petal_width", "The one cluster holds"),
+        ("cores -k 1 --columns petal_width", "The clustering is trivial"),
         ("cores -k 7", "of 7 clusters"),
         ("select-k -k 2-4 --no-null-test --criterion normalized_instability,pac", "2 clusters"),
         pytest.param(

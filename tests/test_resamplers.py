@@ -17,7 +17,7 @@ def seen_by_the_clusterer(resampler, **options):
         seen.append(rows)
         return np.zeros(len(rows), int)
 
-    options |= {"reference": CLASSES, "n_replicates": 30, "n_jobs": 1, "random_state": 0}
+    options |= {"reference": np.zeros(100), "n_replicates": 30, "n_jobs": 1, "random_state": 0}
     return gs.fit_ensemble(X, clusterer=record, resampler=resampler, **options).in_bag, seen
 
 
@@ -113,8 +113,6 @@ def test_the_quick_bootstrap_is_numpys(seed, n_items, n_draws):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"resampler": gs.resamplers.Subsample(size=1.0)}, "the same data"),
-        ({"resampler": gs.resamplers.Jitter(scale=0)}, "the same data"),
         ({"resampler": "stratified", "y": np.arange(150)}, "the same data"),
         (
             {
@@ -128,6 +126,12 @@ def test_the_quick_bootstrap_is_numpys(seed, n_items, n_draws):
         ({"resampler": gs.resamplers.Subsample(size=1)}, r"1 item\(s\), too few for 3"),
     ],
 )
-def test_resamples_that_can_show_nothing_are_pointed_out(iris, options, message):
-    with pytest.warns(gs.StabilityWarning, match=message):
+def test_resamples_that_can_show_nothing_are_refused(iris, options, message):
+    with pytest.raises(ValueError, match=message):
         gs.fit_ensemble(iris, 3, n_replicates=2, **options)
+
+
+@pytest.mark.parametrize("resampler", [Subsample(size=1.0), gs.resamplers.Jitter(scale=0)])
+def test_asking_for_no_resampling_measures_the_clusterer_alone(iris, resampler):
+    with pytest.warns(gs.StabilityWarning, match="own randomness"):
+        gs.fit_ensemble(iris, 3, n_replicates=2, resampler=resampler)

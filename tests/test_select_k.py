@@ -169,7 +169,7 @@ def test_trivial_clusterings_cannot_win():
     [
         ({"k_values": [1, 2]}, "null_test"),
         ({"k_values": 5}, "range"),
-        ({"k_values": [2, 91]}, "91 clusters from 90"),
+        ({"k_values": [91, 92]}, "91 clusters from 90"),
         ({"criterion": "elbow"}, "criterion"),
         ({"clusterer": "svm", "y": np.arange(90) % 2}, "classifier"),
         (
@@ -246,7 +246,11 @@ def test_wide_data_get_inner_products_only_for_many_fits(monkeypatch, options, n
     X = make_blobs(60, 128, centers=3, random_state=0)[0]
     selection = gs.select_k(X, [3], n_replicates=20, backend="numba", random_state=0, **options)
     assert len(built) == n_tables
-    assert "gap" in options.values() or selection.best_k == 3
+    assert np.isfinite(selection.scores).all(axis=None)
+    if "prediction_strength" in options.values():
+        assert selection.scores.iloc[0, 0] == 1
+    elif "gap" not in options.values():
+        assert gs.select_k(X, [2, 3, 4], n_replicates=20, random_state=0, **options).best_k == 3
 
 
 @pytest.mark.parametrize("name", ["pair_jaccard", "normalized_instability_model_free"])

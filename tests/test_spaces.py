@@ -17,7 +17,7 @@ from sklearn.cluster import (
 )
 from sklearn.compose import make_column_transformer
 from sklearn.datasets import make_blobs
-from sklearn.metrics.pairwise import rbf_kernel
+from sklearn.metrics.pairwise import haversine_distances, rbf_kernel
 from sklearn.neighbors import RadiusNeighborsTransformer, radius_neighbors_graph
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler, scale
@@ -125,15 +125,37 @@ class Embedding(FunctionTransformer):
         raise ValueError("Found unknown categories")
 
 
-def test_a_metric_that_is_a_function_leaves_euclidean_distance():
-    clusterer = AgglomerativeClustering(9, metric=lambda rows: cdist(rows, rows), linkage="average")
-    assert_follow_nearest(fit(X, clusterer), lambda _: D)
+@pytest.mark.parametrize(
+    "clusterer",
+    [
+        AgglomerativeClustering(
+            9, metric=lambda rows: cdist(rows, rows, "cityblock"), linkage="average"
+        ),
+        DBSCAN(2, min_samples=1, metric=lambda one, other: abs(one - other).sum()),
+        DBSCAN(2, min_samples=1, metric="minkowski", p=1),
+    ],
+)
+def test_a_metric_may_be_a_function_or_have_parameters(clusterer):
+    assert_follow_nearest(fit(X, clusterer), lambda _: cdist(X, X, "cityblock"))
 
 
-def test_where_predict_fails_undrawn_items_follow_the_nearest():
-    ensemble = fit(X, make_pipeline(Embedding(), KMeans(3)))
-    with pytest.warns(gs.StabilityWarning, match="failed to label the undrawn items of 5"):
-        assert_follow_nearest(ensemble, lambda _: D)
+def test_a_metric_that_scipy_lacks():
+    places = np.random.default_rng(0).uniform([1, -np.pi], [1.5, np.pi], (90, 2))
+    ensemble = fit(places, DBSCAN(0.05, min_samples=1, metric="haversine"))
+    assert_follow_nearest(ensemble, lambda _: haversine_distances(places))
+
+
+@pytest.mark.parametrize("last", [KMeans(3), AgglomerativeClustering(3)])
+def test_where_a_step_fails_on_new_rows_they_get_no_label_and_nothing_is_lost(last, tmp_path):
+    options = {"n_replicates": 64, "random_state": 0}
+    model = gs.CoreClustering(clusterer=make_pipeline(Embedding(), last), **options).fit(X)
+    model.ensemble_.save(tmp_path / "saved.npz")
+    for ensemble in (model.ensemble_, gs.Ensemble.load(tmp_path / "saved.npz")):
+        with pytest.raises(ValueError, match=r"no labels.*unknown categories.*predict=False"):
+            gs.vote(ensemble)
+        assert_array_equal(gs.find_cores(ensemble).labels, model.labels_)
+    with pytest.raises(ValueError, match="unknown categories"):
+        model.predict(X)
 
 
 def test_similarities_take_jitter_but_no_subset_of_features():
@@ -148,11 +170,10 @@ def test_similarities_take_jitter_but_no_subset_of_features():
 @pytest.mark.parametrize(
     ("step", "measured"),
     [
-        (Embedding(), X),
         (FunctionTransformer(scale), scale(X)),
         (FunctionTransformer(lambda rows: sparse.coo_array(rows * STRETCH)), X * STRETCH),
     ],
-    ids=["no new rows", "stateless", "sparse"],
+    ids=["stateless", "sparse"],
 )
 def test_unusual_steps(step, measured):
     ensemble = fit(X, make_pipeline(step, DBSCAN(min_samples=1)), resampler="subsample")
@@ -169,9 +190,9 @@ def test_new_rows_are_measured_after_a_pipelines_steps(kind):
     assert_array_equal(predicted, model.labels_[nearest])
 
 
-def test_a_criterion_that_measures_the_data_warns_of_a_pipeline():
+def test_a_criterion_that_measures_the_data_refuses_a_pipeline():
     pipeline = make_pipeline(StandardScaler(), AgglomerativeClustering())
-    with pytest.warns(gs.StabilityWarning, match="jump measures X as it is given"):
+    with pytest.raises(ValueError, match="jump would measure X as it is given"):
         gs.select_k(X, [3], "jump", clusterer=pipeline)
 
 
@@ -183,18 +204,18 @@ def test_a_function_is_not_called_again_for_undrawn_items():
     assert_array_equal(later.labels, at_once.labels)
 
 
-def test_second_fits_that_disagree_with_the_first_are_pointed_out():
+def test_second_fits_that_disagree_with_the_first_are_refused():
     column = 0
     choose = FunctionTransformer(lambda rows: rows[:, [column]])
     ensemble = fit(X, make_pipeline(choose, AgglomerativeClustering(3)))
     column = 1
-    with pytest.warns(gs.StabilityWarning, match="label_undrawn=True"):
+    with pytest.raises(ValueError, match="label_undrawn=True"):
         ensemble.labels  # noqa: B018
 
 
-def test_distances_that_are_taken_for_features_are_pointed_out(iris):
+def test_distances_that_are_taken_for_features_are_refused(iris):
     D = cdist(iris[::5], iris[::5])
-    with pytest.warns(gs.StabilityWarning, match="looks like a matrix of distances"):
+    with pytest.raises(ValueError, match="is a matrix of distances"):
         gs.fit_ensemble(D, 3, clusterer="hclust", n_replicates=3)
-    for features in (np.triu(D), D > 2):
+    for features in (np.triu(D), D > 2, D - D.mean(axis=0)):
         gs.fit_ensemble(features, 3, clusterer="hclust", n_replicates=3)

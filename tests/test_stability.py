@@ -94,3 +94,12 @@ def test_iris_agrees_with_fpc(iris):
     for size, ours in zip(np.bincount(ensemble.reference), jaccards, strict=True):
         mean, error = from_r[size]
         assert abs(ours.mean() - mean) < 3 * np.hypot(error, ours.std() / np.sqrt(len(ours)))
+
+
+def test_the_boundaries_of_dissolved_and_recovered():
+    # The first cluster's 100 items share one with 100, 96, 34 and 33 others.
+    runs = [np.arange(300) >= 100 + n_others for n_others in (100, 96, 34, 33)]
+    runs.append(np.arange(300) >= 75)
+    scores = gs.cluster_stability(gs.Ensemble.from_labels(runs, reference=np.arange(300) >= 100))
+    assert_allclose(scores.jaccard[:, 0], [0.5, 100 / 196, 100 / 134, 100 / 133, 0.75])
+    assert scores.summary().loc[0, ["dissolved", "recovered"]].tolist() == [1, 1]

@@ -51,10 +51,14 @@ def test_scores_follow_the_equations_whether_or_not_equal_cells_are_merged(n, fe
     assert_allclose(information.scores_of(counts), [gained, lost, gained - lost], rtol=1e-12)
 
 
-def test_matching_weighs_surprise_not_size():
+def test_the_papers_matchings_weigh_surprise_not_size():
     table = np.array([[90, 9], [5, 0]])  # The trace is greatest as it stands, yet below chance.
-    for matching in MATCHINGS:
-        assert match(table, matching, np.random.default_rng(0)).tolist() == [1, 0]
+    found = [match(table, matching, np.random.default_rng(0)).tolist() for matching in MATCHINGS]
+    assert dict(zip(MATCHINGS, found, strict=True)) == {
+        "overlap": [0, 1],
+        "heuristic": [1, 0],
+        "truematch": [1, 0],
+    }
 
 
 @pytest.mark.parametrize("terms_per_call", [1, 60, 2**24])
@@ -77,12 +81,12 @@ def test_drawn_items_vote_once_and_the_most_votes_win_whatever_the_names(seed):
         for own in (labels, renamed)
     )
     assert_array_equal(votes.probabilities, again.probabilities)
-    n_votes = (in_bag & (labels >= 0)).sum(axis=0)
-    counts = votes.probabilities * n_votes[:, None]
-    assert_allclose(counts, counts.round())
-    assert_allclose(counts.sum(axis=1), n_votes)
+    n_votes, shares = in_bag.sum(axis=0), np.c_[votes.probabilities, votes.p_other, votes.p_noise]
+    counts = (shares * n_votes[:, None]).round(9)
+    assert_array_equal(counts, counts.round())
+    assert_array_equal(counts.sum(axis=1), n_votes)
+    assert_array_equal(counts[:, -1], (in_bag & (labels < 0)).sum(axis=0))
     assert_array_equal(counts[range(60), votes.labels], counts.max(axis=1))
-    assert_array_equal(votes.labels < 0, n_votes == 0)
 
 
 def test_the_references_noise_does_not_steer_the_matching():
@@ -141,12 +145,13 @@ def test_early_stopping(iris):
 
 
 def test_degenerate_votes_noise_and_extra_clusters():
-    labels = [[0, 0, 0, 0, -1]] * 5 + [[0, 1, 2, 3, -1]]
-    with pytest.warns(gs.StabilityWarning, match="degenerate|no vote") as seen:
-        votes = gs.vote(gs.Ensemble.from_labels(labels, reference=[0, 0, 0, 1, 1]))
-    assert (votes.degenerate, votes.labels.tolist(), len(seen)) == (True, [0, 0, 0, 0, -1], 2)
+    labels = [[0, 0, 0, 0, -1, None]] * 5 + [[0, 1, 2, 3, -1, None]]
+    with pytest.warns(gs.StabilityWarning, match="degenerate|1 items were never drawn") as seen:
+        votes = gs.vote(gs.Ensemble.from_labels(labels, reference=[0, 0, 0, 1, 1, 1]))
+    assert (votes.degenerate, votes.labels.tolist(), len(seen)) == (True, [0, 0, 0, 0, -1, -1], 2)
     assert np.isfinite(votes.cic)
-    assert votes.summary()["size"].tolist() == [4, 0, 0, 0]
+    assert votes.summary()["size"].tolist() == [4, 0]
+    assert (votes.p_noise.tolist(), votes.p_other.sum()) == ([0, 0, 0, 0, 1, 0], 2 / 6)
 
 
 def test_the_command(command, iris_csv, tmp_path):
@@ -161,8 +166,8 @@ def test_the_command(command, iris_csv, tmp_path):
 
 
 def test_an_extra_winner_does_not_hide_a_cluster_that_wins_nothing():
-    voter = Voter(np.array([0, 0, 1, 1]), "heuristic", None, 0)
-    voter.add(np.array([0, 0, 1, 2]), None)
+    voter = Voter(np.array([0, 0, 1, 1]), "heuristic", True, None, 0)
+    voter.add(np.array([0, 0, 1, 2]), np.ones(4, bool))
     voter.box.majority[:] = 0, 0, 2, 2
     with pytest.warns(gs.StabilityWarning, match="only 1 of 2"):
         assert voter.result(None).degenerate
@@ -174,9 +179,11 @@ def test_the_names_of_a_reference_stay_with_the_votes(command, tmp_path):
     ensemble = gs.Ensemble.from_labels(labels, reference=["yew"] * 3 + ["<ash>"] * 2)
     votes = gs.vote(ensemble)
     assert votes.cluster_names[votes.labels].tolist() == ["yew"] * 3 + ["<ash>"] * 2
+    split = gs.vote(gs.Ensemble.from_labels([labels[-1]], reference=["yew"] * 3 + ["ash"] * 2))
+    assert split.cluster_names.tolist() == ["ash", "yew", ""]
     ensemble.save(tmp_path / "named.npz")
     assert "yew" in command("vote", tmp_path / "named.npz", "--out", tmp_path).stdout
     summary = json.loads((tmp_path / "summary.json").read_text())
-    assert summary["cluster_names"] == ["<ash>", "yew", ""]
+    assert summary["cluster_names"] == ["<ash>", "yew"]
     assert pd.read_csv(tmp_path / "items.csv")["cluster_name"].tolist()[2:4] == ["yew", "<ash>"]
     assert "&lt;ash&gt;" in (tmp_path / "report.html").read_text()

@@ -6,7 +6,8 @@ from gpustab._analysis.matching import match
 from gpustab._runtime.jit import kernel
 from gpustab._runtime.memory import require_memory
 
-_BYTES_PER_CELL = 48  # Nearly all for scoring the votes, if every cell holds some.
+_BYTES_PER_CELL = 56  # Nearly all for scoring the votes, if every cell holds some.
+_ENOUGH_DRAWN = 0.25
 
 
 class BallotBox:
@@ -49,6 +50,30 @@ class BallotBox:
         table = np.zeros((self.counts.shape[1],) * 2, np.int64)
         table[:, :width] = crossed[1 : len(table) + 1, 1:]
         return match(table, self.matching, self.generator).take(rows - 1)
+
+
+class NoiseTally:
+    """How often each item is noise.
+
+    An undrawn item may just follow its nearest drawn one, which makes even a far outlier a member.
+    So the replicates that drew an item decide, unless they are too few.
+    """
+
+    def __init__(self, n_items: int) -> None:
+        # Row 0 is of the replicates that drew the item, and row 1 of all that voted on it.
+        self._noise, self._votes = np.zeros((2, 2, n_items), np.int32)
+
+    def add(self, labels: np.ndarray, drawn: np.ndarray, predicts: bool) -> None:
+        is_noise = labels < 0
+        # Where no undrawn item has a cluster, -1 says only that they were not labelled.
+        voted = drawn | (predicts and not (is_noise | drawn).all())
+        for row, counted in enumerate((drawn, voted)):
+            self._votes[row] += counted
+            self._noise[row] += counted & is_noise
+
+    def shares(self) -> np.ndarray:
+        own, every = self._noise / np.maximum(self._votes, 1)
+        return np.where(self._votes[0] >= _ENOUGH_DRAWN * self._votes[1], own, every)
 
 
 @kernel

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from gpustab._analysis.headline import Basis, headline
 from gpustab._analysis.links import STEPS_PER_ITEM, links_of
 from gpustab._analysis.purity import majority_counts, purity
 from gpustab._analysis.stability import Stability, cluster_stability
@@ -20,10 +21,10 @@ from gpustab._runtime.checks import check_budget, check_count
 from gpustab._runtime.errors import warn
 from gpustab._runtime.labels import (
     NOISE,
+    aligned,
     encode_classes,
     members_of_clusters,
     own_names,
-    warn_if_reordered,
 )
 from gpustab._runtime.memory import require_memory
 from gpustab._runtime.progress import progress_bar
@@ -42,7 +43,7 @@ class Cores:
     Attributes
     ----------
     labels : (n,) integer array
-        The cluster's number for items inside its core, and -1 for weak items.
+        The cluster's number for items inside its core, and -1 for weak items and noise.
     exact : (k,) boolean array
         Whether the core is proven to be a largest one. Its pairs are all linked either way.
     upper_bound : (k,) integer array
@@ -72,8 +73,13 @@ class Cores:
 
     @property
     def weak_fraction(self) -> float:
-        """The share of items outside every core."""
+        """The share of items outside every core. As in the paper, that includes noise."""
         return float(np.mean(self.labels == NOISE))
+
+    @property
+    def noise_fraction(self) -> float:
+        """The share of items that the reference puts in no cluster."""
+        return float(np.mean(self.reference == NOISE))
 
     @property
     def cluster_sizes(self) -> np.ndarray:
@@ -92,8 +98,7 @@ class Cores:
         return purity(self.labels, self._classes(y))
 
     def _classes(self, y: Any) -> np.ndarray:
-        warn_if_reordered("y", y, self.ensemble.item_names)
-        return encode_classes("y", y, len(self.labels))
+        return encode_classes("y", aligned("y", y, self.ensemble.item_names), len(self.labels))
 
     @cached_property
     def stability(self) -> Stability | None:
@@ -135,10 +140,9 @@ class Cores:
         return table
 
     def items(self) -> pd.DataFrame:
-        """A row per item, under the data's row names: its cluster, "core" or "weak", consensus."""
-        status = pd.Categorical.from_codes(
-            (self.labels < 0).astype(np.int8), pd.Index(["core", "weak"])
-        )
+        """A row per item, under the data's row names: cluster, "core", "weak" or "noise", consensus."""
+        codes = (self.labels < 0).astype(np.int8) + (self.reference < 0)
+        status = pd.Categorical.from_codes(codes, pd.Index(["core", "weak", "noise"]))
         table = pd.DataFrame(
             {"cluster": self.reference, "status": status}, self.ensemble.item_names
         )
@@ -173,11 +177,15 @@ class Cores:
         return graph
 
     def _headline(self) -> str:
-        digits = 4 if 0 < self.weak_fraction < 0.001 else 1
+        return headline(self._figures(), Basis.of(self.ensemble))
+
+    def _figures(self) -> str:
         rule = "" if self.confidence is None else f", confidence={self.confidence:g}"
+        weak = float(np.mean((self.labels < 0) & (self.reference >= 0)))
+        noise = f" and {_percent(self.noise_fraction)} noise" if self.noise_fraction else ""
         return (
             f"Cores at alpha={self.alpha:g}{rule}: {self.core_sizes.sum():,} of "
-            f"{len(self.labels):,} items, {self.weak_fraction:.{digits}%} weak"
+            f"{len(self.labels):,} items, {_percent(weak)} weak{noise}"
         )
 
     def __repr__(self) -> str:
@@ -185,6 +193,10 @@ class Cores:
 
     def _repr_html_(self) -> str:
         return f"<p>{self._headline()}</p>{self._sizes().round(3).to_html(max_rows=60)}"
+
+
+def _percent(share: float) -> str:
+    return f"{share:.{4 if 0 < share < 0.001 else 1}%}"
 
 
 def find_cores(

@@ -30,17 +30,16 @@ def scores_of(counts: np.ndarray) -> Scores:
     return Scores(information, uncertainty, information - uncertainty)
 
 
-def tables_of(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every cell's probability and its part of the CIC."""
+def terms_of(counts: np.ndarray) -> np.ndarray:
+    """Every cell's part of the CIC."""
     totals = np.einsum("ij->i", counts)
     places, cells = _every_cell(counts, totals)
-    shares, (parts, lost) = cells.probabilities, _terms(cells, totals)
+    parts, lost = _terms(cells, totals)
     parts -= lost
     del cells, lost
-    probabilities, terms = np.zeros(counts.shape), np.zeros(counts.shape)
-    probabilities.put(places, shares)
+    terms = np.zeros(counts.shape)
     terms.put(places, parts)
-    return probabilities, terms
+    return terms
 
 
 def _n_voted(totals: np.ndarray) -> int:

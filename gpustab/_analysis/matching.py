@@ -1,4 +1,8 @@
-"""Matches a replicate's clusters to the running majority's, by Oehlschlägel's chi-square terms."""
+"""Matches a replicate's clusters to the running majority's.
+
+Oehlschlägel's two rules reward agreement beyond chance, and so may match a cluster that holds nearly
+all the items to a tiny one. "overlap" keeps as many items as it can where they were.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -69,13 +73,18 @@ def _take_largest(
 
 
 def _truematch(table: np.ndarray) -> np.ndarray:
+    terms = _signed_chi_square(table)
+    return _overlap(terms if terms.any() else table)
+
+
+def _overlap(table: np.ndarray) -> np.ndarray:
     from scipy.optimize import linear_sum_assignment
 
-    terms = _signed_chi_square(table)
-    return linear_sum_assignment(terms if terms.any() else table, maximize=True)[1]
+    return linear_sum_assignment(table, maximize=True)[1]
 
 
 MATCHINGS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "overlap": _overlap,
     "heuristic": _heuristic,
     "truematch": _truematch,
 }

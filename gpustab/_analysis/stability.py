@@ -7,6 +7,7 @@ import pandas as pd
 
 from gpustab._analysis.consensus import consensus_sums
 from gpustab._analysis.crossing import jaccard_and_sums
+from gpustab._analysis.headline import Basis, headline
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._runtime.labels import members_of_clusters
 from gpustab._runtime.threads import count_threads
@@ -35,6 +36,7 @@ class Stability:
     jaccard: np.ndarray
     consensus: np.ndarray
     item_consensus: np.ndarray
+    _basis: Basis
 
     def summary(self) -> pd.DataFrame:
         """A row per cluster: mean Jaccard, how often it was at most 0.5 or above 0.75, consensus."""
@@ -47,11 +49,14 @@ class Stability:
             }
         ).rename_axis("cluster")
 
+    def _headline(self) -> str:
+        return headline(f"Stability over {len(self.jaccard):,} replicates", self._basis)
+
     def __repr__(self) -> str:
-        return f"Stability over {len(self.jaccard):,} replicates\n{self.summary().round(3)}"
+        return f"{self._headline()}\n{self.summary().round(3)}"
 
     def _repr_html_(self) -> str:
-        return self.summary().round(3).to_html(max_rows=60)
+        return f"<p>{self._headline()}</p>{self.summary().round(3).to_html(max_rows=60)}"
 
 
 def cluster_stability(
@@ -74,7 +79,12 @@ def cluster_stability(
     ):
         sums[:, members] = own
     by_cluster = np.reshape([sums[:, members].sum(axis=1) for members in clusters], (-1, 2)).T
-    return Stability(jaccard=jaccard, consensus=_ratio(*by_cluster), item_consensus=_ratio(*sums))
+    return Stability(
+        jaccard=jaccard,
+        consensus=_ratio(*by_cluster),
+        item_consensus=_ratio(*sums),
+        _basis=Basis.of(ensemble),
+    )
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

@@ -38,14 +38,14 @@ def fit_and_vote(
         place_for(job, client) as place,
         suppress(_Converged),
     ):
-        voter = Voter(fit_reference(place, None)[0], matching, tol, job.seed)
+        voter = Voter(fit_reference(place)[0], matching, predict, tol, job.seed)
 
         def take(batch: Batch) -> None:
             kept = failures.add(batch)
             backends.add(batch.backend)
             for labels, bits in zip(batch.labels[kept], batch.drawn_bits[kept], strict=True):
                 drawn = np.unpackbits(bits, count=len(labels), bitorder="little").view(bool)
-                if voter.add(labels, None if predict else drawn):
+                if voter.add(labels, drawn):
                     raise _Converged
             advance(len(kept))
 

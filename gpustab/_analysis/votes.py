@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpustab._analysis.ballots import BallotBox
-from gpustab._analysis.information import Scores, scores_of, tables_of
+from gpustab._analysis.ballots import BallotBox, NoiseTally
+from gpustab._analysis.headline import Basis, headline
+from gpustab._analysis.information import Scores, scores_of, terms_of
 from gpustab._analysis.matching import MATCHINGS
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._runtime.checks import check_choice, check_number, check_seed
 from gpustab._runtime.errors import warn
-from gpustab._runtime.labels import NOISE, own_names
+from gpustab._runtime.labels import NOISE, own_names, triviality
 from gpustab._runtime.progress import progress_bar
 
 _TRACE_EVERY = 20
@@ -26,15 +27,19 @@ class Votes:
     Attributes
     ----------
     probabilities : (n, k) array
-        Each item's share of votes for each cluster; all 0 if it got none.
+        Each item's share of votes for each cluster. There is a column for each reference cluster,
+        and for each further one that wins an item.
+    p_noise, p_other : (n,) array
+        The rest of its votes: for noise, and for clusters of some replicates that win no item.
     labels : (n,) integer array
-        The cluster with most votes; -1 if the item got none.
+        The cluster with most votes; -1 if noise has more, or the item got none.
     gsd : (n,) array
-        The generalised silhouette: 0 if the best two clusters tie, 1 if there is no second.
+        The generalised silhouette: 0 if the best two choices tie, 1 if there is no second.
     information, uncertainty, cic : float
-        ``cic = information - uncertainty``; higher is better.
-    cic_terms : (n, k) array
-        Each cell's part: the mean of the voted rows' sums is ``cic``.
+        ``cic = information - uncertainty``; higher is better. As in the paper, they come from
+        its matching, and noise is no vote.
+    cic_terms : array
+        Each item's part for each cluster of that matching: the mean of the voted rows' sums is ``cic``.
     trace : DataFrame
         Those three scores as the replicates came in.
     degenerate : bool
@@ -45,6 +50,8 @@ class Votes:
     """
 
     probabilities: np.ndarray
+    p_noise: np.ndarray
+    p_other: np.ndarray
     labels: np.ndarray
     gsd: np.ndarray
     information: float
@@ -55,6 +62,7 @@ class Votes:
     degenerate: bool
     item_names: pd.Index | None
     cluster_names: np.ndarray | None = None
+    _basis: Basis
 
     @property
     def n_replicates(self) -> int:
@@ -62,9 +70,11 @@ class Votes:
         return int(self.trace.index[-1])
 
     def items(self) -> pd.DataFrame:
-        """A row per item: its cluster, GSD, and probability for each cluster."""
+        """A row per item: its cluster, GSD, and share of each kind of vote that any item got."""
         shares = {f"p_{cluster}": column for cluster, column in enumerate(self.probabilities.T)}
-        return pd.DataFrame({"cluster": self.labels, "gsd": self.gsd, **shares}, self.item_names)
+        shares |= {"p_noise": self.p_noise, "p_other": self.p_other}
+        cast = {name: column for name, column in shares.items() if column.any()}
+        return pd.DataFrame({"cluster": self.labels, "gsd": self.gsd, **cast}, self.item_names)
 
     def summary(self) -> pd.DataFrame:
         """A row per cluster: its size, and its items' mean probability and GSD."""
@@ -80,10 +90,15 @@ class Votes:
         return [str(name) or f"unnamed {at}" for at, name in enumerate(self.cluster_names)]
 
     def _headline(self) -> str:
-        return (
+        return headline(self._figures(), self._basis)
+
+    def _figures(self) -> str:
+        noise = np.mean((self.labels < 0) & (self.p_noise > 0))
+        figures = (
             f"Votes of {self.n_replicates:,} replicates: CIC {self.cic:.3f} = information "
             f"{self.information:.3f} - uncertainty {self.uncertainty:.3f}"
         )
+        return figures + f"; {noise:.1%} of the items are noise" * bool(noise)
 
     def __repr__(self) -> str:
         return f"{self._headline()}\n{self.summary().round(3)}"
@@ -95,20 +110,27 @@ class Votes:
 class Voter:
     """Takes replicates one at a time, and holds only the n x k votes."""
 
-    def __init__(self, reference: np.ndarray, matching: str, tol: float | None, seed: int) -> None:
+    def __init__(
+        self, reference: np.ndarray, matching: str, predict: bool, tol: float | None, seed: int
+    ) -> None:
         matching, self.tol = check_voting(matching, tol)
-        self.box = BallotBox(reference, matching, seed)
+        self.reference, self.predict, self.noise = reference, predict, NoiseTally(len(reference))
+        self.box = self.papers_box = BallotBox(reference, matching, seed)
+        if matching == "overlap":
+            self.papers_box = BallotBox(reference, "heuristic", seed)
         self.n_clusters = int(reference.max()) + 1
         self.n_replicates = 0
         self.trace: dict[int, Scores] = {}
 
-    def add(self, labels: np.ndarray, counted: np.ndarray | None) -> bool:
+    def add(self, labels: np.ndarray, drawn: np.ndarray) -> bool:
         """Take one replicate's votes, and return whether voting has converged."""
-        self.box.add(labels, counted)
+        for box in {self.box, self.papers_box}:
+            box.add(labels, None if self.predict else drawn)
+        self.noise.add(labels, drawn, self.predict)
         self.n_replicates += 1
         if self.n_replicates % _TRACE_EVERY:
             return False
-        self.trace[self.n_replicates] = scores_of(self.box.counts)
+        self.trace[self.n_replicates] = scores_of(self.papers_box.counts)
         recent = [scores.cic for scores in self.trace.values()][-_STEADY_POINTS:]
         return (
             self.tol is not None
@@ -116,29 +138,38 @@ class Voter:
             and bool(np.ptp(recent) <= self.tol)
         )
 
-    def result(self, item_names: pd.Index | None, cluster_names: np.ndarray | None = None) -> Votes:
+    def result(
+        self,
+        item_names: pd.Index | None,
+        cluster_names: np.ndarray | None = None,
+        agreement: float | None = None,
+    ) -> Votes:
         if self.n_replicates not in self.trace:
-            self.trace[self.n_replicates] = scores_of(self.box.counts)
+            self.trace[self.n_replicates] = scores_of(self.papers_box.counts)
         information, uncertainty, cic = self.trace[self.n_replicates]
-        probabilities, terms = tables_of(self.box.counts)
-        labels = np.where(probabilities.any(axis=1), self.box.majority, NOISE)
-        second, first = np.sort(np.pad(probabilities, [(0, 0), (1, 0)]), axis=1)[:, -2:].T
-        n_winners = np.count_nonzero(np.isin(np.arange(self.n_clusters), labels))
-        if n_winners < self.n_clusters:
+        terms, p_noise = terms_of(self.papers_box.counts), self.noise.shares()
+        shares = self.box.counts / np.maximum(self.box.counts.sum(axis=1, keepdims=True), 1)
+        shares *= 1 - p_noise[:, None]
+        best = shares.max(axis=1)
+        labels = np.where((best > 0) & (best >= p_noise), self.box.majority, NOISE)
+        second, first = np.sort(np.c_[shares, p_noise], axis=1)[:, -2:].T
+        wins = np.bincount(labels[labels >= 0], minlength=shares.shape[1]) > 0
+        is_kept = wins | (np.arange(len(wins)) < max(self.n_clusters, 1))
+        if (n_winners := np.count_nonzero(wins[: self.n_clusters])) < self.n_clusters:
             warn(
                 f"The votes are degenerate: only {n_winners} of {self.n_clusters} clusters win any item."
             )
-        if n_unvoted := np.count_nonzero(labels < 0):
-            warn(
-                f"{n_unvoted:,} items were always noise or never drawn, so they have no vote and label -1."
-            )
+        if n_unvoted := np.count_nonzero(first == 0):
+            warn(f"{n_unvoted:,} items were never drawn, so they have no vote and label -1.")
         if cluster_names is not None:  # Replicates may have more clusters than the reference.
-            n_more = probabilities.shape[1] - len(cluster_names)
+            n_more = np.count_nonzero(is_kept) - len(cluster_names)
             cluster_names = np.fromiter([*pd.Series(cluster_names), *[""] * n_more], object)
         trace = pd.DataFrame(list(self.trace.values()), list(self.trace))
         return Votes(
-            probabilities=probabilities,
-            labels=labels,
+            probabilities=shares[:, is_kept],
+            p_noise=p_noise,
+            p_other=shares[:, ~is_kept].sum(axis=1),
+            labels=np.append(is_kept.cumsum() - 1, NOISE)[labels],
             gsd=(first - second) / np.where(first > 0, first + second, 1),
             information=information,
             uncertainty=uncertainty,
@@ -148,6 +179,7 @@ class Voter:
             degenerate=bool(n_winners < self.n_clusters),
             item_names=item_names,
             cluster_names=cluster_names,
+            _basis=Basis(triviality(self.reference), agreement),
         )
 
 
@@ -160,7 +192,7 @@ def check_voting(matching: str, tol: float | None) -> tuple[str, float | None]:
 def vote(
     ensemble: Ensemble,
     *,
-    matching: str = "heuristic",
+    matching: str = "overlap",
     predict: bool = True,
     tol: float | None = None,
     progress: bool | None = None,
@@ -171,11 +203,11 @@ def vote(
     Parameters
     ----------
     ensemble : Ensemble
-    matching : {"heuristic", "truematch"}
-        The paper's greedy rule, or the Hungarian method on the same terms. If one cluster holds
-        most items, the greedy rule may give it low probabilities though it is stable.
+    matching : {"overlap", "heuristic", "truematch"}
+        By shared items; or by the paper's chi-square terms, greedily or with the Hungarian method.
+        If one cluster holds most items, those two may give it low probabilities though it is stable.
     predict : bool
-        Whether a replicate also votes on the items that it did not draw. Noise never gets a vote.
+        Whether a replicate also votes on the items that it did not draw.
     tol : float, optional
         Stop once CIC has stayed within this range for 100 replicates.
     progress : bool, optional
@@ -189,10 +221,13 @@ def vote(
     >>> gs.vote(ensemble).labels.tolist()
     [0, 0, 1, 1]
     """
-    voter = Voter(check_ensemble(ensemble).reference, matching, tol, check_seed(random_state))
+    voter = Voter(
+        check_ensemble(ensemble).reference, matching, predict, tol, check_seed(random_state)
+    )
     with progress_bar(ensemble.n_replicates, "Voting", progress) as advance:
         for replicate, labels in enumerate(ensemble.labels if predict else ensemble._labels):
-            if voter.add(labels, None if predict else ensemble._drawn(replicate)):
+            if voter.add(labels, ensemble._drawn(replicate)):
                 break
             advance(1)
-    return voter.result(ensemble.item_names, own_names(ensemble.cluster_names))
+    agreement = ensemble.settings.get("reference_agreement")
+    return voter.result(ensemble.item_names, own_names(ensemble.cluster_names), agreement)

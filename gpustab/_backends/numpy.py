@@ -6,7 +6,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from gpustab._backends.host import HostBackend
+from gpustab._backends.numba.kmeans import BatchedKMeans
 from gpustab._backends.protocol import (
+    MIN_RESOLVED_SHARE,
     WORD_BITS,
     KMeansFits,
     KMeansSettings,
@@ -93,7 +95,7 @@ class SklearnKMeans:
     parallelism: Parallelism = "processes"
 
     def __init__(self, X: np.ndarray, settings: KMeansSettings) -> None:
-        self.settings = settings
+        self.X, self.settings = X, settings
         self.distinct = distinct_rows(X)
         self.frame = centred_frame(X)
         shape = len(self.distinct.first_item), len(self.frame.varying)
@@ -106,6 +108,7 @@ class SklearnKMeans:
         n_clusters, n_init, max_iter, tol, *_ = self.settings
         labels = np.empty((len(seeds), len(self.rows)), np.int32)
         centres = np.empty((len(seeds), n_clusters, self.rows.shape[1]))
+        is_hard = np.zeros(len(seeds), bool)
         for index, seed in enumerate(seeds):
             weights = self.distinct.weights(counts[index])
             drawn = np.flatnonzero(weights)
@@ -116,4 +119,15 @@ class SklearnKMeans:
             labels[index] = model.predict(self.rows)
             centres[index] = model.cluster_centers_[0]
             centres[index, :n_fitted] = model.cluster_centers_
-        return KMeansFits(labels[:, self.distinct.row_of_item], self.frame.leave(centres))
+            rows, own = self.rows[drawn], labels[index, drawn]
+            within = weights[drawn] @ np.square(rows - centres[index, own]).sum(axis=1)
+            is_tight = within <= MIN_RESOLVED_SHARE * (weights[drawn] @ np.square(rows).sum(axis=1))
+            is_hard[index] = n_fitted < len(drawn) and (is_tight or len(set(own)) < n_fitted)
+        fits = KMeansFits(labels[:, self.distinct.row_of_item], self.frame.leave(centres))
+        # scikit-learn centres on the mean and scales its tolerance by the variance. One far outlier
+        # ruins both, so such resamples go to the engine that is built for them.
+        if len(hard := np.flatnonzero(is_hard).tolist()):
+            engine = BatchedKMeans(self.X, self.settings._replace(needs_centres=True), 1)
+            again = engine.fit([counts[at] for at in hard], [seeds[at] for at in hard])
+            fits.labels[hard], fits.centres[hard] = again
+        return fits

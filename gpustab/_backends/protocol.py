@@ -22,6 +22,9 @@ MAX_VARIANCE_RATIO = 100.0
 # inertia is a smaller share of those norms than this is fitted again in float64.
 MIN_RESOLVED_SHARE = 1e-4
 
+# In rows scaled to [-1, 1]. Below this variance within clusters, float32's squares underflow.
+MIN_FLOAT32_VARIANCE = 1e-30
+
 # A pair's consensus is summed in whole parts of this many, so that the order does not matter.
 CONSENSUS_UNIT = 2**40
 

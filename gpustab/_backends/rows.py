@@ -10,6 +10,7 @@ from gpustab._runtime.scalars import high_product
 from gpustab._runtime.threads import map_threads, spans
 
 _MEDIAN_SAMPLE = 255
+_SMALLEST_SAFE_TO_SQUARE = 1e-140
 # One pass over fewer values than this is over before a thread has started.
 VALUES_PER_THREAD = 2**17
 _HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio
@@ -178,3 +179,14 @@ def centred_frame(X: np.ndarray) -> Frame:
     origin, reach = median_origin(median_sample(X)), np.zeros(X.shape[1])
     _measure_reach(_read_only(X), origin, reach)
     return frame_of(origin, reach)
+
+
+def check_squares_survive(X: np.ndarray, frame: Frame) -> None:
+    """Beside one value that is far enough, the others' squared distances vanish even in float64."""
+    reaches = abs(median_sample(X) - frame.origin).max(axis=1)
+    if reaches.any() and np.median(reaches[reaches > 0]) < _SMALLEST_SAFE_TO_SQUARE * frame.scale:
+        row, column = np.unravel_index(abs(X - frame.origin).argmax(), X.shape)
+        raise ValueError(
+            f"X holds {X[row, column]:.3g} at row {row}, column {column}, beside which k-means "
+            "cannot tell the other rows apart. If it stands for a missing value, impute or drop it."
+        )

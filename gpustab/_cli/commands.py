@@ -68,7 +68,10 @@ _method_flags = _flags(
     click.option("--equal-weights", is_flag=True, default=None, help="For tclust."),
     click.option("--trees", type=_COUNT, help="For random_forest (500)."),
     click.option(
-        "--resampler", type=click.Choice(["bootstrap", "subsample", "jitter"]), default="bootstrap"
+        "--resampler",
+        type=click.Choice(["auto", "bootstrap", "subsample", "jitter"]),
+        default="auto",
+        help="For these clusterers, auto is the bootstrap.",
     ),
     click.option(
         "--size", metavar="N", help="Rows per resample: a number, or a share such as 0.8."
@@ -127,7 +130,11 @@ def cli() -> None:
     metavar="GB",
     help="The budget for the links that are being searched.",
 )
-@click.option("--reference", metavar="COLUMN", help="Your own clustering, whose cores are sought.")
+@click.option(
+    "--reference",
+    metavar="COLUMN",
+    help="Your own clustering, whose cores are sought. Unless k-means made it, give --clusterer too.",
+)
 @click.option("--population", metavar="FILE", help="Draw fresh rows from this, not resamples.")
 @click.option("--samples", type=_COUNT, default=100, help="With --population, fits for each pair.")
 @_method_flags
@@ -145,7 +152,11 @@ def cores(**flags: Any) -> None:
 
 
 @cli.command("select-k")
-@click.option("-k", default="2-10", metavar="LIST", help="The candidates, as in 2-10 or 10,12,15.")
+@click.option(
+    "-k",
+    metavar="LIST",
+    help="The candidates, as in 2-6 or 10,12,15. By default 2-10, if the data allow.",
+)
 @click.option(
     "--criterion",
     metavar="A,B",
@@ -174,7 +185,9 @@ def select_k(**flags: Any) -> None:
 @cli.command()
 @click.option("-k", type=_COUNT, help="The number of clusters.")
 @click.option("--replicates", type=_COUNT, default=1000, help="How many resamples vote, at most.")
-@click.option("--matching", type=click.Choice(["heuristic", "truematch"]), default="heuristic")
+@click.option(
+    "--matching", type=click.Choice(["overlap", "heuristic", "truematch"]), default="overlap"
+)
 @click.option("--predict/--no-predict", default=True, help="Vote on undrawn rows too.")
 @click.option("--tol", type=float, help="Stop once CIC stays within this range.")
 @_method_flags

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from gpustab._analysis.cores import Cores, find_cores
+from gpustab._analysis.headline import Basis
 from gpustab._analysis.link_rule import check_rule
 from gpustab._cli import methods, output, saved
 from gpustab._cli.loading import EXAMPLE_LABEL, Flags, load
@@ -14,6 +15,8 @@ from gpustab._cli.scheduler import connected
 from gpustab._ensemble.direct import DirectCounts, sample_pairs
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._ensemble.fitting import fit_ensemble
+from gpustab._ensemble.foreign import read_reference
+from gpustab._ensemble.judging import kmeans_k
 from gpustab._files.dataset import Dataset
 from gpustab._methods.named import CLASSIFIERS
 from gpustab._runtime.errors import warn
@@ -63,6 +66,8 @@ def _fit(
 ) -> Ensemble | DirectCounts:
     k = methods.n_clusters(flags)
     options = methods.fitting_options(flags, dataset)
+    if flags["reference"] and "clusterer" not in saved.given_flags():
+        k = kmeans_k(read_reference(dataset.reference, len(dataset.features)), k, dataset.features)
     if "samples" in saved.given_flags() and not flags["population"]:
         raise click.UsageError("--samples applies only to --population; try --replicates.")
     output.begin(flags, account, saves_ensemble=not flags["population"])
@@ -128,6 +133,8 @@ def _summary(cores: Cores, dataset: Dataset) -> dict[str, Any]:
         "cluster_sizes": cores.cluster_sizes,
         "core_sizes": cores.core_sizes,
         "weak_fraction": cores.weak_fraction,
+        "noise_fraction": cores.noise_fraction,
+        "trivial": Basis.of(cores.ensemble).trivial,
         "exact": cores.exact,
         "upper_bound": cores.upper_bound,
     }
@@ -141,13 +148,12 @@ def _summary(cores: Cores, dataset: Dataset) -> dict[str, Any]:
 
 def _lines(cores: Cores, dataset: Dataset) -> list[str]:
     if not len(cores.exact):
-        return ["No cluster was found: every item is noise."]
+        return [cores._headline()]
     table = cores.summary(dataset.classes).drop(columns=["dissolved", "recovered"], errors="ignore")
     if cores.exact.all():
         table = table.drop(columns=["exact", "upper_bound"])
-    lines = ["", *output.table_lines(table), "", f"{cores._headline()}."]
-    if cores.exact.all():
-        lines[-1] += " Each is proven largest."
+    proof = " Each is proven largest." * bool(cores.exact.all())
+    lines = output.result_lines(table, f"{cores._figures()}.{proof}", Basis.of(cores.ensemble))
     if dataset.classes is not None:
         overall, inside = cores.purity(dataset.classes), cores.core_purity(dataset.classes)
         items = "clustered items" if cores.reference.min() < 0 else "items"

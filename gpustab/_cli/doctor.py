@@ -35,8 +35,8 @@ def run() -> int:
     if problem := availability.device_problem():
         print_lines([f"cupy backend: not usable. {problem}", "cuda backend: not usable either."])
         return 0
-    checks = {"device": _device, "kernels": _kernels, "k-means": partial(_kmeans, "cupy")}
-    works = _report("cupy", checks)
+    own_kmeans = partial(_kmeans, "cupy")
+    works = _report("cupy", {"device": _device, "kernels": _kernels, "k-means": own_kmeans})
     if problem := availability.cuml_problem():
         print_lines([f"cuda backend: not usable. {problem}"])
         return int(not works)

@@ -30,6 +30,7 @@ _RESAMPLER_FLAGS = {
     "stratify": "stratify",
 }
 _RESAMPLERS: dict[str, Callable[..., Any]] = {
+    "auto": Bootstrap,
     "bootstrap": Bootstrap,
     "subsample": Subsample,
     "jitter": Jitter,
@@ -76,12 +77,16 @@ def method_defaults(flags: Flags) -> dict[str, Any]:
 
 def mean_the_same(flag: str, first: Any, second: Any) -> bool:
     """A size of 0.8 is one of .80, but 1 is a number of rows and 1.0 a share."""
+    if flag == "resampler":
+        return _RESAMPLERS.get(first) is _RESAMPLERS.get(second)
     if flag not in ("size", "features") or first is None or second is None:
         return bool(first == second)
     return len({repr(_number_or_share(flag, str(text))) for text in (first, second)}) == 1
 
 
-def n_clusters(flags: Flags) -> int:
+def n_clusters(flags: Flags) -> int | None:
+    if flags.get("reference"):
+        return flags["k"]
     if flags["k"] is None and not flags["example"] and flags["clusterer"] in CLUSTERERS:
         raise click.UsageError("Say how many clusters to form, for example -k 3.")
     return flags["k"] or EXAMPLE_CLUSTERS

@@ -13,6 +13,7 @@ import click
 import numpy as np
 import pandas as pd
 
+from gpustab._analysis.headline import Basis
 from gpustab._cli.reporting import invocation
 from gpustab._cli.saved import is_saved_ensemble
 from gpustab._files.dataset import Dataset
@@ -100,6 +101,10 @@ def print_lines(lines: Iterable[str]) -> None:
 
 def table_lines(table: pd.DataFrame) -> list[str]:
     return table.reset_index().to_string(index=False, float_format="{:.3f}".format).splitlines()
+
+
+def result_lines(table: pd.DataFrame, figures: str, basis: Basis) -> list[str]:
+    return ["", *basis.before, *table_lines(table), "", figures, *basis.after]
 
 
 def data_summary(dataset: Dataset) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from gpustab._cli.loading import Flags, load
 from gpustab._cli.reporting import report_file
 from gpustab._cli.scheduler import connected
 from gpustab._files.dataset import Dataset
+from gpustab._selection.request import DEFAULT_CANDIDATES
 from gpustab._selection.select import select_k
 
 # Items x features x the sum of the candidates, up to which k-means' null test takes seconds.
@@ -16,7 +17,7 @@ _CHEAP_NULL_TEST = 500_000
 
 
 def run(flags: Flags) -> None:
-    ks = _candidates(flags["k"])
+    ks = None if flags["k"] is None else _candidates(flags["k"])
     if saved.is_saved_ensemble(flags["file"]):
         raise click.UsageError(
             "A saved ensemble holds one k, so there is none to choose. Give the data; with "
@@ -44,11 +45,12 @@ def run(flags: Flags) -> None:
         "runner_up": selection.runner_up,
         "null_test": null_test,
         "p_value": selection.p_value,
+        "left_out_k": selection.left_out,
         "choices": selection.choices,
         "scores": selection.scores.to_dict(),
         "standard_errors": selection.standard_errors.to_dict(),
     }
-    lines = ["", *output.table_lines(selection.scores), "", f"{selection._headline()}."]
+    lines = ["", *output.table_lines(selection.scores), "", selection._headline()]
     lines += [f"{name} chooses {k}." for name, k in list(selection.choices.items())[1:]]
     if not null_test:
         lines.append("The test for no clusters at all was not run; --null-test runs it.")
@@ -82,5 +84,6 @@ def _candidates(text: str) -> list[int]:
     return ks
 
 
-def _is_cheap(flags: Flags, dataset: Dataset, ks: list[int]) -> bool:
-    return flags["clusterer"] == "kmeans" and dataset.features.size * sum(ks) <= _CHEAP_NULL_TEST
+def _is_cheap(flags: Flags, dataset: Dataset, ks: list[int] | None) -> bool:
+    work = dataset.features.size * sum(ks or DEFAULT_CANDIDATES)
+    return flags["clusterer"] == "kmeans" and work <= _CHEAP_NULL_TEST

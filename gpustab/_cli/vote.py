@@ -43,7 +43,7 @@ def run(flags: Flags) -> None:
     if votes.cluster_names is not None:
         summary["cluster_names"] = [str(name) for name in votes.cluster_names]
         table.insert(0, "name", summary["cluster_names"])
-    lines = ["", *output.table_lines(table), "", f"{votes._headline()}."]
+    lines = output.result_lines(table, f"{votes._figures()}.", votes._basis)
     if dataset.classes is not None:
         summary["purity"] = purity(
             votes.labels, encode_classes("y", dataset.classes, len(votes.labels))

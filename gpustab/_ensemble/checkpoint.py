@@ -4,6 +4,7 @@ Every file is written whole or not at all, and damaged results are simply comput
 """
 
 import os
+import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -12,8 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from gpustab._ensemble.identity import differences, doubt_about, identity_of
+from gpustab._ensemble.identity import RUN_NAME, differences, identity_of, migrated
 from gpustab._ensemble.job import BATCH_ARRAYS, Batch, Job
+from gpustab._ensemble.places import Local, Remote
+from gpustab._ensemble.proof import Claim, claims_of_batches, prove
 from gpustab._ensemble.storage import check_labels
 from gpustab._runtime.archive import DamagedFileError, read_archive, write_archive
 from gpustab._runtime.errors import warn
@@ -26,18 +29,38 @@ _MAX_WAITING_BYTES = 2**26
 
 
 class Checkpoint:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, needs_proof: bool) -> None:
+        self.folder, self.needs_proof = folder, needs_proof
         self._waiting: list[Batch] = []
         self._opened = self._written = time.monotonic()
 
-    def remember(self, name: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
-        path = self.folder / f"{name}.npz"
+    def remember(
+        self,
+        name: str,
+        compute: Callable[[], np.ndarray],
+        claims_of: Callable[[np.ndarray], list[Claim]],
+    ) -> np.ndarray:
+        path, values = self.folder / f"{name}.npz", None
         with _if_sound(), read_archive(path, "checkpoint array") as (_, arrays):
-            return arrays["values"]
-        values = compute()
-        self._write(path, "checkpoint array", {}, {"values": values})
+            values = arrays["values"]
+        if values is None:
+            values = compute()
+            self._write(path, "checkpoint array", {}, {"values": values})
+        elif self.needs_proof:
+            prove(self.folder, claims_of(values))
         return values
+
+    def prove_replicates(self, place: Local | Remote) -> None:
+        """Refuse if the place's clusterer did not make them."""
+
+        def batches() -> Iterator[Batch]:
+            start = 0
+            while batch := self._read_batch(start, place.job.n_items):
+                yield batch
+                start = batch.replicates.stop
+
+        if self.needs_proof:
+            prove(self.folder, claims_of_batches(place, batches()))
 
     def finished_batches(
         self, n_replicates: int, n_items: int, mend: Callable[[Batch], Batch]
@@ -119,46 +142,82 @@ def _if_sound() -> Iterator[None]:
 
 @contextmanager
 def open_checkpoint(
-    path: Any, purpose: str, job: Job, adopt_seed: bool
+    path: Any, purpose: str, job: Job, adopt_seed: bool, run_name: str | None
 ) -> Iterator[tuple[Checkpoint | None, Job]]:
-    """Lock the folder. With ``adopt_seed``, the job comes back with the seed that it holds."""
+    """Lock the folder, and give the job as it continues. With ``adopt_seed``, that is on its seed."""
+    if not isinstance(run_name, str | None):
+        raise TypeError(f"run_name must be text, got {run_name!r}")
     if path is None:
         yield None, job
         return
-    import filelock
-
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a folder, got {path!r}")
-    folder, identity = Path(path), {"purpose": purpose} | identity_of(job)
-    _stored_identity(folder, identity, adopt_seed)  # Refuse before the lock file is touched.
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / _LOCK)
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
+    folder = Path(path)
+    stored = found = _stored_identity(folder)
+    if stored is not None:
+        stored, job = migrated(stored, job)
+        job = job._replace(seed=int(stored["seed"])) if adopt_seed else job
+    identity = {"purpose": purpose} | identity_of(job, run_name)
+    if different := differences(stored or {}, identity):
         raise ValueError(
-            f"The checkpoint {folder} is in use by another run. Wait for it, or name another folder."
-        ) from None
-    checkpoint = Checkpoint(folder)
+            f"The checkpoint {folder} is of a run that differs in: {', '.join(different)}. "
+            "Repeat that run's settings, or name another folder."
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+    checkpoint = Checkpoint(folder, job.method.runs_users_code and run_name is None)
+    with _locked(folder):
+        if _stored_identity(folder) != found:
+            raise _in_use(folder)
+        if found is None or found.get(RUN_NAME) != run_name:
+            header = {"identity": found | {RUN_NAME: run_name} if found else identity}
+            checkpoint._write(folder / _MANIFEST, "checkpoint", header, {})
+        try:
+            yield checkpoint, job
+            checkpoint.flush()
+        finally:
+            with suppress(OSError):  # An error that is already on its way matters more.
+                checkpoint.flush()
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Some network file systems have no locks. Twin runs there write equal pieces, each whole."""
+    import filelock
+
+    if not _has_locks(folder):
+        yield
+        return
     try:
-        if (stored := _stored_identity(folder, identity, adopt_seed)) is None:
-            checkpoint._write(folder / _MANIFEST, "checkpoint", {"identity": identity}, {})
-        elif doubt := doubt_about(stored, identity, job):
-            warn(f"The checkpoint {folder} {doubt}.")
+        lock = filelock.FileLock(folder / _LOCK).acquire(blocking=False)
+    except filelock.Timeout:
+        raise _in_use(folder) from None
+    with lock:
         for draft in folder.glob(_DRAFTS):
             draft.unlink()
-        yield checkpoint, job if stored is None else job._replace(seed=int(stored["seed"]))
-        checkpoint.flush()
-    finally:
-        with suppress(OSError):  # An error that is already on its way matters more.
-            checkpoint.flush()
-        lock.release()
+        yield
 
 
-def _stored_identity(
-    folder: Path, identity: dict[str, Any], adopt_seed: bool
-) -> dict[str, Any] | None:
-    """None if no run has begun in the folder; an error if another one has."""
+def _has_locks(folder: Path) -> bool:
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with open(folder / _LOCK, "a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+    return True
+
+
+def _in_use(folder: Path) -> ValueError:
+    return ValueError(
+        f"The checkpoint {folder} is in use by another run. Wait for it, or name another folder."
+    )
+
+
+def _stored_identity(folder: Path) -> dict[str, Any] | None:
+    """None if no run has begun in the folder."""
     if not (folder / _MANIFEST).exists():
         if any(folder.glob("replicates-*.npz")):
             raise _without_manifest(folder, "missing")
@@ -170,16 +229,9 @@ def _stored_identity(
         return None
     try:
         with read_archive(folder / _MANIFEST, "checkpoint") as (header, _):
-            stored, seed = dict(header["identity"]), int(header["identity"]["seed"])
+            return dict(header["identity"], seed=int(header["identity"]["seed"]))
     except DamagedFileError as error:
         raise _without_manifest(folder, "cut short or damaged") from error
-    own = identity | ({"seed": seed} if adopt_seed else {})
-    if different := differences(stored, own):
-        raise ValueError(
-            f"The checkpoint {folder} is of a run that differs in: {', '.join(different)}. "
-            "Repeat that run's settings, or name another folder."
-        )
-    return stored
 
 
 def _without_manifest(folder: Path, fault: str) -> DamagedFileError:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpustab._ensemble.job import ATTEMPTS, Batch
-from gpustab._runtime.errors import warn
+from gpustab._runtime.errors import failed_fit, warn
 from gpustab._runtime.labels import label_dtype
 from gpustab._runtime.memory import require_memory
 
@@ -27,7 +27,7 @@ class Failures:
         self.n_failed_fits += int(batch.attempts.sum())
         self.error = batch.error or self.error
         if decides and not kept[:n_missing].any():
-            raise self.error or ValueError("Every fit of the first replicates failed")
+            raise failed_fit(self.error or ValueError("Every fit of the first replicates failed"))
         return kept
 
     def report(self) -> None:

@@ -22,7 +22,7 @@ from gpustab._methods.protocol import Samples
 from gpustab._runtime.checks import check_count
 from gpustab._runtime.data import as_matrix, item_names
 from gpustab._runtime.errors import warn
-from gpustab._runtime.labels import as_vector, members_of_clusters, warn_if_reordered
+from gpustab._runtime.labels import aligned, as_vector, members_of_clusters
 from gpustab._runtime.memory import require_memory
 from gpustab._runtime.progress import progress_bar
 
@@ -62,7 +62,7 @@ def sample_pairs(
     population: Any,
     y: Any = None,
     reference: Any = None,
-    clusterer: Any = "kmeans",
+    clusterer: Any = None,
     n_samples: int = 100,
     n_jobs: int | None = -1,
     progress: bool | None = None,
@@ -89,6 +89,7 @@ def sample_pairs(
         X,
         n_clusters,
         y=y,
+        reference=reference,
         clusterer=clusterer,
         resampler="bootstrap",
         n_replicates=n_samples,
@@ -103,9 +104,9 @@ def sample_pairs(
     require_memory(
         _BYTES_PER_PAIR * n_items**2, f"The pairs of {n_items:,} items", "Use fit_ensemble."
     )
-    warn_if_reordered("reference", reference, item_names(X))
+    y = aligned("y", y, item_names(X))
     place = Local(job)
-    labels, cluster_names = fit_reference(place, reference)
+    labels, cluster_names, agreement = fit_reference(place)
     work = _PairFits(
         place.runner, _as_sampler(population, y is not None, job.problem.columns), y, labels
     )
@@ -135,7 +136,9 @@ def sample_pairs(
         reference=labels,
         cluster_names=np.arange(labels.max() + 1) if cluster_names is None else cluster_names,
         item_names=item_names(X),
-        settings=describe_job(job) | {"resampler": "population", "n_samples": n_samples},
+        settings=describe_job(job)
+        | agreement
+        | {"resampler": "population", "n_samples": n_samples},
     )
 
 
@@ -143,8 +146,6 @@ def _as_sampler(population: Any, has_classes: bool, columns: Any) -> Sampler:
     if callable(population):
         return population
     rows, classes = _split_classes(population, has_classes, columns)
-    if classes is not None and pd.isna(classes).any():
-        warn("Rows of population with no class are fitted as one more class. Leave them out.")
 
     def draw(n_rows: int, generator: np.random.Generator) -> Any:
         chosen = generator.integers(len(rows), size=n_rows)
@@ -162,7 +163,15 @@ def _split_classes(
     is_named = isinstance(table, pd.DataFrame) and table.columns.is_unique
     ordered = table[columns] if is_named and set(table) == set(columns or ()) else table
     rows = as_matrix(ordered, "population")
-    return rows, as_vector("population's classes", sample[1], len(rows)) if has_classes else None
+    if not has_classes:
+        return rows, None
+    name = "population's classes"
+    classes = as_vector(name, aligned(name, sample[1], item_names(table)), len(rows))
+    if (is_missing := pd.isna(classes)).any():
+        raise ValueError(
+            f"Row {is_missing.argmax()} of population has no class. Leave such rows out."
+        )
+    return rows, classes
 
 
 class _PairFits:

@@ -16,6 +16,9 @@ from gpustab._runtime.labels import pack_drawn
 from gpustab._runtime.memory import require_memory
 from gpustab._runtime.threads import count_threads
 
+UNDRAWN_FAULT = "undrawn_fault"
+"""The setting that says why the undrawn items could not be labelled."""
+
 
 def _read_only(array: np.ndarray) -> np.ndarray:
     view = array.view()
@@ -43,7 +46,8 @@ class Ensemble:
         The row names of a DataFrame.
     settings : dict
         What is needed to repeat the run: seed, clusterer, resampler, backend and version. Also
-        ``n_failed_fits``, and ``n_dropped``: the replicates that failed on every retry.
+        ``n_failed_fits``, and ``n_dropped``: the replicates that failed on every retry. Given
+        your own reference, ``reference_agreement`` is its adjusted Rand index with the clusterer's fit.
     """
 
     def __init__(
@@ -108,7 +112,7 @@ class Ensemble:
         Undrawn items are labelled first, if that was put off. ``n_jobs`` cores compress the file.
         """
         n_threads = count_threads(n_jobs)
-        parts = self.labels, self._drawn_bits, self._reference, self._numbers
+        parts = self._finished_labels(), self._drawn_bits, self._reference, self._numbers
         stored = Stored(*parts, self.cluster_names, self.item_names, self.settings, self._source)
         write_ensemble(Path(path), stored, n_threads)
 
@@ -132,6 +136,15 @@ class Ensemble:
 
     @property
     def labels(self) -> np.ndarray:
+        labels = self._finished_labels()
+        if fault := self.settings.get(UNDRAWN_FAULT):
+            raise ValueError(
+                f"The undrawn items have no labels, because {fault}. Fit with label_undrawn=True, "
+                "or use the drawn items alone, as find_cores and vote(predict=False) do."
+            )
+        return labels
+
+    def _finished_labels(self) -> np.ndarray:
         if self._labeller is not None:
             self._labeller(self)
             self._labeller = None
@@ -169,7 +182,7 @@ class Ensemble:
 
     def __getstate__(self) -> dict[str, Any]:
         # The labeller holds the data and the user's clusterer, which may not pickle.
-        return {**self.__dict__, "_labels": self.labels, "_labeller": None}
+        return {**self.__dict__, "_labels": self._finished_labels(), "_labeller": None}
 
     def __repr__(self) -> str:
         return (

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,19 @@ import numpy as np
 from gpustab._ensemble.checkpoint import Checkpoint, open_checkpoint
 from gpustab._ensemble.collector import Collector
 from gpustab._ensemble.ensemble import Ensemble
-from gpustab._ensemble.foreign import read_reference
-from gpustab._ensemble.job import Batch, Job, joined_backends, plan_job
+from gpustab._ensemble.job import Batch, Job, Runner, joined_backends, plan_job
 from gpustab._ensemble.mending import Mender
 from gpustab._ensemble.places import Local, Remote, place_for
+from gpustab._ensemble.proof import Claim
 from gpustab._ensemble.storage import check_reference
 from gpustab._ensemble.undrawn import Snapshot, put_off_labelling
 from gpustab._runtime.data import item_names
-from gpustab._runtime.errors import warn
-from gpustab._runtime.labels import warn_if_reordered
+from gpustab._runtime.errors import is_failed_fit, warn
+from gpustab._runtime.labels import triviality
 from gpustab._runtime.progress import progress_bar
 from gpustab._version import __version__
+
+_AGREEMENT = "reference_agreement"
 
 
 def fit_ensemble(
@@ -29,14 +32,15 @@ def fit_ensemble(
     y: Any = None,
     groups: Any = None,
     reference: Any = None,
-    clusterer: Any = "kmeans",
-    resampler: Any = "bootstrap",
+    clusterer: Any = None,
+    resampler: Any = "auto",
     n_replicates: int = 1000,
     label_undrawn: bool = False,
     backend: str = "auto",
     n_jobs: int | None = -1,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
+    run_name: str | None = None,
     client: Any = None,
     random_state: Any = None,
 ) -> Ensemble:
@@ -47,18 +51,21 @@ def fit_ensemble(
     X : (n, d) array-like, DataFrame, sparse matrix, CuPy array or cuDF frame
         A row per item. It is neither scaled nor changed.
     n_clusters : int, optional
-        Overrides the clusterer's own. A clusterer given by name needs it.
+        Overrides the clusterer's own. A clusterer given by name needs it, or a ``reference``.
     y : (n,) array-like, optional
         Known classes, for a classifier or a stratified resampler.
     groups : (n,) array-like, optional
         Items of one group, such as repeated measures of a subject, are drawn together.
     reference : (n,) array-like, optional
-        Your own clustering of the full data, whose cores are sought; -1 is noise.
+        Your own clustering of the full data, whose cores are sought; -1 is noise. Pass the method
+        that made it as ``clusterer``, unless that was k-means.
     clusterer : str, estimator or function
-        "kmeans", "hclust", "pam", "tkmeans", "tclust", "svm" or "random_forest"; an object from
-        `gpustab.clusterers`; a scikit-learn or cuML estimator or pipeline; or a function from rows
-        to labels, which also gets ``n_clusters`` and ``random_state`` if it has those parameters.
+        "kmeans" (the default), "hclust", "pam", "tkmeans", "tclust", "svm" or "random_forest"; an
+        object from `gpustab.clusterers`; a scikit-learn or cuML estimator or pipeline; or a function
+        from rows to labels, which also gets ``n_clusters`` and ``random_state`` if it has those
+        parameters.
     resampler : str or object from `gpustab.resamplers`
+        "auto" is the bootstrap where that suits the clusterer, and otherwise an 80% subsample.
     n_replicates : int
     label_undrawn : bool
         Label undrawn items now. Otherwise, unless it is nearly free, that waits until
@@ -73,7 +80,11 @@ def fit_ensemble(
         By default, long work shows a bar in terminals and notebooks only.
     checkpoint : path, optional
         A folder for finished replicates. The same call resumes from it, and a larger
-        ``n_replicates`` extends it. With no ``random_state``, its seed is used.
+        ``n_replicates`` extends it. With no ``random_state``, its seed is used. A clusterer of your
+        own must give a few of the stored replicates again.
+    run_name : str, optional
+        For a clusterer that does not repeat itself from a seed. By giving a checkpoint the same
+        name, you vouch that the clusterer is the same, and nothing is fitted to check it.
     client : distributed.Client, optional
         Fit on the workers of a Dask cluster, with the same result.
     random_state : int, Generator, RandomState or None
@@ -90,6 +101,7 @@ def fit_ensemble(
         n_clusters,
         y=y,
         groups=groups,
+        reference=reference,
         clusterer=clusterer,
         resampler=resampler,
         n_replicates=n_replicates,
@@ -99,15 +111,14 @@ def fit_ensemble(
         random_state=random_state,
         client=client,
     )
-    warn_if_reordered("reference", reference, item_names(X))
     return fit_job(
         job,
         job.demand.n_replicates,
         Snapshot(),
         names=item_names(X),
-        reference=reference,
         progress=progress,
         checkpoint=checkpoint,
+        run_name=run_name,
         may_adopt_seed=random_state is None,
         client=client,
     )
@@ -119,20 +130,22 @@ def fit_job(
     snapshot: Snapshot,
     *,
     names: Any,
-    reference: Any = None,
     progress: bool | None,
     checkpoint: str | os.PathLike | None,
+    run_name: str | None,
     may_adopt_seed: bool = False,
     client: Any,
 ) -> Ensemble:
     """`fit_ensemble`, once planned. Jobs on the same data may share a ``snapshot``."""
     collector = Collector(n_replicates, job.n_items, getattr(job.method, "n_clusters", 1))
     with (
-        open_checkpoint(checkpoint, "fit_ensemble", job, may_adopt_seed) as (store, job),
+        open_checkpoint(checkpoint, "fit_ensemble", job, may_adopt_seed, run_name) as (store, job),
         place_for(job, client, collector.n_bytes) as place,
         progress_bar(n_replicates, "Clustering replicates", progress) as advance,
     ):
-        reference, cluster_names = fit_reference(place, reference, store)
+        if store:
+            store.prove_replicates(place)
+        reference, cluster_names, agreement = fit_reference(place, store)
         mend = Mender(place, n_replicates)
         for batch in store.finished_batches(n_replicates, job.n_items, mend) if store else ():
             collector.add(batch)
@@ -153,6 +166,7 @@ def fit_job(
         _cluster_names=cluster_names,
         _item_names=names,
         _settings=describe_job(job, collector.backends)
+        | agreement
         | {
             "n_dropped": collector.failures.n_dropped,
             "n_failed_fits": collector.failures.n_failed_fits,
@@ -176,19 +190,46 @@ def describe_job(job: Job, backends: Iterable[str] = ()) -> dict[str, Any]:
 
 
 def fit_reference(
-    place: Local | Remote, supplied: Any, checkpoint: Checkpoint | None = None
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The reference labels, and their names if the user supplied them."""
+    place: Local | Remote, checkpoint: Checkpoint | None = None
+) -> tuple[np.ndarray, np.ndarray | None, dict[str, float]]:
+    """The reference. If the user supplied it, also its names, and the setting of its agreement."""
     job = place.job
-    if supplied is not None:
-        return read_reference(supplied, job.n_items)
+    if job.reference is not None:
+        return *job.reference, _agreement(place, job.reference.labels, checkpoint)
     if not job.method.fits_full_data(job.problem):
         warn(
             f"{job.n_items:,} items are too many to cluster at once by distances, so the reference "
             f"was fitted on {job.problem.sample_size:,} of them and extended to the rest."
         )
+    return _own_fit(place, checkpoint), None, {}
+
+
+def _own_fit(place: Local | Remote, checkpoint: Checkpoint | None) -> np.ndarray:
+    fit = partial(place.once, Runner.reference)
     if checkpoint is None:
-        return place.reference(), None
-    labels = checkpoint.remember("reference", place.reference)
-    check_reference(labels, job.n_items)
-    return labels, None
+        return fit()
+    labels = checkpoint.remember("reference", fit, lambda stored: [Claim(stored, fit)])
+    check_reference(labels, place.job.n_items)
+    return labels
+
+
+def _agreement(
+    place: Local | Remote, reference: np.ndarray, checkpoint: Checkpoint | None
+) -> dict[str, float]:
+    """The adjusted Rand index of the clusterer's own fit, in which noise is one more cluster."""
+    if triviality(reference):
+        return {}
+    from sklearn.metrics import adjusted_rand_score
+
+    # Small resamples are chosen where a fit of all the items would cost too much.
+    if 2 * place.job.problem.sample_size > place.job.n_items:
+        try:
+            return {_AGREEMENT: adjusted_rand_score(reference, _own_fit(place, checkpoint))}
+        except Exception as error:
+            if not is_failed_fit(error):
+                raise
+    first: list[Batch] = []
+    place.run(range(1), first.append)
+    if not len(drawn := np.unpackbits(first[0].drawn_bits[0], bitorder="little").nonzero()[0]):
+        return {}
+    return {_AGREEMENT: adjusted_rand_score(reference[drawn], first[0].labels[0, drawn])}

@@ -1,25 +1,29 @@
 """Reads labels that another tool made."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gpustab._runtime.data import on_host
-from gpustab._runtime.labels import NOISE, as_vector, encode_labels, label_dtype, warn_if_reordered
+from gpustab._runtime.labels import NOISE, aligned, as_vector, encode_labels, label_dtype
 
 _REFERENCE_CANDIDATES = 15
 
 
+class Reference(NamedTuple):
+    labels: np.ndarray
+    cluster_names: np.ndarray
+
+
 def lined_up(labels: Any, reference: Any) -> Any:
-    """The labels on the host. Series that differ in their index become one table, by name."""
+    """The labels on the host. Series become one table, matched by name."""
     labels = _rows_on_host(labels)
     runs = labels if isinstance(labels, list) else ()
     if not runs or not all(isinstance(run, pd.Series) for run in runs):
         return labels
     if all(run.index.equals(runs[0].index) for run in runs):
-        warn_if_reordered("reference", reference, runs[0].index)
-        return labels
+        return pd.concat(runs, axis=1).T
     # A bootstrap sample names some items twice.
     table = pd.concat([run[~run.index.duplicated()] for run in runs], axis=1, sort=True).T
     if isinstance(reference, pd.Series) and table.columns.isin(reference.index).all():
@@ -32,9 +36,9 @@ def read_foreign_labels(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
     """Return label codes, the drawn mask, the reference and its clusters' names."""
     if isinstance(labels, pd.DataFrame):
-        warn_if_reordered("reference", reference, labels.columns)
+        reference = aligned("reference", reference, labels.columns)
         if isinstance(in_bag, pd.DataFrame):
-            warn_if_reordered("in_bag", in_bag.iloc[:0].T, labels.columns)
+            in_bag = aligned("in_bag", in_bag.T, labels.columns).T
     table = _as_table(labels)
     missing = pd.isna(table)
     drawn = ~missing if in_bag is None else _as_drawn(in_bag, table.shape)
@@ -50,8 +54,8 @@ def read_foreign_labels(
     return codes, drawn, *read_reference(reference, table.shape[1])
 
 
-def read_reference(reference: Any, n_items: int) -> tuple[np.ndarray, np.ndarray]:
-    return encode_labels(as_vector("reference", reference, n_items))
+def read_reference(reference: Any, n_items: int) -> Reference:
+    return Reference(*encode_labels(as_vector("reference", reference, n_items)))
 
 
 def _rows_on_host(table: Any) -> Any:

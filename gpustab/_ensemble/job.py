@@ -14,20 +14,22 @@ from gpustab._backends.auto import cpu_if_gpu_fails
 from gpustab._backends.bootstrap import bootstraps_of
 from gpustab._backends.cuda.availability import DeviceError
 from gpustab._backends.protocol import Backend
+from gpustab._ensemble.foreign import Reference, read_reference
+from gpustab._ensemble.judging import method_for
 from gpustab._methods import get_method
-from gpustab._methods.distances import check_no_gaps, warn_if_taken_for_features
+from gpustab._methods.distances import check_no_gaps, check_not_taken_for_features
 from gpustab._methods.kmeans import DeviceKMeansFitter
 from gpustab._methods.protocol import Demand, Fits, Method, Problem, Samples
 from gpustab._runtime.checks import check_count, check_seed
 from gpustab._runtime.data import as_matrix, column_names, is_on_device, item_names
-from gpustab._runtime.errors import portable, warn
+from gpustab._runtime.errors import failed_fit, portable, warn
 from gpustab._runtime.extras import cluster_tools
 from gpustab._runtime.labels import (
+    aligned,
     encode_classes,
     label_dtype,
     number_by_first_item,
     pack_drawn,
-    warn_if_reordered,
 )
 from gpustab._runtime.threads import count_threads
 from gpustab.resamplers import Bootstrap, _get_resampler, _Resampler, _Units
@@ -47,6 +49,10 @@ class Job(NamedTuple):
     label_all: bool
     asked_backend: str
     demand: Demand
+    chose_resampler: bool
+    """Whether "auto" did."""
+    reference: Reference | None
+    """The user's own."""
 
     @property
     def n_items(self) -> int:
@@ -66,8 +72,15 @@ class Job(NamedTuple):
         """For another number of clusters, on the same checked data and the same backend."""
         method = get_method(clusterer, n_clusters)
         method.check(self.problem)
-        _warn_if_too_small(self.problem.sample_size, n_clusters)
+        _check_large_enough(self.problem.sample_size, n_clusters)
         return self._replace(method=method)
+
+    def with_resampler(self, resampler: _Resampler) -> "Job":
+        """Another that draws the same units, and alters no value."""
+        problem = self.problem._replace(
+            sample_size=resampler._sample_size(self.units, self.n_items)
+        )
+        return self._replace(problem=problem, resampler=resampler)
 
     def lightly_prepared(self) -> "Job":
         """For data that are fitted too seldom to repay a full preparation."""
@@ -102,6 +115,7 @@ def plan_job(
     *,
     y: Any = None,
     groups: Any = None,
+    reference: Any = None,
     clusterer: Any,
     resampler: Any,
     n_replicates: int,
@@ -117,12 +131,16 @@ def plan_job(
     ``ks`` are all the numbers of clusters that will be fitted, if there are several.
     """
     n_replicates = check_count("n_replicates", n_replicates)
-    method, scheme = get_method(clusterer, n_clusters), _get_resampler(resampler)
+    matrix, names = X if is_on_device(X) else as_matrix(X), item_names(X)
+    y, groups = aligned("y", y, names), aligned("groups", groups, names)
+    if reference is not None:
+        reference = read_reference(aligned("reference", reference, names), matrix.shape[0])
+    method = method_for(clusterer, n_clusters, reference, matrix)
+    scheme = _get_resampler(resampler, method.suits_bootstrap)
     seed, n_threads = check_seed(random_state), count_threads(n_jobs)
     asked_backend, backend = backend, local_backend_name(backend, client is not None)
     if client is not None:
         cluster_tools(client)
-    matrix = X if is_on_device(X) else as_matrix(X)
     check_no_gaps(method, X, matrix)
     alters_values = scheme._alters_values(matrix.shape[-1])
     takes_noise = method.takes_similarities or method.is_pipeline
@@ -142,8 +160,6 @@ def plan_job(
     if is_on_device(X):  # Values are altered on the host, where every backend sees the same noise.
         matrix = as_matrix(X) if alters_values else _accepted(X, engine, backend == "auto")
     n_items = matrix.shape[0]
-    warn_if_reordered("y", y, item_names(X))
-    warn_if_reordered("groups", groups, item_names(X))
     classes = None if y is None else encode_classes("y", y, n_items)
     group_of_item = None if groups is None else encode_classes("groups", groups, n_items)
     units = scheme._units(n_items, group_of_item, classes)
@@ -159,16 +175,23 @@ def plan_job(
     )
     method.check(problem)
     if not is_on_device(matrix):
-        warn_if_taken_for_features(method, matrix)
-    if alters_values or scheme._varies_rows(units):
-        _warn_if_too_small(problem.sample_size, getattr(method, "n_clusters", n_clusters))
-    else:
-        warn(
-            "Every replicate gets the same data, so only the clusterer's own randomness is measured. "
-            "Draw a smaller part; with groups or stratify, there must be several to choose from."
-        )
+        check_not_taken_for_features(method, matrix)
+    _check_large_enough(problem.sample_size, getattr(method, "n_clusters", n_clusters))
+    if not (alters_values or scheme._varies_rows(units)):
+        _check_sameness_is_meant(units)
     label_all = label_undrawn or method.always_labels_all or getattr(scheme, "out_of_bag", False)
-    return Job(problem, units, method, scheme, seed, label_all, asked_backend, demand)
+    return Job(
+        problem,
+        units,
+        method,
+        scheme,
+        seed,
+        label_all,
+        asked_backend,
+        demand,
+        resampler == "auto",
+        reference,
+    )
 
 
 def _accepted(X: Any, backend: Backend, may_leave_gpu: bool) -> Any:
@@ -179,9 +202,18 @@ def _accepted(X: Any, backend: Backend, may_leave_gpu: bool) -> Any:
     return as_matrix(X)
 
 
-def _warn_if_too_small(sample_size: int, n_clusters: int | None) -> None:
+def _check_sameness_is_meant(units: _Units) -> None:
+    if units.unit_of_item is not None or units.strata is not None:
+        raise ValueError(
+            "Every replicate would get the same data, since the groups or classes leave nothing to "
+            "choose from. Draw a smaller part, use smaller groups, or do not stratify."
+        )
+    warn("Every replicate gets the same data, so only the clusterer's own randomness is measured.")
+
+
+def _check_large_enough(sample_size: int, n_clusters: int | None) -> None:
     if sample_size < (n_clusters or 0):
-        warn(
+        raise ValueError(
             f"A resample has {sample_size} item(s), too few for {n_clusters} clusters. "
             "A whole size is a number of items; for a share, give a float such as 0.8 or 1.0."
         )
@@ -206,7 +238,14 @@ class Runner:
             labels = self.fitter.fit(Samples([counts], [seed], not counts.all()))[0]
             if not isinstance(labels, Exception):
                 return number_by_first_item(labels)
-        raise labels  # type: ignore[misc]
+        raise failed_fit(labels)  # type: ignore[arg-type]
+
+    def refit(self, replicate: int, attempt: int) -> np.ndarray:
+        """The labels of one attempt."""
+        labels = self._attempt([replicate], attempt)[0][0]
+        if isinstance(labels, Exception):
+            raise failed_fit(labels)
+        return labels
 
     def run(self, replicates: range) -> Batch:
         fits, drawn = self._attempt(replicates, 0)

@@ -36,8 +36,8 @@ class Local:
     def runner(self) -> Runner:
         return Runner(self.job)
 
-    def reference(self) -> np.ndarray:
-        return run_once(self.runner.parallelism, self.runner.reference)
+    def once(self, fit: Callable[[Runner], np.ndarray]) -> np.ndarray:
+        return run_once(self.runner.parallelism, partial(fit, self.runner))
 
     def run(self, replicates: range, consume: Callable[[Batch], None]) -> None:
         if not replicates:
@@ -53,8 +53,8 @@ class Remote:
     def __init__(self, job: Job, client: Any, shipment: str) -> None:
         self.job, self.client, self.shipment = job, client, shipment
 
-    def reference(self) -> np.ndarray:
-        return self.client.submit(_fit_reference, self.shipment, pure=False).result()
+    def once(self, fit: Callable[[Runner], np.ndarray]) -> np.ndarray:
+        return self.client.submit(_fit_once, self.shipment, fit, pure=False).result()
 
     def run(self, replicates: range, consume: Callable[[Batch], None]) -> None:
         tools = cluster_tools(self.client)
@@ -126,9 +126,9 @@ def _worker_runner(shipment: str) -> Iterator[Runner]:
         yield runner
 
 
-def _fit_reference(shipment: str) -> np.ndarray:
+def _fit_once(shipment: str, fit: Callable[[Runner], np.ndarray]) -> np.ndarray:
     with _worker_runner(shipment) as runner:
-        return runner.reference()
+        return fit(runner)
 
 
 def _fit_replicates(shipment: str, replicates: range) -> list[Batch]:

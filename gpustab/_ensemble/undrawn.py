@@ -1,15 +1,13 @@
 """Labels the undrawn items of an ensemble whose fit put that off."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
-from gpustab._ensemble.ensemble import Ensemble
+from gpustab._ensemble.ensemble import UNDRAWN_FAULT, Ensemble
 from gpustab._ensemble.job import Batch, Job
 from gpustab._ensemble.places import Local
 from gpustab._methods.distances import Distances
-from gpustab._runtime.errors import warn
 from gpustab._runtime.labels import NOISE, contingency
 from gpustab._runtime.memory import has_room, threads_that_fit
 from gpustab._runtime.progress import progress_bar
@@ -50,35 +48,34 @@ def put_off_labelling(
 def _fill_undrawn(job: Job, n_replicates: int, progress: bool | None, ensemble: Ensemble) -> None:
     alters_values = job.resampler._alters_values(job.problem.X.shape[1])
     if job.method.labels_undrawn_by_distance and not alters_values:
-        _by_distance(job, range(ensemble.n_replicates), progress, ensemble)
-    elif failed := _by_refitting(job, n_replicates, progress, ensemble):
-        warn(
-            f"The clusterer failed to label the undrawn items of {len(failed):,} replicates, so "
-            "there they follow the nearest drawn item. label_undrawn=True draws such replicates again."
-        )
-        _by_distance(job, failed, progress, ensemble)
+        _by_distance(job, progress, ensemble)
+    elif fault := _by_refitting(job, n_replicates, progress, ensemble):
+        ensemble.settings[UNDRAWN_FAULT] = fault
 
 
-def _by_distance(job: Job, rows: Sequence[int], progress: bool | None, ensemble: Ensemble) -> None:
+def _by_distance(job: Job, progress: bool | None, ensemble: Ensemble) -> None:
     distances = Distances(job.problem.X, "euclidean", keep_all=False)
-    with progress_bar(len(rows), "Labelling undrawn items", progress) as advance:
+    with progress_bar(ensemble.n_replicates, "Labelling undrawn items", progress) as advance:
         map_threads(
             lambda row: distances.fill_undrawn(ensemble._labels[row], ensemble._drawn(row)),
-            rows,
+            range(ensemble.n_replicates),
             threads_that_fit(job.problem.n_threads, job.thread_bytes()),
             lambda _: advance(1),
         )
 
 
+class _Unlabelled(Exception):
+    pass
+
+
 def _by_refitting(
     job: Job, n_replicates: int, progress: bool | None, ensemble: Ensemble
-) -> list[int]:
-    """Fit each replicate again from its seed, and return the rows where that failed.
+) -> str | None:
+    """Fit each replicate again from its seed. If that does not repeat it, return why.
 
     Keeping the models could take gigabytes.
     """
     row_of = {number: row for row, number in enumerate(ensemble._numbers.tolist())}
-    moved_shares, failed = [], []
     with progress_bar(n_replicates, "Labelling undrawn items", progress) as advance:
 
         def fill(batch: Batch) -> None:
@@ -87,20 +84,21 @@ def _by_refitting(
             ):
                 if (row := row_of.get(number)) is None:
                     continue
-                if np.array_equal(bits, ensemble._drawn_bits[row]):
-                    moved_shares.append(_extend(ensemble._labels[row], ensemble._drawn(row), again))
-                else:  # It was retried on another resample.
-                    failed.append(row)
+                if not np.array_equal(bits, ensemble._drawn_bits[row]):  # It was retried.
+                    raise _Unlabelled(f"labelling them failed with {batch.error!r}")
+                share = _extend(ensemble._labels[row], ensemble._drawn(row), again)
+                if share > _MAX_MOVED_SHARE:
+                    raise _Unlabelled(
+                        f"a second fit of a replicate moved {share:.0%} of its drawn items. The "
+                        "clusterer has changed since, or ignores its seed"
+                    )
             advance(len(batch.replicates))
 
-        Local(job).run(range(n_replicates), fill)
-    if (share := np.mean(moved_shares or [0])) > _MAX_MOVED_SHARE:
-        warn(
-            f"Undrawn items were labelled by fitting each replicate again, and those fits put "
-            f"{share:.0%} of the drawn items in other clusters. The clusterer has changed since, or "
-            "ignores its seed. Fit with label_undrawn=True."
-        )
-    return failed
+        try:
+            Local(job).run(range(n_replicates), fill)
+        except _Unlabelled as fault:
+            return str(fault)
+    return None
 
 
 def _extend(labels: np.ndarray, drawn: np.ndarray, again: np.ndarray) -> float:

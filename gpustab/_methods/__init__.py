@@ -12,6 +12,7 @@ from gpustab._runtime.checks import check_choice
 
 
 def get_method(clusterer: Any, n_clusters: int | None) -> Method:
+    clusterer = "kmeans" if clusterer is None else clusterer
     if isinstance(clusterer, str):
         clusterer = Named(check_choice("clusterer", clusterer, CLUSTERERS | CLASSIFIERS))
     if isinstance(clusterer, type):

@@ -3,7 +3,7 @@
 import inspect
 import random
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -27,9 +27,22 @@ Predictor = Callable[[np.ndarray], Any]
 # A step's cost may grow with the square of its rows, and the replicates may have had far fewer.
 _MAX_SPACE_ROWS = 2000
 
+# Estimators, and steps before them, to which a repeated row is just a weight.
+_WEIGHING_CLUSTERERS = {
+    *("KMeans", "MiniBatchKMeans", "BisectingKMeans", "GaussianMixture", "BayesianGaussianMixture"),
+    *("Hierarchical", "PAM", "TClust", "TrimmedKMeans"),
+}
+_WEIGHING_PACKAGES = {"preprocessing", "decomposition", "feature_selection", "random_projection"}
+_WEIGHING_STEPS = {"Pipeline", "ColumnTransformer", "FeatureUnion", "SimpleImputer"}
+
 
 class Adapter(Method):
     parallelism: Parallelism = "processes"
+    suits_bootstrap = False
+
+    @property
+    def runs_users_code(self) -> bool:
+        return True
 
     def fit_rows(
         self, problem: Problem, rows: np.ndarray, seed: int
@@ -68,6 +81,11 @@ class Estimator(Adapter):
         ):
             self.parallelism = "serial"
         self.graph = _graph_of(self.last)
+        parts = [part for part in parameters.values() if hasattr(part, "fit")]
+        self.suits_bootstrap = self.classifies or (
+            _is_of(_WEIGHING_CLUSTERERS, self.last)
+            and all(part is self.last or _weighs_rows(part) for part in parts)
+        )
 
     def _set_n_clusters(self, n_clusters: int) -> None:
         own = self.last.get_params(deep=False)
@@ -102,16 +120,15 @@ class Estimator(Adapter):
             raise ValueError(f"connectivity must have shape {square}, got {self.graph.shape}")
 
     def fitted_space(self, X: Any, columns: Any, y: Any) -> Space | None:
-        """Where new rows are compared with those of ``X``. None if its steps cannot be fitted."""
+        """Where new rows are compared with those of ``X``."""
         if not (space := space_of(self._seeded(0), columns)):
             return None
         rows = as_matrix(X)
         sample = np.sort(np.random.default_rng(0).permutation(len(rows))[:_MAX_SPACE_ROWS])
         classes = encode_classes("y", y, len(rows))[sample] if self.classifies else None
-        with suppress(Exception), _seeded_globally(0):
+        with _seeded_globally(0):
             space.fit(rows[sample], classes)
-            return space
-        return None
+        return space
 
     def _seeded(self, seed: int) -> Any:
         # Seeds stay under 2**31, which is all that some libraries accept.
@@ -154,6 +171,23 @@ class Estimator(Adapter):
     def __repr__(self) -> str:
         with config_context(print_changed_only=True):
             return " ".join(repr(self.estimator).split())
+
+
+class Classifier(Estimator):
+    """One that has a name here, and so does only what its settings say."""
+
+    @property
+    def runs_users_code(self) -> bool:
+        return False
+
+
+def _is_of(kinds: set[str], step: Any) -> bool:
+    return any(kind.__name__ in kinds for kind in type(step).__mro__)
+
+
+def _weighs_rows(step: Any) -> bool:
+    is_known = not _WEIGHING_PACKAGES.isdisjoint(type(step).__module__.split("."))
+    return (is_known or _is_of(_WEIGHING_STEPS, step)) and not hasattr(step, "func")
 
 
 def _graph_of(step: Any) -> Any:

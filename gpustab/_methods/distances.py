@@ -11,7 +11,6 @@ from gpustab._methods.kmeans import check_enough_rows
 from gpustab._methods.protocol import Footprint, Method, Problem
 from gpustab._runtime.checks import check_count
 from gpustab._runtime.data import is_sparse
-from gpustab._runtime.errors import warn
 from gpustab._runtime.memory import require_memory
 from gpustab._runtime.threads import spans
 
@@ -63,7 +62,7 @@ def check_no_gaps(method: Method, given: Any, D: np.ndarray) -> None:
         )
 
 
-def warn_if_taken_for_features(method: Method, X: np.ndarray) -> None:
+def check_not_taken_for_features(method: Method, X: np.ndarray) -> None:
     if method.takes_distances or not _MIN_ITEMS_TO_RECOGNISE <= len(X) == X.shape[1]:
         return
     if np.isin(X[:_MIN_ITEMS_TO_RECOGNISE], (0, 1)).all():  # More likely the edges of a graph.
@@ -72,22 +71,22 @@ def warn_if_taken_for_features(method: Method, X: np.ndarray) -> None:
         check_distance_matrix(X)
     except ValueError:
         return
-    warn(
-        "X looks like a matrix of distances, but its columns are taken for features, and only its "
-        'rows are resampled. If it is one, use a clusterer with metric="precomputed", or '
-        "--distances in the command."
+    raise ValueError(
+        "X is a matrix of distances, but this clusterer would take its columns for features. Use "
+        'one with metric="precomputed", such as gpustab.clusterers.PAM(metric="precomputed"), or '
+        "--distances in the command. If they are meant as features, centre them first."
     )
 
 
-def _warn_if_metric_is_unfit(metric: Metric, X: np.ndarray) -> None:
+def _check_metric_fits(metric: Metric, X: np.ndarray) -> None:
     if metric == "dice" and not np.isin(X, (0, 1)).all():
-        warn('metric="dice" is for 0s and 1s, and may be negative on other values. Pass X > 0.')
+        raise ValueError('metric="dice" is for 0s and 1s only. Pass X > 0, and do not jitter it.')
     if metric == "mahalanobis" and 2 < len(X) <= X.shape[1] + 1:
         standardised = (X - X[0]) / _deviations_to_whiten(X)
         if np.linalg.matrix_rank(standardised) == len(X) - 1:
-            warn(
+            raise ValueError(
                 f'With {X.shape[1]:,} features for {len(X):,} items, metric="mahalanobis" puts all '
-                "pairs equally far apart, so the clusters mean nothing. Reduce the features by PCA."
+                "pairs equally far apart. Reduce the features by PCA, or choose another metric."
             )
 
 
@@ -135,17 +134,22 @@ class Distances:
     """
 
     def __init__(
-        self, X: np.ndarray, metric: Metric, keep_all: bool, n_typical: int | None = None
+        self,
+        X: np.ndarray,
+        metric: Metric,
+        keep_all: bool,
+        n_typical: int | None = None,
+        **options: Any,
     ) -> None:
         self._doublings = _doublings_needed(X, metric)
         X = np.ldexp(X, self._doublings) if self._doublings else X
         self.X, self.metric = X, metric
         # SciPy would estimate these from each block of rows, giving each block its own metric.
         # They come from the first ``n_typical`` rows.
-        self.options = {}
-        if metric == "seuclidean":
+        self.options = options
+        if metric == "seuclidean" and not options:
             self.options["V"] = _variances(X[:n_typical])
-        elif metric == "mahalanobis":
+        elif metric == "mahalanobis" and not options:
             self.options["VI"] = _inverse_covariance(X[:n_typical])
         self.matrix = X if metric == "precomputed" else None
         if self.matrix is None and keep_all:
@@ -179,7 +183,8 @@ class Distances:
 
     def nearest(self, rows: np.ndarray, candidates: np.ndarray) -> np.ndarray:
         """For each of ``rows``, the position of the nearest of ``candidates``."""
-        is_low_dimensional = self.metric == "euclidean" and self.X.shape[1] <= _KD_TREE_FEATURES
+        is_plain = self.metric == "euclidean" and not self.options
+        is_low_dimensional = is_plain and self.X.shape[1] <= _KD_TREE_FEATURES
         if self.matrix is None and is_low_dimensional and len(candidates) > 64:
             from scipy.spatial import KDTree
 
@@ -199,6 +204,10 @@ class Distances:
 class DistanceMethod(Method):
     n_clusters: int
     metric: Metric = "euclidean"
+
+    @property
+    def runs_users_code(self) -> bool:
+        return callable(self.metric)
 
     @property
     def takes_distances(self) -> bool:
@@ -223,7 +232,7 @@ class DistanceMethod(Method):
         if self.takes_distances:
             check_distance_matrix(problem.X)
         check_enough_rows(problem.X, n_clusters)
-        _warn_if_metric_is_unfit(self.metric, problem.X)
+        _check_metric_fits(self.metric, problem.X)
         require_memory(
             sum(self.footprint(problem)),
             f"The distances for {type(self).__name__} on {self._largest_fit(problem):,} items",
@@ -232,4 +241,6 @@ class DistanceMethod(Method):
         )
 
     def distances(self, problem: Problem) -> Distances:
+        if problem.preparation == "none":  # The values may have been altered since `check`.
+            _check_metric_fits(self.metric, problem.X)
         return Distances(problem.X, self.metric, self.fits_full_data(problem))

@@ -21,17 +21,17 @@ def svm() -> Method:
     from sklearn.preprocessing import StandardScaler
     from sklearn.svm import SVC
 
-    from gpustab._methods.adapters import Estimator
+    from gpustab._methods.adapters import Classifier
 
-    return Estimator(make_pipeline(StandardScaler(), SVC(C=1, gamma="auto")), None)
+    return Classifier(make_pipeline(StandardScaler(), SVC(C=1, gamma="auto")), None)
 
 
 def random_forest(n_trees: int = 500) -> Method:
     from sklearn.ensemble import RandomForestClassifier
 
-    from gpustab._methods.adapters import Estimator
+    from gpustab._methods.adapters import Classifier
 
-    return Estimator(RandomForestClassifier(n_trees), None)
+    return Classifier(RandomForestClassifier(n_trees), None)
 
 
 CLUSTERERS: dict[str, Callable[..., Method]] = {

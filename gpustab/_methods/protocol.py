@@ -97,9 +97,16 @@ class Method:
     """Whether labelling undrawn items is so cheap that it is never put off."""
     labels_undrawn_by_distance = False
     """Whether they take the label of the nearest drawn row, by Euclidean distance, with no model."""
+    suits_bootstrap = True
+    """Whether a repeated row acts as a weight. To other methods it is a dense little cluster."""
     classifies = False
     takes_similarities = False
     is_pipeline = False
+
+    @property
+    def runs_users_code(self) -> bool:
+        """If so, its settings do not show all that it does."""
+        return False
 
     @property
     def takes_distances(self) -> bool:

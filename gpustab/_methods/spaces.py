@@ -1,14 +1,13 @@
 """What a user's estimator takes as input, and how it measures which rows are near."""
 
-import math
-from contextlib import suppress
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+from sklearn.metrics import pairwise_distances_argmin
 from sklearn.pipeline import Pipeline, make_pipeline
 
-from gpustab._methods.distances import Distances
+from gpustab._methods.distances import Distances, Metric
 from gpustab._runtime.data import as_matrix, is_sparse
 
 Pairs = Literal["distances", "similarities"]
@@ -20,8 +19,8 @@ _PAIR_SETTINGS: dict[tuple[str, str], Pairs] = {
     ("affinity", "precomputed"): "similarities",
     ("kernel", "precomputed"): "similarities",
 }
-_SCIPY_NAMES = {"l1": "cityblock", "l2": "euclidean", "minkowski": "euclidean"}
-_MAX_DENSE_VALUES = 2**24
+_SCIPY_NAMES = {"l1": "cityblock", "l2": "euclidean", "infinity": "chebyshev"}
+_NOT_IN_SCIPY = ("haversine", "nan_euclidean")
 
 
 def steps_of(estimator: Any) -> list[Any]:
@@ -44,9 +43,13 @@ def pairs_taken(step: Any) -> Pairs | None:
 class Space(NamedTuple):
     steps: list[Any]
     """They transform rows before distances are measured."""
-    metric: str
+    metric: Metric
+    options: dict[str, Any]
+    """Of the metric."""
     columns: Any
     """The names under which the steps expect the features."""
+    measures_tables: bool = False
+    """Whether a function as metric takes all rows at once, and not two."""
 
     def fit(self, rows: np.ndarray, y: np.ndarray | None) -> None:
         if self.steps:
@@ -55,23 +58,20 @@ class Space(NamedTuple):
     def nearest(self, new: np.ndarray, fitted: np.ndarray) -> np.ndarray:
         """For each new row, the position of the nearest fitted one."""
         # In one table, since a stateless step may scale or embed whatever rows it is given.
-        rows, n_fitted = np.r_[fitted, new], len(fitted)
-        places = np.arange(n_fitted, len(rows)), np.arange(n_fitted)
-        # A step may reject new rows, as for an unseen category, and SciPy may not know the metric.
-        with suppress(Exception):
-            return Distances(self._transformed(rows), self.metric, False, n_fitted).nearest(*places)
-        return Distances(rows, "euclidean", keep_all=False).nearest(*places)
+        table, n_fitted = self._named(np.r_[fitted, new]), len(fitted)
+        for step in self.steps:
+            table = step.transform(table)
+        if self.measures_tables:
+            return cast(Any, self.metric)(table)[n_fitted:, :n_fitted].argmin(axis=1)
+        if is_sparse(table) or self.metric in _NOT_IN_SCIPY:
+            rows = table.tocsr() if is_sparse(table) else np.asarray(table)
+            options = {"metric": self.metric, "metric_kwargs": self.options}
+            return pairwise_distances_argmin(rows[n_fitted:], rows[:n_fitted], **options)
+        distances = Distances(as_matrix(table), self.metric, False, n_fitted, **self.options)
+        return distances.nearest(np.arange(n_fitted, n_fitted + len(new)), np.arange(n_fitted))
 
     def _named(self, rows: np.ndarray) -> Any:
         return rows if self.columns is None else pd.DataFrame(rows, columns=self.columns)
-
-    def _transformed(self, rows: np.ndarray) -> np.ndarray:
-        table = self._named(rows)
-        for step in self.steps:
-            table = step.transform(table)
-        if is_sparse(table) and math.prod(table.shape) > max(_MAX_DENSE_VALUES, 4 * rows.size):
-            raise ValueError("The transformed rows are too large to be made dense")
-        return as_matrix(table)
 
 
 def space_of(estimator: Any, columns: Any) -> Space | None:
@@ -81,9 +81,20 @@ def space_of(estimator: Any, columns: Any) -> Space | None:
     steps = steps[: next((at for at, step in enumerate(steps) if pairs_taken(step)), None)]
     if not steps:
         return None
-    # Estimators call a function in different ways, so only a name is of use.
-    metric = _settings(steps[-1]).get("metric")
-    metric = _SCIPY_NAMES.get(metric, metric) if isinstance(metric, str) else "euclidean"
-    if len(steps) == 1 and metric == "euclidean":
+    metric, options = _metric_of(_settings(steps[-1]))
+    if len(steps) == 1 and metric == "euclidean" and not options:
         return None
-    return Space(steps[:-1], metric, columns if isinstance(estimator, Pipeline) else None)
+    measures_tables = callable(metric) and "linkage" in _settings(steps[-1])
+    columns = columns if isinstance(estimator, Pipeline) else None
+    return Space(steps[:-1], metric, options, columns, measures_tables)
+
+
+def _metric_of(settings: dict[str, Any]) -> tuple[Metric, dict[str, Any]]:
+    metric, options = (
+        settings.get("metric") or "euclidean",
+        dict(settings.get("metric_params") or {}),
+    )
+    if metric in ("minkowski", "p"):
+        power = options.pop("p", None) or settings.get("p") or 2
+        return ("euclidean", options) if power == 2 else ("minkowski", options | {"p": power})
+    return _SCIPY_NAMES.get(metric, metric) if isinstance(metric, str) else metric, options

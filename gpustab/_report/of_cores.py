@@ -7,6 +7,7 @@ import pandas as pd
 
 from gpustab import plots
 from gpustab._analysis.cores import Cores
+from gpustab._analysis.headline import Basis
 from gpustab._analysis.stability import RECOVERED
 from gpustab._drawing.views import Plane
 from gpustab._report.page import Advice, Figure, Report
@@ -44,11 +45,9 @@ def report_of_cores(
         f"{n_holding or 'None'} of {k} clusters {'holds' if n_holding < 2 else 'hold'} firmly"
     )
     if n_holding == k:
-        headline = {
-            0: "No cluster was found",
-            1: "The one cluster holds",
-            2: "Both clusters hold",
-        }.get(k, f"All {k} clusters hold")
+        headline = {1: "The one cluster holds", 2: "Both clusters hold"}.get(
+            k, f"All {k} clusters hold"
+        )
     findings = _findings(cores, verdicts, classes)
     advice = (_other_clusterings(cores, verdicts) if can_choose_k else []) + _next_steps(cores)
     if cores._n_wanted and n_holding < k:
@@ -56,9 +55,12 @@ def report_of_cores(
         findings = ["With so few, even items that always agree may be left out of a core."]
         flag = "--samples" if cores.stability is None else "--replicates"
         advice = [Advice("Run again on the data with", f"{flag} {cores._n_wanted}")]
+    if (basis := Basis.of(cores.ensemble)).trivial:
+        headline, verdicts = basis.before[0].removesuffix("."), np.full(k, "trivial")
+        findings = ["Such a clustering says nothing about the data, however stable it is."]
     return Report(
         headline,
-        findings,
+        findings + basis.after,
         advice,
         _figures(cores, plane) if k else [],
         _table(cores, summary, verdicts),
@@ -100,7 +102,7 @@ def _findings(cores: Cores, verdicts: np.ndarray, classes: np.ndarray | None) ->
     if n_doubtful := cores.cluster_sizes.sum() - n_inside:
         findings[-1] += f" Another {n_doubtful:,} are weak: their cluster is in doubt."
     if n_noise := np.count_nonzero(cores.reference < 0):
-        findings[-1] += f" {n_noise:,} are in no cluster, as noise or trimmed, and count as weak."
+        findings[-1] += f" {n_noise:,} are in no cluster, as noise or trimmed."
     if classes is not None and n_inside:
         findings.append(
             f"The known classes agree with the clusters for {percent(cores.purity(classes))} of all "

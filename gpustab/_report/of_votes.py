@@ -54,9 +54,13 @@ def report_of_votes(votes: Votes, can_choose_k: bool) -> Report:
                 "gpustab select-k FILE --criterion cic",
             )
         )
+    if n_noise := np.count_nonzero((votes.labels < 0) & (votes.p_noise > 0)):
+        findings.append(f"{n_noise:,} items are voted noise.")
+    title = f"{percent(share).capitalize()} of the items get at least {_SURE:.0%} of the votes"
+    title += " for one cluster"
     return Report(
-        f"{percent(share).capitalize()} of the items get at least {_SURE:.0%} of the votes for one cluster",
-        findings,
+        votes._basis.before[0].removesuffix(".") if votes._basis.trivial else title,
+        findings + votes._basis.after,
         advice,
         figures,
         table,

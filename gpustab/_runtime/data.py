@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpustab._runtime.errors import warn
 from gpustab._runtime.memory import require_memory
 
 _FEW_VARIABLES = 50
@@ -47,13 +46,8 @@ def as_matrix_for(estimator: Any, X: Any, **options: Any) -> np.ndarray:
     """Also check and record the features, by scikit-learn's ``validate_data`` with ``options``."""
     from sklearn.utils.validation import validate_data
 
-    if is_anndata(X):
+    if is_anndata(X) or np.ma.isMaskedArray(X):  # scikit-learn would use the values under a mask.
         X = as_matrix(X)
-    if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
-        warn(
-            "The mask of X is ignored, as in scikit-learn, so the values under it are used. "
-            "Impute them, or drop their rows with np.ma.compress_rows(X)."
-        )
     if isinstance(X, pd.DataFrame):  # Our messages name the row and column at fault.
         matrix = as_matrix(X)
         validate_data(estimator, X, skip_check_array=True, **options)
@@ -99,17 +93,27 @@ def is_sparse(X: Any) -> bool:
 
 
 def representation(adata: Any, key: str | None) -> tuple[str, Any]:
-    """The name and values of an AnnData's features. The default is scanpy's."""
+    """The name and values of an AnnData's features.
+
+    By default they are those from which scanpy made its neighbour graph, or would make one.
+    """
+    n_components = None
+    if key is None:
+        graph = adata.uns.get("neighbors", {}).get("params", {})
+        key, n_components = graph.get("use_rep"), graph.get("n_pcs")
     if key is None:
         is_reduced = "X_pca" in adata.obsm and not 0 < adata.n_vars <= _FEW_VARIABLES
-        key = "X_pca" if is_reduced else "X"
+        key = "X_pca" if is_reduced and n_components != 0 else "X"
     try:
         values = adata.X if key == "X" else adata.obsm.get(key)
     except KeyError:  # Where an AnnData in memory would give None, one backed by a file raises.
         values = None
     if values is None:
         raise ValueError(f"The AnnData has no {key!r}. Name one of its obsm: {list(adata.obsm)}")
-    return key, values.to_memory() if hasattr(values, "to_memory") else values
+    values = values.to_memory() if hasattr(values, "to_memory") else values
+    if n_components and key != "X":
+        values = getattr(values, "iloc", values)[:, : int(n_components)]
+    return key, values
 
 
 def as_floats(X: Any, name: str = "X") -> np.ndarray:

@@ -24,6 +24,16 @@ def warn(message: str) -> None:
     warnings.warn(message, StabilityWarning, stacklevel=level)
 
 
+def failed_fit(error: Exception) -> Exception:
+    """Mark a clusterer's own error, which reaches the user under its own type."""
+    vars(error)["_is_failed_fit"] = True
+    return error
+
+
+def is_failed_fit(error: Exception) -> bool:
+    return hasattr(error, "_is_failed_fit")
+
+
 def portable(error: Exception) -> Exception:
     """The error, or its text if another process could not rebuild it."""
     try:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from gpustab._runtime.data import on_host
-from gpustab._runtime.errors import warn
 
 NOISE = -1
 
@@ -40,6 +39,8 @@ def within_sum_of_squares(X: np.ndarray, labels: np.ndarray) -> float:
 
 
 def as_vector(name: str, values: Any, n_items: int) -> np.ndarray:
+    if np.ma.isMaskedArray(values):
+        values = values.tolist()  # Masked entries become None.
     # Without dtype=object, NumPy would turn a list of words and NaN or -1 into text.
     vector = np.asarray(on_host(values), dtype=object if isinstance(values, list | tuple) else None)
     if vector.shape not in ((n_items,), (n_items, 1)):
@@ -49,17 +50,26 @@ def as_vector(name: str, values: Any, n_items: int) -> np.ndarray:
     return vector.ravel()
 
 
-def warn_if_reordered(name: str, values: Any, item_names: pd.Index | None) -> None:
-    """As in scikit-learn, a Series is matched to the items by position."""
+def aligned(name: str, values: Any, item_names: pd.Index | None) -> Any:
+    """A Series or frame in the items' order, if its index names them. Else it goes by position."""
+    values = on_host(values)
     if item_names is None or not isinstance(values, pd.Series | pd.DataFrame):
-        return
+        return values
     index = values.index
-    is_alike = index.shape == item_names.shape and index.nlevels == item_names.nlevels
-    if is_alike and not index.equals(item_names) and index.isin(item_names).all():
-        warn(
-            f"{name} has the items' index in another order, but is matched to them by position. "
-            f"Reorder it by the items' names, or pass {name}.to_numpy() if this is meant."
-        )
+    if index.equals(item_names) or index.nlevels != item_names.nlevels:
+        return values
+    is_named = item_names.isin(index)
+    if is_named.all() and index.is_unique:
+        return values.reindex(item_names)
+    if not is_named.any() or any(
+        own.equals(pd.RangeIndex(len(own))) for own in (index, item_names)
+    ):
+        return values
+    fault = "repeats some names" if is_named.all() else f"lacks {item_names[~is_named][0]!r}"
+    raise ValueError(
+        f"{name} cannot be matched to the items, because its index {fault}. Mend the index, or "
+        f"pass {name}.to_numpy() if it is already in the items' order."
+    )
 
 
 def encode_classes(name: str, values: Any, n_items: int) -> np.ndarray:
@@ -86,6 +96,16 @@ def encode_labels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def own_names(cluster_names: np.ndarray) -> np.ndarray | None:
     """None if they are just the clusters' numbers."""
     return None if np.array_equal(cluster_names, np.arange(len(cluster_names))) else cluster_names
+
+
+def triviality(labels: np.ndarray) -> str | None:
+    """Why a clustering says nothing about the data, however stable it is; or None."""
+    sizes = np.bincount(labels[labels >= 0])
+    if not sizes.any():
+        return "every item is noise"
+    if sizes.max() == len(labels):
+        return "all items are in one cluster"
+    return "every item is alone" if sizes.max() == 1 else None
 
 
 def number_by_first_item(labels: np.ndarray) -> np.ndarray:

@@ -24,6 +24,7 @@ def prediction_strength(study: Study, k: int) -> Score:
             f"Half of {job.n_items} items is too few for prediction_strength to judge k={k}. "
             "Use smaller candidates, or another criterion."
         )
+        return Score(np.nan)
 
     def strengths_of(numbers: np.ndarray, name: str) -> np.ndarray:
         def strength_or_nan(index: int) -> float:

@@ -1,19 +1,20 @@
 """Checks of what `select_k` is asked, made before its first fit."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
+from gpustab._backends.rows import count_distinct_rows
 from gpustab._ensemble.collector import label_bytes
 from gpustab._ensemble.job import Job
 from gpustab._runtime.checks import check_choice, check_count
 from gpustab._runtime.data import as_matrix
-from gpustab._runtime.errors import warn
 from gpustab._runtime.labels import within_sum_of_squares
 from gpustab._runtime.memory import require_memory
 from gpustab._selection.criteria import CRITERIA
 
+DEFAULT_CANDIDATES = range(2, 11)
 _BYTES_PER_COMPARISON = 90
 
 
@@ -31,31 +32,59 @@ def check_candidates(k_values: Iterable[int]) -> list[int]:
     return ks
 
 
+def candidates_that_suit(job: Job) -> list[int]:
+    """With under two items a cluster, clusters are stable merely for being single items."""
+    most = min(job.n_items, job.problem.sample_size) // 2
+    most = min(most, count_distinct_rows(job.problem.X, DEFAULT_CANDIDATES[-1]))
+    return [k for k in DEFAULT_CANDIDATES if k <= max(2, most)]
+
+
+def those_that_work(
+    ks: list[int],
+    attempt: Callable[[int], object],
+    is_fault_of_k: Callable[[Exception], bool],
+    advance: Callable[[int], object] = lambda steps: None,
+) -> tuple[list[int], dict[int, Exception]]:
+    """Also the others' errors. If none works, the first is raised."""
+    errors = {}
+    for k in ks:
+        try:
+            attempt(k)
+        except Exception as error:
+            if not is_fault_of_k(error):
+                raise
+            errors[k] = error
+        advance(1)
+    if len(errors) == len(ks):
+        raise errors[ks[0]]
+    return [k for k in ks if k not in errors], errors
+
+
 def check_criteria(criterion: str | Sequence[str]) -> list[str]:
     names = list(criterion) if isinstance(criterion, list | tuple) and criterion else [criterion]
     return list(dict.fromkeys(check_choice("criterion", name, CRITERIA) for name in names))
 
 
-def check_feasible(largest: Job, k: int, names: list[str], null_test: bool) -> None:
-    if largest.method.classifies:
+def check_feasible(job: Job, k: int, names: list[str], null_test: bool) -> None:
+    if job.method.classifies:
         raise ValueError("A classifier has no number of clusters to choose; use a clusterer")
     needing = [name for name in names if CRITERIA[name].needs_features] + null_test * ["null_test"]
-    if needing and largest.method.takes_distances:
+    if needing and job.method.takes_distances:
         raise ValueError(f"{needing[0]} needs features, not precomputed distances")
-    if "slope" in names and largest.method.takes_similarities:
+    if "slope" in names and job.method.takes_similarities:
         raise ValueError("slope needs features or distances, not similarities")
     measuring = needing + ["slope"] * ("slope" in names)
-    if measuring and largest.method.is_pipeline and not largest.method.takes_distances:
-        warn(
-            f"{measuring[0]} measures X as it is given, not as the pipeline transforms it. "
+    if measuring and job.method.is_pipeline and not job.method.takes_distances:
+        raise ValueError(
+            f"{measuring[0]} would measure X as it is given, not as the pipeline transforms it. "
             "Transform X first, and pass only the last step as clusterer."
         )
-    if getattr(largest.method, "graph", None) is not None:
+    if getattr(job.method, "graph", None) is not None:
         _check_connectivity(needing)
     if needing:
-        _check_scale(as_matrix(largest.problem.X), needing[0])
+        _check_scale(as_matrix(job.problem.X), needing[0])
     if "critical" in names:
-        n_features = largest.problem.X.shape[1]
+        n_features = job.problem.X.shape[1]
         require_memory(
             8 * (k + 4) * n_features**2,
             f"The scatter matrices of {n_features:,} features, which critical needs,",
@@ -87,9 +116,8 @@ def _check_connectivity(needing: list[str]) -> None:
     if "critical" in needing:
         raise ValueError(f"critical adds rows, which the connectivity matrix lacks. {cure}")
     if drawing := [name for name in needing if name in ("gap", "null_test")]:
-        warn(
-            f"{drawing[0]} clusters random rows under the connectivity matrix of X. If that was made "
-            f"from the features, it will find clusters where there are none. {cure}"
+        raise ValueError(
+            f"{drawing[0]} clusters random rows, which the connectivity matrix does not describe. {cure}"
         )
 
 

@@ -87,7 +87,10 @@ def pac(study: Study, k: int) -> Score:
 
 
 def cic(study: Study, k: int) -> Score:
-    return Score(vote(study.ensemble(k), progress=False, random_state=study.first_job.seed).cic)
+    seed = study.first_job.seed
+    return Score(
+        vote(study.ensemble(k), matching="heuristic", progress=False, random_state=seed).cic
+    )
 
 
 def weak_fraction(study: Study, k: int) -> Score:

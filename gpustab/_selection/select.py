@@ -17,16 +17,19 @@ from gpustab._ensemble.job import plan_job
 from gpustab._ensemble.undrawn import Snapshot
 from gpustab._runtime.checks import check_count
 from gpustab._runtime.data import item_names
-from gpustab._runtime.errors import warn
+from gpustab._runtime.errors import is_failed_fit, warn
 from gpustab._runtime.progress import progress_bar
 from gpustab._selection.criteria import CRITERIA
 from gpustab._selection.null_test import LEVEL, null_p_value
 from gpustab._selection.request import (
+    DEFAULT_CANDIDATES,
+    candidates_that_suit,
     check_candidates,
     check_criteria,
     check_feasible,
     check_room,
     makes_ensembles,
+    those_that_work,
 )
 from gpustab._selection.study import Score, Study
 
@@ -49,6 +52,8 @@ class Selection:
         From the null test, if it ran and enough of its fits succeeded.
     ensembles : dict of Ensemble
         By k. Empty if no criterion needed resamples.
+    left_out : dict
+        For each candidate that could not be fitted, why.
     settings : dict
     """
 
@@ -60,6 +65,7 @@ class Selection:
     runners_up: dict[str, int | None]
     p_value: float | None
     ensembles: dict[int, Ensemble]
+    left_out: dict[int, str]
     settings: dict[str, Any]
 
     @property
@@ -90,6 +96,10 @@ class Selection:
         return self.best_k == 1 and self.p_value is None and self.scores.index[0] > 2
 
     def _headline(self) -> str:
+        left_out = ", ".join(map(str, self.left_out))
+        return f"{self._answer()}." + f" k = {left_out} could not be fitted." * bool(left_out)
+
+    def _answer(self) -> str:
         if self._may_want_smaller_k:
             return f"No candidate suits {self.scores.columns[0]}, so best k = 1; try from k = 2"
         test = "" if self.p_value is None else f" (p = {self.p_value:.3g} against unclustered data)"
@@ -107,7 +117,7 @@ class Selection:
 
 def select_k(
     X: Any,
-    k_values: Iterable[int] = range(2, 11),
+    k_values: Iterable[int] | None = None,
     criterion: str | Sequence[str] = "normalized_instability",
     *,
     null_test: bool = False,
@@ -115,12 +125,13 @@ def select_k(
     y: Any = None,
     groups: Any = None,
     clusterer: Any = "kmeans",
-    resampler: Any = "bootstrap",
+    resampler: Any = "auto",
     n_replicates: int = 200,
     backend: str = "auto",
     n_jobs: int | None = -1,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
+    run_name: str | None = None,
     client: Any = None,
     random_state: Any = None,
 ) -> Selection:
@@ -128,8 +139,9 @@ def select_k(
 
     Parameters
     ----------
-    k_values : iterable of int
-        The candidates, each at least 2.
+    k_values : iterable of int, optional
+        The candidates, each at least 2. By default 2 to 10, or as many as the data allow. One that
+        cannot be fitted is left out, with a warning.
     criterion : str or list of str
         The first decides. Lower is better for "normalized_instability", "instability" (each also
         with the ending "_model_free"), "pair_jaccard", "critical", "weak_fraction" and "pac";
@@ -141,7 +153,7 @@ def select_k(
         For "weak_fraction".
     n_replicates : int
         Resamples for each k. Instability compares them two by two.
-    X, y, groups, clusterer, resampler, backend, n_jobs, progress, checkpoint, client, random_state
+    X, y, groups, clusterer, resampler, backend, n_jobs, progress, checkpoint, run_name, client, random_state
         As in `fit_ensemble`. A checkpoint may be resumed with other candidates and criteria.
 
     Examples
@@ -151,13 +163,14 @@ def select_k(
     >>> gs.select_k(X, range(2, 7), random_state=0).best_k
     3
     """
-    ks, names = check_candidates(k_values), check_criteria(criterion)
+    ks = list(DEFAULT_CANDIDATES) if k_values is None else check_candidates(k_values)
+    names = check_criteria(criterion)
     n_replicates = check_count("n_replicates", n_replicates, minimum=2)
     alpha = check_rule(alpha, None)[0]
-    largest_k = ks[-1] + ("slope" in names)
-    largest = plan_job(
+    # k is no part of what identifies the study, so it is always planned as 2.
+    first = plan_job(
         X,
-        largest_k,
+        2,
         y=y,
         groups=groups,
         clusterer=clusterer,
@@ -170,11 +183,12 @@ def select_k(
         random_state=random_state,
         client=client,
     )
-    check_feasible(largest, largest_k, names, null_test)
-    # k is no part of what identifies the study, so it is always planned as 2.
-    first = largest.with_clusters(clusterer, 2)
+    ks = candidates_that_suit(first) if k_values is None else ks
+    check_feasible(first, ks[-1], names, null_test)
+    ks, errors = those_that_work(ks, partial(first.with_clusters, clusterer), _is_refusal)
     check_room(ks, names, n_replicates, first.n_items)
-    with open_checkpoint(checkpoint, "select_k", first, random_state is None) as (store, first):
+    opening = open_checkpoint(checkpoint, "select_k", first, random_state is None, run_name)
+    with opening as (store, first):
         plan, snapshot = partial(first.with_clusters, clusterer), Snapshot()
 
         def fit(k: int) -> Ensemble:
@@ -185,11 +199,21 @@ def select_k(
                 names=item_names(X),
                 progress=progress,
                 checkpoint=store.folder / f"k{k}" if store else None,
+                run_name=run_name,
                 client=client,
             )
 
         # With a client, only the ensembles are fitted on its workers.
         study = Study(ks, plan, fit, n_replicates, alpha, store, client is not None)
+        if makes_ensembles(names) or names != ["prediction_strength"]:
+            first_fit = study.ensemble if makes_ensembles(names) else study.reference
+            with progress_bar(len(ks), "Trying each k", progress) as advance:
+                ks, failures = those_that_work(ks, first_fit, is_failed_fit, advance)
+            study.ks, errors = ks, errors | failures
+        left_out = {k: f"{type(errors[k]).__name__}: {errors[k]}" for k in sorted(errors)}
+        if left_out:
+            listed, reason = ", ".join(map(str, left_out)), left_out[min(left_out)]
+            warn(f"k = {listed} cannot be fitted, and so cannot be chosen. {reason}")
         scores = _score(study, names, progress)
         picks = {name: CRITERIA[name].choose(study, scores[name]) for name in names}
         if (best_k := picks[names[0]][0]) is None:
@@ -199,7 +223,7 @@ def select_k(
         p_value = null_p_value(study, progress) if null_test else None
     if p_value is not None and p_value > LEVEL:
         best_k = 1
-    elif best_k == ks[-1] and len(ks) > 1:
+    elif best_k == ks[-1] and len(ks) > 1 and max(left_out, default=0) < best_k:
         warn(f"The best k, {best_k}, is the largest candidate. Try larger ones too.")
 
     def table(part: str) -> pd.DataFrame:
@@ -215,25 +239,37 @@ def select_k(
         standard_errors=table("error"),
         replicate_scores={
             name: pd.DataFrame(
-                [pd.Series(score.replicates) for score in path.values()], pd.Index(ks, name="k")
+                [pd.Series(score.replicates, dtype=float) for score in path.values()],
+                pd.Index(ks, name="k"),
             )
             for name, path in scores.items()
-            if path[ks[0]].replicates is not None
+            if any(score.replicates is not None for score in path.values())
         },
         choices={name: pick[0] for name, pick in picks.items()},
         runners_up={name: pick[1] for name, pick in picks.items()},
         p_value=p_value,
         ensembles=study.ensembles,
+        left_out=left_out,
         settings=settings | {"n_replicates": n_replicates},
     )
 
 
+def _is_refusal(error: Exception) -> bool:
+    return isinstance(error, ValueError)
+
+
 def _score(study: Study, names: list[str], progress: bool | None) -> dict[str, dict[int, Score]]:
     scores: dict[str, dict[int, Score]] = {name: {} for name in names}
-    with progress_bar(len(study.ks), "Trying each k", progress) as advance:
+    with progress_bar(len(study.ks), "Scoring each k", progress) as advance:
         for k in study.ks:
             for name in names:
-                scores[name][k] = CRITERIA[name].score(study, k)
+                try:
+                    scores[name][k] = CRITERIA[name].score(study, k)
+                except Exception as error:  # Some criteria fit other data, or a neighbouring k.
+                    if not is_failed_fit(error):
+                        raise
+                    scores[name][k], study.last_error = Score(float("nan")), error
+                    warn(f"{name} has no score at k={k}, as a fit failed with {error!r}.")
             advance(1)
     return scores
 
@@ -241,4 +277,4 @@ def _score(study: Study, names: list[str], progress: bool | None) -> dict[str, d
 def _cause(study: Study) -> str:
     if study.last_error:
         return f"the fits failed, with {study.last_error!r}"
-    return "the resamples share too few items, or put no two of them together"
+    return "the resamples hold or share too few items, or put no two of them together"

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +11,12 @@ from gpustab._backends import local_backend_name
 from gpustab._backends.protocol import Parallelism
 from gpustab._ensemble.checkpoint import Checkpoint
 from gpustab._ensemble.ensemble import Ensemble
-from gpustab._ensemble.executors import run_locally, workers_that_fit
+from gpustab._ensemble.executors import run_locally, run_once, workers_that_fit
 from gpustab._ensemble.job import Job, Runner
 from gpustab._ensemble.places import Local
+from gpustab._ensemble.proof import Claim, spread_over
 from gpustab._runtime.data import as_matrix
+from gpustab._runtime.errors import failed_fit
 
 # Spawn keys of the study's own random streams, far above any replicate's number.
 _STREAMS = {name: 2**31 + index for index, name in enumerate(["gap", "critical", "halves", "null"])}
@@ -79,7 +81,13 @@ class Study:
         if k == 1 and not self.first_job.method.trims:
             return np.zeros(self.first_job.n_items, np.int64)
         if k not in self._references:
-            self._references[k] = Local(self.plan(k)).reference()
+            try:
+                job = self.plan(k)
+            except (
+                ValueError
+            ) as error:  # This k is next to a candidate, and the data do not allow it.
+                raise failed_fit(error) from None
+            self._references[k] = Local(job).once(Runner.reference)
         return self._references[k]
 
     def features(self) -> np.ndarray:
@@ -100,7 +108,15 @@ class Study:
             run_locally(tasks, range(n_tasks), n_workers, results.extend)
             return np.array(results)
 
-        return self.checkpoint.remember(name, compute) if self.checkpoint else compute()
+        def refit(task: int) -> np.ndarray:
+            return np.array(run_once(self._parallelism, partial(function, task)))
+
+        def claims_of(stored: np.ndarray) -> list[Claim]:
+            # Zeros and NaN stand for fits that failed, perhaps in an outage.
+            sound = [at for at, own in enumerate(stored) if np.isfinite(own).all() and np.any(own)]
+            return [Claim(stored[task], partial(refit, task)) for task in spread_over(sound, 2)]
+
+        return self.checkpoint.remember(name, compute, claims_of) if self.checkpoint else compute()
 
 
 def stream(job: Job, name: str, *key: int) -> np.random.Generator:

@@ -17,7 +17,7 @@ class Fit(NamedTuple):
 
 def fused(a, b, c):
     """float64 holds the product of two float32 exactly."""
-    return (np.float64(a) * b + c).astype(np.float32)
+    return (a.astype(float) * b + c).astype(np.float32)
 
 
 def half_norms(points):
@@ -74,7 +74,7 @@ def seeds_of(rows, weights, k, seed, start):
     chosen = [draw_row(0, 0, in_tiles(weights).sum(axis=1), weights)]
     closest = distances_to(chosen[0])
     for number in range(1, k):
-        masses = tile_potentials(weights, closest), weights * np.float64(closest)
+        masses = tile_potentials(weights, closest), weights * closest.astype(float)
         trials = [draw_row(number, trial, *masses) for trial in range(2 + int(np.log(k)))]
         left = [np.minimum(closest, distances_to(row)) for row in trials]
         best = np.argmin([tile_potentials(weights, each).sum() for each in left])
@@ -83,8 +83,11 @@ def seeds_of(rows, weights, k, seed, start):
 
 
 def converge(rows, weights, centres, max_iter, tol):
-    on_grid, n_values = np.rint(np.float64(rows) * GRID).astype(int), weights.sum() * rows.shape[1]
-    norms, is_last, n_refills = 2 * weights @ np.float64(half_norms(rows)), False, 0
+    on_grid, n_values = (
+        np.rint(rows.astype(float) * GRID).astype(int),
+        weights.sum() * rows.shape[1],
+    )
+    norms, is_last, n_refills = 2 * weights @ half_norms(rows).astype(float), False, 0
     for n_passes in range(1, max_iter + 2):
         labels = scores(rows, centres).argmin(axis=1)
         members = (labels == np.arange(len(centres))[:, None]) * weights
@@ -97,7 +100,7 @@ def converge(rows, weights, centres, max_iter, tol):
                 squared = fused(step, step, squared)
             moved[masses.argmin()] = rows[np.where(weights, squared, -1).argmax()]
             n_refills += 1
-        shift = np.square(np.float64(moved) - centres).sum()
+        shift = np.square(moved.astype(float) - centres).sum()
         if is_last or shift == 0:
             break
         deviations = norms - np.square(sums.sum(axis=0)).sum() / weights.sum()

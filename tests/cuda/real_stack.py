@@ -49,6 +49,10 @@ def bind(name, n_positional, keywords):
     elif name == "cuml.cluster.KMeans.__init__":
         made = pkgutil.resolve_name("cuml.cluster.KMeans")(**keywords).get_params()
         assert keywords.items() <= made.items()
+    elif name == "rmm.mr.PoolMemoryResource.__init__":  # Making one needs a device.
+        described = pkgutil.resolve_name("rmm.mr.PoolMemoryResource")
+        text = f"{described.__doc__}{described.__init__.__doc__}"
+        assert all(parameter in text for parameter in ("upstream_mr", *keywords))
     else:
         function = pkgutil.resolve_name(name)
         if type(function).__name__ == "ufunc":

@@ -56,7 +56,7 @@ def test_every_bit_equals_the_oracles(n, d, settings):
     for labels, centres, weights, seed in zip(*fits, counts, seeds, strict=True):
         expected = oracle.best_fit(rows, weights, seed, settings)
         assert_array_equal(labels, expected.labels)
-        assert_array_equal(centres, frame.leave(np.float64(expected.centres)))
+        assert_array_equal(centres, frame.leave(expected.centres.astype(float)))
 
 
 def test_ties_and_heavy_weights_equal_the_oracles():
@@ -76,7 +76,7 @@ def fits_from_empty_clusters(cupy):
     X, weights = np.r_[X, -X, [[-9] * 4, [9] * 4]], np.r_[generator.poisson(size=280), 0, 0]
     rows, engine = framed(X)[1], engine_of(X, KMeansSettings(5))
     start = rows[[0, 0, 2, 0, -1]]
-    norms = np.array([2 * weights @ np.float64(oracle.half_norms(rows))])
+    norms = np.array([2 * weights @ oracle.half_norms(rows).astype(float)])
     seeds = Seeds(*map(cupy.asarray, (start[None], oracle.half_norms(start)[None], norms)))
     fits = engine.converge(uploaded_weights(engine.rows, [weights]), seeds, 1)
     return fits, oracle.converge(rows, weights, start, 300, 1e-4)
@@ -144,7 +144,9 @@ def test_transfers_and_waits_do_not_grow_with_the_replicates(simulated_gpu):
     X, others = np.random.default_rng(0).random((300, 2)), set()
     for n_replicates in (2, 24):
         simulated_gpu.reset()
-        gs.fit_ensemble(X, 5, n_replicates=n_replicates, reference=np.zeros(300), **OPTIONS)
+        gs.fit_ensemble(
+            X, 5, n_replicates=n_replicates, clusterer="kmeans", reference=np.zeros(300), **OPTIONS
+        )
         n_passes, waits = (
             simulated_gpu.launches.count("assign_rows"),
             Counter(simulated_gpu.downloads),

@@ -12,7 +12,7 @@ import gpustab as gs
 from tests.cases import assert_same_ensemble, wavering_labels
 from tests.cuda.doubles import device
 
-OPTIONS = {"n_replicates": 8, "backend": "numba", "random_state": 0}
+OPTIONS = {"clusterer": "kmeans", "n_replicates": 8, "backend": "numba", "random_state": 0}
 
 
 @pytest.mark.parametrize("library", ["cupy", "cudf"])
@@ -67,6 +67,7 @@ def test_an_anndata_may_hold_device_arrays(anndata, cupy, iris, monkeypatch):
     monkeypatch.setattr(anndata.AnnData, "X", cupy.asarray(iris))
     adata = anndata.AnnData.__new__(anndata.AnnData)
     monkeypatch.setattr(anndata.AnnData, "obsm", {})
+    monkeypatch.setattr(anndata.AnnData, "uns", {})
     monkeypatch.setattr(anndata.AnnData, "obs_names", pd.RangeIndex(150))
     assert_same_ensemble(gs.fit_ensemble(adata, 3, **OPTIONS), gs.fit_ensemble(iris, 3, **OPTIONS))
 

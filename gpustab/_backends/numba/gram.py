@@ -26,7 +26,7 @@ from gpustab._backends.numba.stopping import (
     Stopping,
     next_state,
 )
-from gpustab._backends.protocol import MIN_RESOLVED_SHARE, KMeansSettings
+from gpustab._backends.protocol import MIN_FLOAT32_VARIANCE, MIN_RESOLVED_SHARE, KMeansSettings
 from gpustab._runtime.jit import inline, kernel, subroutine
 from gpustab._runtime.scalars import ONE, lowest_bit, stop_requested
 from gpustab._runtime.simd import (
@@ -297,4 +297,4 @@ def fit_resample(
                 least = inertias[restart]
                 for row in range(len(labels)):
                     labels[row] = work.labels[restart, row]
-    return least > MIN_RESOLVED_SHARE * squared_norms
+    return least > max(MIN_RESOLVED_SHARE * squared_norms, MIN_FLOAT32_VARIANCE * len(labels))

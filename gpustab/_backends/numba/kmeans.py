@@ -25,13 +25,19 @@ from gpustab._backends.numba.rounding import MIN_ROUNDED_VARIANCE, rounded_rows
 from gpustab._backends.numba.seeding import Seeding, allocate_seeding, choose_seeds
 from gpustab._backends.numba.stopping import Stopping
 from gpustab._backends.protocol import (
+    MIN_FLOAT32_VARIANCE,
     MIN_RESOLVED_SHARE,
     KMeansFits,
     KMeansSettings,
     Parallelism,
     Resamples,
 )
-from gpustab._backends.rows import VALUES_PER_THREAD, centred_frame, distinct_rows
+from gpustab._backends.rows import (
+    VALUES_PER_THREAD,
+    centred_frame,
+    check_squares_survive,
+    distinct_rows,
+)
 from gpustab._runtime.jit import kernel, subroutine
 from gpustab._runtime.simd import aligned_zeros, convert, fill, lane_sum, load, multiply_add, store
 from gpustab._runtime.threads import map_threads, stop_flag
@@ -66,6 +72,7 @@ class BatchedKMeans:
                 lambda find: find(X), (distinct_rows, centred_frame), n_threads, found.append
             )
         self.distinct, self.frame = found
+        check_squares_survive(X, self.frame)
         self.n_features = len(self.frame.varying)
         self.n_restarts = min(settings.n_init, _MAX_RESTARTS_AT_ONCE)
         self.width = -(-self.n_features // CHUNK) * CHUNK
@@ -134,7 +141,7 @@ class BatchedKMeans:
             np.zeros(self.width),
             aligned_zeros((drawn.rows.size,), np.int32),
             self.n_features,
-            MIN_ROUNDED_VARIANCE if dtype == np.int16 else 0.0,
+            MIN_ROUNDED_VARIANCE if dtype == np.int16 else MIN_FLOAT32_VARIANCE,
         )
 
 

@@ -17,6 +17,8 @@ from gpustab._backends.rows import count_distinct_rows
 # Newer devices round float32 products to about 1e-3. A fit whose inertia is a smaller share of
 # the rows' squared norms than this is made again in float64.
 _MIN_RESOLVED_SHARE = 1e-2
+# Below either of these, as beside a far outlier, the fit is left to the CPU.
+_MIN_SHARE_IN_FLOAT64, _MIN_VARIANCE = 1e-10, 1e-20
 
 # cuML also compares tol with the relative change in inertia, which is the looser test.
 _TOL_FACTOR = 1e-2
@@ -43,14 +45,16 @@ class CumlKMeans(DeviceKMeans):
                 items = cupy.searchsorted(ends, cupy.arange(int(totals[place])), side="right")
                 drawn = self.rows.values[items]
                 # With no more distinct rows than clusters, cuML would raise or seed from nothing.
-                is_hard[place] = count_distinct_rows(drawn, n_clusters + 1) <= n_clusters
-                if is_hard[place]:
-                    continue
+                has_too_few = count_distinct_rows(drawn, n_clusters + 1) <= n_clusters
                 variance = norms[place] / (totals[place] * len(self.rows.frame.varying))
+                if has_too_few or variance < _MIN_VARIANCE:
+                    is_hard[place] = True
+                    continue
                 rows, model = self.rows.values, self._model(drawn, seed, variance)
-                if (share := float(model.inertia_) / (norms[place] or 1)) < _MIN_RESOLVED_SHARE:
+                if (share := float(model.inertia_) / norms[place]) < _MIN_RESOLVED_SHARE:
                     rows = self._precise
                     model = self._model(rows[items], seed, variance * share / _MIN_RESOLVED_SHARE)
+                    is_hard[place] = float(model.inertia_) < _MIN_SHARE_IN_FLOAT64 * norms[place]
                 labels = model.predict(rows)[: self.rows.n_items]
                 labels.astype(out.labels.dtype).get(out=out.labels[place])
                 if self.settings.needs_centres:
