@@ -128,7 +128,7 @@ def test_a_clusterer_that_always_fails_raises_its_own_error(iris, reference):
         gs.fit_ensemble(
             iris, clusterer=lambda rows: calls.append(1) or 1 / 0, reference=reference, n_jobs=1
         )
-    assert len(calls) <= 18
+    assert len(calls) <= 6 * 5  # Six tries of three replicates, and of two fits for the agreement.
 
 
 def test_pipelines_see_column_names_and_n_clusters_reaches_the_last_step(iris):
