@@ -48,29 +48,7 @@ def products_of_pairs(builder, left, right):
     )
 
 
-def byte_products(builder, octets, words, constant):
-    """Intel's GF2P8AFFINEQB."""
-    result = octets.type([constant.constant] * 64)
-    for bit in range(8):
-        order = ir.VectorType(I32, 64)([lane // 8 * 8 + 7 - bit for lane in range(64)])
-        shared = builder.and_(octets, builder.shuffle_vector(words, words, order))
-        counts = vector.call_named(builder, "llvm.ctpop.v64i8", octets.type, [shared])
-        is_odd = builder.and_(counts, octets.type([1] * 64))
-        result = builder.xor(result, builder.shl(is_odd, octets.type([bit] * 64)))
-    return result
-
-
-def look_up(builder, low, offsets, high):
-    table, result = vector.joined(builder, [low, high]), low
-    for lane in map(I32, range(32)):
-        offset = builder.and_(builder.extract_element(offsets, lane), low.type.element(63))
-        result = builder.insert_element(result, builder.extract_element(table, offset), lane)
-    return result
-
-
 INSTRUCTIONS = {
-    "llvm.x86.vgf2p8affineqb.512": byte_products,
-    "llvm.x86.avx512.vpermi2var.hi.512": look_up,
     "llvm.x86.avx512.pmaddw.d.512": products_of_pairs,
     "llvm.x86.avx512.permvar.sf.512": permute,
     "llvm.x86.avx512.mask.compress.v16i32": compress,
@@ -91,5 +69,5 @@ def pretend():
     vector.call_named = call_named
     from gpustab._runtime import simd
 
-    simd.HAS_AVX2 = simd.HAS_AVX512 = simd.HAS_GFNI = True
+    simd.HAS_AVX2 = simd.HAS_AVX512 = True
     simd.REGISTER = len(LANES)

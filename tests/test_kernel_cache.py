@@ -1,11 +1,9 @@
 import shutil
-import threading
 from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
-from numba.core import event
 from numba.core.codegen import JITCPUCodegen
 
 import gpustab
@@ -135,12 +133,3 @@ def test_a_kernel_runs_when_its_folder_has_gone(folder):
     shutil.rmtree(folder)
     folder.write_text("A file, in which no folder can be made.")
     assert compiled(np.array([7])) == 7
-
-
-def test_the_compiler_runs_where_ctrl_c_cannot_reach_it(folder):
-    threads, listener = [], event.RecordingListener()
-    listener.on_start = lambda _: threads.append(threading.current_thread())
-    with event.install_listener("numba:compile", listener):
-        is_cached()
-    assert threads
-    assert threading.main_thread() not in threads

@@ -83,12 +83,6 @@ def test_links_of_items_drawn_never_sometimes_and_always(backend, rows):
     assert_links_are_exact(backend, labels[:, ::-1], in_bag[:, ::-1], rows)
 
 
-@pytest.mark.parametrize("m", [32_512, 32_513, 33_000])
-def test_links_on_both_sides_of_the_limit_of_int16(m):
-    labels, in_bag = random_labels(0, 9, m, 2, drawn=np.linspace(0.5, 1.2, 9))
-    assert_links_are_exact("numba", labels, in_bag)
-
-
 def test_links_in_strips_that_are_shorter_than_a_tile(monkeypatch):
     monkeypatch.setattr("gpustab._backends.numba.strips._MAX_TASK_LABELS", 128 * 64)
     monkeypatch.setattr("gpustab._backends.numba.strips._TILES_PER_TASK", 1)

@@ -1,19 +1,12 @@
 """The kernels take other branches with AVX-512, and without AVX2, as on any ARM processor."""
 
 import os
-import platform
-import re
 from pathlib import Path
 
-import llvmlite.binding as llvm
-import pytest
-
 SCRIPT = """
-from functools import partial
 import numpy as np, gpustab as gs
 from scipy.spatial.distance import cdist
 from gpustab._backends import get_backend
-from gpustab._backends.numba import pairs
 from gpustab._backends.protocol import KMeansSettings
 from gpustab._runtime import simd
 
@@ -43,15 +36,7 @@ for k, drawn in ((5, 0.6), (20, generator.random(len(X))), (70, 0.9)):
     needed = np.arange(301) // k + generator.integers(2, size=301)
     needed[::7], needed[3::7] = -40_000, 40_000
     expected = get_backend("numpy", 1).link(planes, planes, needed)
-    for link in (get_backend("numba", 1).link, partial(pairs.link, n_threads=1)):
-        np.testing.assert_array_equal(link(planes, planes, needed), expected)
-"""
-# Without GFNI, these reach the product kernel only under emulation.
-LINK_TESTS = """
-import contextlib, sys, pytest
-from tests import test_pair_counts
-with contextlib.redirect_stdout(sys.stderr):
-    assert not pytest.main([test_pair_counts.__file__, "-k", "test_links and not (numpy or gpu)"])
+    np.testing.assert_array_equal(get_backend("numba", 1).link(planes, planes, needed), expected)
 """
 
 
@@ -69,32 +54,4 @@ def test_the_branches_for_avx512_with_its_instructions_spelled_out(python, tmp_p
     start = "from tests import avx512; avx512.pretend()"
     check = "assert avx512.used == set(avx512.INSTRUCTIONS), avx512.used"
     places = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": str(Path(__file__).parents[1])}
-    python(start + SCRIPT + LINK_TESTS + check, env=os.environ | places)
-
-
-PRODUCT_WITH_SECOND_WORD = """
-declare <64 x i8> @llvm.x86.vgf2p8affineqb.512(<64 x i8>, <64 x i8>, i8)
-define <64 x i8> @product(<64 x i8> %bytes, i64* %words) {
-  %place = getelementptr i64, i64* %words, i64 1
-  %word = load i64, i64* %place
-  %one = insertelement <8 x i64> undef, i64 %word, i32 0
-  %eight = shufflevector <8 x i64> %one, <8 x i64> undef, <8 x i32> zeroinitializer
-  %rows = bitcast <8 x i64> %eight to <64 x i8>
-  %result = call <64 x i8> @llvm.x86.vgf2p8affineqb.512(<64 x i8> %bytes, <64 x i8> %rows, i8 0)
-  ret <64 x i8> %result
-}
-"""
-
-
-@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="needs LLVM for x86")
-def test_gfni_is_used_just_where_llvm_encodes_its_addresses_rightly(python):
-    """Emulation replaces the instruction, so it cannot show this fault."""
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    machine = llvm.Target.from_default_triple().create_target_machine(cpu="icelake-server")
-    code = machine.emit_object(llvm.parse_assembly(PRODUCT_WITH_SECOND_WORD))
-    # After the prefix, the opcode and the register comes an offset, in units of one word.
-    (offset,) = re.findall(rb"\x62\xf3\xfd\x58\xce.(.)", code, re.DOTALL)
-    features = {"NUMBA_CPU_FEATURES": "+avx2,+avx512bw,+gfni"}
-    script = "from gpustab._runtime import simd; print(simd.HAS_GFNI)"
-    assert python(script, env=os.environ | features) == str(offset == b"\x01")
+    python(start + SCRIPT + check, env=os.environ | places)

@@ -2,7 +2,6 @@ import errno
 import io
 import json
 import zipfile
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,6 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import gpustab as gs
-from gpustab._runtime import deflate
 from tests.cases import assert_same_ensemble, wavering_labels
 
 FORMAT_1 = Path(__file__).parent / "formats/1"
@@ -59,38 +57,6 @@ def test_everything_comes_back(iris, index, tmp_path):
     assert loaded.item_names.equals(index)
     assert loaded.item_names.names == index.names
     assert_array_equal(np.load(tmp_path / "saved")["labels"], ensemble.labels)
-
-
-@pytest.mark.parametrize("size", [0, 1, 99, 100, 101, 1000])
-def test_pieces_join_into_one_whole_deflate_stream(monkeypatch, size):
-    monkeypatch.setattr(deflate, "_PIECE_BYTES", 100)
-    data = np.random.default_rng(size).integers(2, size=size, dtype=np.uint8).tobytes()
-    compressor = deflate.ThreadedDeflate(3)
-    stream = compressor.compress(data) + compressor.compress(b"more") + compressor.flush()
-    # Unlike zipfile, this insists on the last block.
-    assert zlib.decompress(stream, -15) == data + b"more"
-
-
-@pytest.mark.parametrize(
-    ("labels", "limit"),
-    [
-        (np.random.default_rng(0).integers(5, size=200_000, dtype=np.int8), 0.95),
-        (np.arange(200, dtype=np.int16).repeat(1000), 1.05),
-        (np.tile(np.random.default_rng(0).integers(20, size=2000, dtype=np.int8), 100), 1.05),
-    ],
-    ids=["unordered", "wide runs", "repeated rows"],
-)
-def test_labels_pack_about_as_well_as_by_plain_zlib_or_better(labels, limit):
-    data = labels.tobytes()
-    assert len(deflate.ThreadedDeflate(1).compress(data)) < limit * len(zlib.compress(data, 1))
-
-
-def test_zipfile_takes_our_compressor(saved, monkeypatch):
-    """If not, saving is still right, but slow."""
-    ensemble, seen, compress = gs.Ensemble.load(saved), [], deflate._deflate
-    monkeypatch.setattr(deflate, "_deflate", lambda piece: seen.append(piece) or compress(piece))
-    ensemble.save(saved)
-    assert ensemble.labels.tobytes() in seen
 
 
 def test_a_file_of_format_1_still_opens(command, tmp_path):

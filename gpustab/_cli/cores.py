@@ -9,7 +9,6 @@ from gpustab._analysis.headline import Basis
 from gpustab._analysis.link_rule import check_rule
 from gpustab._cli import methods, output, saved
 from gpustab._cli.loading import EXAMPLE_LABEL, Flags, load
-from gpustab._cli.precompile import compiling_ahead
 from gpustab._cli.reporting import report_file
 from gpustab._cli.scheduler import connected
 from gpustab._ensemble.direct import DirectCounts, sample_pairs
@@ -20,7 +19,6 @@ from gpustab._ensemble.judging import kmeans_k
 from gpustab._files.dataset import Dataset
 from gpustab._methods.named import CLASSIFIERS
 from gpustab._runtime.errors import warn
-from gpustab._runtime.threads import count_threads
 from gpustab.resamplers import Bootstrap
 
 
@@ -71,19 +69,18 @@ def _fit(
     if "samples" in saved.given_flags() and not flags["population"]:
         raise click.UsageError("--samples applies only to --population; try --replicates.")
     output.begin(flags, account, saves_ensemble=not flags["population"])
-    with compiling_ahead(count_threads(flags["jobs"])):
-        if flags["population"]:
-            return _sample_directly(flags, dataset, k, options)
-        return fit_ensemble(
-            dataset.features,
-            k,
-            reference=dataset.reference,
-            n_replicates=flags["replicates"],
-            label_undrawn=flags["out"] is not None,  # Saving needs them, and later costs a refit.
-            checkpoint=flags["checkpoint"],
-            client=client,
-            **options,
-        )
+    if flags["population"]:
+        return _sample_directly(flags, dataset, k, options)
+    return fit_ensemble(
+        dataset.features,
+        k,
+        reference=dataset.reference,
+        n_replicates=flags["replicates"],
+        label_undrawn=flags["out"] is not None,  # Saving needs them, and later costs a refit.
+        checkpoint=flags["checkpoint"],
+        client=client,
+        **options,
+    )
 
 
 def _sample_directly(

@@ -15,7 +15,7 @@ from gpustab._backends.protocol import KMeansEngine, KMeansSettings
 from gpustab._backends.stand_in import CpuStandIn
 from gpustab._cli.output import print_lines
 from gpustab._runtime.memory import available_bytes, format_bytes
-from gpustab._runtime.simd import HAS_AVX512, HAS_GFNI
+from gpustab._runtime.simd import HAS_AVX512
 from gpustab._runtime.threads import count_threads
 from gpustab._version import __version__
 
@@ -69,8 +69,7 @@ def _installation() -> Iterator[str]:
     yield "numpy backend: usable"
     yield (
         f"numba backend: usable, {count_threads(-1)} cores, {'with' if HAS_AVX512 else 'no'} "
-        f"AVX-512, {format_bytes(available_bytes())} available, "
-        f"{'product' if HAS_GFNI else 'table'} kernel for links"
+        f"AVX-512, {format_bytes(available_bytes())} available"
     )
 
 

@@ -114,7 +114,7 @@ class Ensemble:
         n_threads = count_threads(n_jobs)
         parts = self._finished_labels(), self._drawn_bits, self._reference, self._numbers
         stored = Stored(*parts, self.cluster_names, self.item_names, self.settings, self._source)
-        write_ensemble(Path(path), stored, n_threads)
+        write_ensemble(Path(path), stored)
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Ensemble":

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from gpustab._runtime.archive import read_archive, write_archive
-from gpustab._runtime.deflate import ThreadedDeflate
 
 _KIND = "ensemble"
 
@@ -29,7 +28,7 @@ class Stored(NamedTuple):
 _ARRAYS = Stored._fields[:4]
 
 
-def write_ensemble(path: Path, stored: Stored, n_threads: int) -> None:
+def write_ensemble(path: Path, stored: Stored) -> None:
     source = stored.source
     own = {name: value for name, value in source.items() if isinstance(value, np.ndarray)}
     header = {
@@ -40,7 +39,7 @@ def write_ensemble(path: Path, stored: Stored, n_threads: int) -> None:
     }
     arrays = {name: getattr(stored, name) for name in _ARRAYS}
     arrays |= {f"source_{name}": array for name, array in own.items()}
-    write_archive(path, _KIND, header, arrays, ThreadedDeflate(n_threads))
+    write_archive(path, _KIND, header, arrays, deflate=True)
 
 
 def read_ensemble(path: Path) -> Stored:

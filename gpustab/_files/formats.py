@@ -54,7 +54,7 @@ def read_table(
     if is_workbook:
         _check_is_workbook(content)
         text = _sheet_as_text(content, part.sheet, dialect.decimal or ".", notes)
-        dialect = replace(dialect, encoding=None, delimiter="\t")
+        dialect = replace(dialect, encoding="utf-8", delimiter="\t")
         table = read_text(text, dialect, text_columns, notes, n_threads)
         return replace(table, row_word="sheet row")
     if content.startswith(b"PAR1") and b"\0" in content[:4096]:

@@ -15,7 +15,6 @@ from typing import IO, Any
 import numpy as np
 
 from gpustab._runtime.atomic import replacing
-from gpustab._runtime.deflate import ThreadedDeflate
 from gpustab._runtime.errors import TooLargeError
 from gpustab._runtime.memory import require_memory
 from gpustab._version import __version__
@@ -51,7 +50,7 @@ def write_archive(
     kind: str,
     header: Mapping[str, Any],
     arrays: Mapping[str, np.ndarray],
-    deflate: ThreadedDeflate | None = None,
+    deflate: bool = False,
 ) -> None:
     method = zipfile.ZIP_DEFLATED if deflate else zipfile.ZIP_STORED
     text = json.dumps({"kind": kind, "format": FORMAT, "written_by": __version__, **header})
@@ -59,9 +58,6 @@ def write_archive(
         archive.writestr(_HEADER, text)
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                if deflate:
-                    # zipfile has no public hook. Should it rename this one, its own compressor holds.
-                    member._compressor = deflate  # type: ignore[attr-defined]
                 np.lib.format.write_array(member, array, (1, 0), allow_pickle=False)
 
 

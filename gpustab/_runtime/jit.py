@@ -6,7 +6,7 @@ reference counting, which would otherwise dominate small inner functions and slo
 
 import hashlib
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,17 +14,12 @@ import numba
 from numba.core import event
 
 from gpustab._runtime.kernel_cache import KernelCache
-from gpustab._runtime.pipelines import KernelPipeline, SubroutinePipeline
 from gpustab._runtime.progress import notify
-from gpustab._runtime.threads import run_interruptibly
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_KERNEL = _OPTIONS | {"pipeline_class": KernelPipeline}
-_SUBROUTINE = _OPTIONS | {"pipeline_class": SubroutinePipeline, "no_cpython_wrapper": True}
-
-on_first_compilation: list[Callable[[], None]] = []
+_SUBROUTINE = _OPTIONS | {"no_cpython_wrapper": True}
 
 
 @cache
@@ -41,15 +36,12 @@ def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code on disk."""
     # The code is filed under this name, so a change to a subroutine in another file renews it.
     function.__qualname__ += f"_{_digest_of_compiled_sources()}"
-    # Numba has no public hook for either change below. Should it rename one, its own way holds.
     try:
-        compiled = numba.njit(cache=True, **_KERNEL)(function)
-        compiled._cache = KernelCache(function)
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Neither the install nor the user's cache folder is writable.
-        compiled = numba.njit(**_KERNEL)(function)
-    # Ctrl-C inside the compiler may be lost, or leave it unusable, so it gets a thread of its own.
-    if compile_for := getattr(compiled, "_compile_for_args", None):
-        compiled._compile_for_args = lambda *args: run_interruptibly(partial(compile_for, *args))
+        return numba.njit(**_OPTIONS)(function)
+    # Numba has no public hook for this. Should it rename the attribute, its own cache holds.
+    compiled._cache = KernelCache(function)
     return compiled
 
 
@@ -74,11 +66,7 @@ class _CompilationNotice(event.Listener):
 
     def on_start(self, started: Any) -> None:
         module = getattr(started.data["dispatcher"].py_func, "__module__", None) or ""
-        if not module.startswith("gpustab."):
-            return
-        while on_first_compilation:
-            on_first_compilation.pop()()
-        if not self.shown:
+        if module.startswith("gpustab.") and not self.shown:
             self.shown = notify(
                 "Compiling gpustab's kernels for this processor. Later runs reuse them."
             )

@@ -16,7 +16,6 @@ from gpustab._runtime.vector import (
     as_int16,
     as_vector,
     call_named,
-    halves,
     joined,
     lane_numbers,
 )
@@ -45,31 +44,6 @@ def permute(typing: Any, table: Any, offsets: Any) -> Any:
         return joined(builder, [_permuted(builder, args[0], part) for part in parts])
 
     return Vector(table.dtype, offsets.lanes)(table, offsets), emit
-
-
-@intrinsic
-def look_up(typing: Any, table: Any, offsets: Any) -> Any:
-    """``table[offsets % 64]``, for a table of 64 int16 and 32 offsets. Needs AVX-512."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        (low, high), name = halves(builder, args[0]), "llvm.x86.avx512.vpermi2var.hi.512"
-        return call_named(builder, name, low.type, [low, args[1], high])
-
-    return offsets(table, offsets), emit
-
-
-@intrinsic
-def zip_low_bytes(typing: Any, vector: Any) -> Any:
-    """The lowest bytes of 32-bit lanes, from the two halves in turn, and four to a lane."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        count = vector.lanes
-        octets = builder.trunc(args[0], ir.VectorType(ir.IntType(8), count))
-        order = ir.VectorType(I32, count)([at % 2 * count // 2 + at // 2 for at in range(count)])
-        zipped = builder.shuffle_vector(octets, octets, order)
-        return builder.bitcast(zipped, ir.VectorType(I32, count // 4))
-
-    return Vector(vector.dtype, vector.lanes // 4)(vector), emit
 
 
 @intrinsic

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.registry import cpu_target
@@ -27,8 +27,6 @@ _CARRY, _PARITY = 0xB2, 0x96  # Truth tables of three inputs, as AVX-512 takes t
 
 _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 HAS_AVX2, HAS_AVX512 = "+avx2" in _FEATURES, "+avx512bw" in _FEATURES
-# Before version 20, which came with Numba 0.62, LLVM encodes wrong addresses in `byte_products`.
-HAS_GFNI = HAS_AVX512 and "+gfni" in _FEATURES and binding.llvm_version_info >= (20,)
 REGISTER = 16 if HAS_AVX512 else 8  # Lanes of 32 bits.
 
 
@@ -194,16 +192,6 @@ def lane_sum(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def lane_minimum(typing: Any, vector: Any) -> Any:
-    """Of signed integers."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return call(builder, "vector.reduce.smin", vector, args[0].type.element, args)
-
-    return vector.dtype(vector), emit
-
-
-@intrinsic
 def carry_save(typing: Any, first: Any, second: Any, third: Any) -> Any:
     """Add three vectors of 32-bit words bit by bit, into carries and sums."""
 
@@ -228,32 +216,6 @@ def _ternary_logic(builder: Any, vectors: Any, truth_table: int) -> Any:
         return joined(builder, [_ternary_logic(builder, part, truth_table) for part in parts])
     name = "llvm.x86.avx512.pternlog.d.512"
     return call_named(builder, name, vectors[0].type, [*vectors, I32(truth_table)])
-
-
-@intrinsic(prefer_literal=True)
-def byte_products(typing: Any, vector: Any, array: Any, index: Any, n_words: Any) -> Any:
-    """Multiply a register's bytes by those of some 64-bit words, as vectors of bits. Needs GFNI.
-
-    The words lie in ``array`` from ``index`` on, and the result has a register for each. Bit i of a
-    byte there says whether that byte of ``vector`` shares an odd number of bits with byte ``7 - i``.
-    """
-    if not isinstance(n_words, types.IntegerLiteral):
-        return None
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        name, octets = "llvm.x86.vgf2p8affineqb.512", ir.VectorType(ir.IntType(8), 64)
-        start = address_of(context, builder, signature.args[1:], args[1:], Vector(types.uint64, 1))
-        start, parts = builder.bitcast(start, ir.IntType(64).as_pointer()), []
-        for offset in range(n_words.literal_value):
-            word = builder.load(builder.gep(start, [I32(offset)]), align=1)
-            repeated = as_vector(context, builder, word, types.uint64, Vector(types.uint64, 8))
-            factors = [builder.bitcast(factor, octets) for factor in (args[0], repeated)]
-            product = call_named(builder, name, octets, [*factors, octets.element(0)])
-            parts.append(builder.bitcast(product, args[0].type))
-        return joined(builder, parts)
-
-    result = Vector(vector.dtype, vector.lanes * n_words.literal_value)
-    return result(vector, array, index, n_words), emit
 
 
 @intrinsic

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpustab._backends.host import HostBackend
-from gpustab._backends.numba import packing, pairs, panel_links
+from gpustab._backends.numba import packing, pairs
 from gpustab._backends.numba.kmeans import BatchedKMeans
 from gpustab._backends.numba.wide import GramKMeans, gram_is_quicker
 from gpustab._backends.protocol import KMeansEngine, KMeansSettings, LabelTable, Planes
@@ -27,5 +27,4 @@ class NumbaBackend(HostBackend):
         return pairs.count(rows, cols, self.n_threads)
 
     def link(self, rows: Planes, cols: Planes, needed: np.ndarray) -> np.ndarray:
-        link = panel_links.link if panel_links.can_link(rows) else pairs.link
-        return link(rows, cols, needed, self.n_threads)
+        return pairs.link(rows, cols, needed, self.n_threads)
