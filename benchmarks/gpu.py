@@ -28,7 +28,7 @@ from gpustab._backends import get_backend
 from gpustab._backends.bootstrap import bootstraps_of
 from gpustab._backends.cuda.backend import describe_device
 from gpustab._backends.cuda.counts.pairs import links_on_device
-from gpustab._runtime.threads import count_threads
+from gpustab._utils.threads import count_threads
 
 Figures = Iterator[tuple[str, dict[str, Any]]]
 

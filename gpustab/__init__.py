@@ -7,18 +7,18 @@ from gpustab._version import __version__
 
 if _TYPE_CHECKING:
     from gpustab import clusterers, datasets, plots, resamplers
-    from gpustab._analysis.cores import Cores, find_cores
-    from gpustab._analysis.pairs import cooccurrence, pair_counts
-    from gpustab._analysis.stability import Stability, cluster_stability
-    from gpustab._analysis.votes import Votes, vote
-    from gpustab._annotating import annotate
-    from gpustab._clique import Clique, max_clique
-    from gpustab._ensemble.direct import DirectCounts, sample_pairs
+    from gpustab._anndata import annotate
+    from gpustab._cores.clique import Clique, max_clique
+    from gpustab._cores.cores import Cores, find_cores
     from gpustab._ensemble.ensemble import Ensemble
-    from gpustab._ensemble.fitting import fit_ensemble
     from gpustab._estimators import CoreClustering, TrueCluster
-    from gpustab._runtime.errors import StabilityWarning, TooLargeError
+    from gpustab._fitting.direct_sampling import DirectCounts, sample_pairs
+    from gpustab._fitting.ensembles import fit_ensemble
+    from gpustab._pairs.counts import cooccurrence, pair_counts
+    from gpustab._scores.stability import Stability, cluster_stability
     from gpustab._selection.select import Selection, select_k
+    from gpustab._utils.errors import StabilityWarning, TooLargeError
+    from gpustab._voting.votes import Votes, vote
 
 __all__ = [
     "Clique",
@@ -51,27 +51,27 @@ __all__ = [
 
 # Names are imported on first use, because Numba and scikit-learn take seconds to load.
 _HOMES = {
-    "Clique": "_clique",
+    "Clique": "_cores.clique",
     "CoreClustering": "_estimators",
-    "Cores": "_analysis.cores",
-    "DirectCounts": "_ensemble.direct",
+    "Cores": "_cores.cores",
+    "DirectCounts": "_fitting.direct_sampling",
     "Ensemble": "_ensemble.ensemble",
     "Selection": "_selection.select",
-    "Stability": "_analysis.stability",
-    "StabilityWarning": "_runtime.errors",
-    "TooLargeError": "_runtime.errors",
+    "Stability": "_scores.stability",
+    "StabilityWarning": "_utils.errors",
+    "TooLargeError": "_utils.errors",
     "TrueCluster": "_estimators",
-    "Votes": "_analysis.votes",
-    "annotate": "_annotating",
-    "cluster_stability": "_analysis.stability",
-    "cooccurrence": "_analysis.pairs",
-    "find_cores": "_analysis.cores",
-    "fit_ensemble": "_ensemble.fitting",
-    "max_clique": "_clique",
-    "pair_counts": "_analysis.pairs",
-    "sample_pairs": "_ensemble.direct",
+    "Votes": "_voting.votes",
+    "annotate": "_anndata",
+    "cluster_stability": "_scores.stability",
+    "cooccurrence": "_pairs.counts",
+    "find_cores": "_cores.cores",
+    "fit_ensemble": "_fitting.ensembles",
+    "max_clique": "_cores.clique",
+    "pair_counts": "_pairs.counts",
+    "sample_pairs": "_fitting.direct_sampling",
     "select_k": "_selection.select",
-    "vote": "_analysis.votes",
+    "vote": "_voting.votes",
 }
 
 

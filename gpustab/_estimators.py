@@ -7,22 +7,22 @@ import pandas as pd
 from sklearn.base import BaseEstimator, ClusterMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from gpustab._analysis.cores import find_cores
-from gpustab._analysis.link_rule import check_rule
-from gpustab._analysis.streamed_votes import fit_and_vote
-from gpustab._ensemble.fitting import fit_ensemble
-from gpustab._ensemble.job import plan_job
-from gpustab._methods import get_method
-from gpustab._methods.distances import Distances, check_no_gaps
-from gpustab._runtime.data import (
+from gpustab._clusterers import get_method
+from gpustab._clusterers.distances import Distances, check_no_gaps
+from gpustab._cores.cores import find_cores
+from gpustab._data.conversion import (
     as_matrix,
     as_matrix_for,
     column_names,
     is_on_device,
     item_names,
 )
-from gpustab._runtime.errors import portable
-from gpustab._runtime.labels import aligned
+from gpustab._data.labels import aligned
+from gpustab._fitting.ensembles import fit_ensemble
+from gpustab._fitting.job import plan_job
+from gpustab._pairs.link_rule import check_rule
+from gpustab._utils.errors import portable
+from gpustab._voting.streaming import fit_and_vote
 
 _DEFAULT_CLUSTERS = 3
 _SHARED_PARAMETERS = ("clusterer", "resampler", "backend", "n_jobs", "random_state")

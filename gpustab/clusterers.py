@@ -11,12 +11,12 @@ from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
-from gpustab._methods.named import Named
-from gpustab._methods.protocol import Method, Problem, Sample, Samples
-from gpustab._runtime.checks import check_seed
-from gpustab._runtime.data import as_matrix_for
-from gpustab._runtime.labels import number_by_first_item, within_sum_of_squares
-from gpustab._runtime.threads import run_interruptibly
+from gpustab._clusterers.named import Named
+from gpustab._clusterers.protocol import Method, Problem, Sample, Samples
+from gpustab._data.conversion import as_matrix_for
+from gpustab._data.labels import number_by_first_item, within_sum_of_squares
+from gpustab._utils.checks import check_seed
+from gpustab._utils.threads import run_interruptibly
 
 __all__ = ["PAM", "Hierarchical", "KMeans", "TClust", "TrimmedKMeans"]
 

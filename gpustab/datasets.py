@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpustab._runtime.checks import check_count
+from gpustab._utils.checks import check_count
 
 __all__ = [
     "make_gaussian3",

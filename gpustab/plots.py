@@ -12,19 +12,19 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from gpustab._analysis import pairs
-from gpustab._analysis.cores import Cores
-from gpustab._analysis.links import links_of
-from gpustab._analysis.votes import Votes
-from gpustab._clique.streamed import Budget
+from gpustab._cores.clique.streamed import Budget
+from gpustab._cores.cores import Cores
+from gpustab._cores.links import links_of
+from gpustab._data.conversion import as_matrix
 from gpustab._drawing import style
-from gpustab._drawing.views import Plane, plane_of_features, sample_of_clusters
+from gpustab._drawing.projections import Plane, plane_of_features, sample_of_clusters
 from gpustab._ensemble.ensemble import Ensemble
-from gpustab._runtime.checks import check_choice
-from gpustab._runtime.data import as_matrix
-from gpustab._runtime.threads import count_threads
+from gpustab._pairs import counts
 from gpustab._selection.criteria import CRITERIA
 from gpustab._selection.select import Selection
+from gpustab._utils.checks import check_choice
+from gpustab._utils.threads import count_threads
+from gpustab._voting.votes import Votes
 
 __all__ = [
     "convergence",
@@ -94,7 +94,7 @@ def cooccurrence(result: Cores, *, ax: Axes | None = None) -> Axes:
     samples = sample_of_clusters(result.reference, _MAX_STRIPES)
     items = np.concatenate(samples)
     if isinstance(source, Ensemble):
-        together, present = pairs.pair_counts(
+        together, present = counts.pair_counts(
             source, items, items, backend="numba", n_jobs=result._n_jobs
         )
     else:

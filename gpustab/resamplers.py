@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpustab._runtime.checks import check_choice, check_count, check_number
-from gpustab._runtime.labels import members_of_clusters
+from gpustab._data.labels import members_of_clusters
+from gpustab._utils.checks import check_choice, check_count, check_number
 
 __all__ = ["Bootstrap", "Jitter", "Subsample"]
 

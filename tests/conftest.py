@@ -138,7 +138,7 @@ def python():
 @pytest.fixture
 def set_free_memory(monkeypatch):
     def set_to(n_bytes):
-        monkeypatch.setattr("gpustab._runtime.memory._TRIVIAL_BYTES", 0)
-        monkeypatch.setattr("gpustab._runtime.memory.available_bytes", lambda: n_bytes)
+        monkeypatch.setattr("gpustab._utils.memory._TRIVIAL_BYTES", 0)
+        monkeypatch.setattr("gpustab._utils.memory.available_bytes", lambda: n_bytes)
 
     return set_to

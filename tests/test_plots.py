@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from sklearn.decomposition import PCA
 
 import gpustab as gs
-from gpustab._drawing.views import plane_of_distances, plane_of_features
+from gpustab._drawing.projections import plane_of_distances, plane_of_features
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from typing import TypeVar
 from gpustab._backends.auto import CountWork, KMeansWork, cpu_if_gpu_fails, gpu_pays
 from gpustab._backends.cuda import availability
 from gpustab._backends.protocol import Backend, DeviceBackend
-from gpustab._runtime.checks import check_choice
+from gpustab._utils.checks import check_choice
 
 Result = TypeVar("Result")
 

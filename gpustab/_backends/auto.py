@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from gpustab._backends.cuda import availability
 from gpustab._backends.cuda.availability import Device, DeviceError
-from gpustab._runtime.errors import warn
+from gpustab._utils.errors import warn
 
 MIN_SPEEDUP = 2
 # Importing CuPy, starting CUDA, and loading and checking the kernels.

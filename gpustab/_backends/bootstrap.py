@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpustab._runtime.jit import inline, kernel
-from gpustab._runtime.scalars import ONE, high_product
+from gpustab._jit.decorators import inline, kernel
+from gpustab._jit.scalars import ONE, high_product
 
 _POOL_SIZE = 4
 _START_IN, _FACTOR_IN = 0x43B0D7E5, np.uint64(0x931E8875)

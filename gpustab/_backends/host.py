@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gpustab._backends.protocol import CONSENSUS_UNIT, Backend, LabelTable, Planes
-from gpustab._runtime.data import as_matrix
-from gpustab._runtime.jit import kernel
-from gpustab._runtime.threads import slices
+from gpustab._data.conversion import as_matrix
+from gpustab._jit.decorators import kernel
+from gpustab._utils.threads import slices
 
 _STRIP_PAIRS, _MIN_STRIP_ROWS = 2**23, 64
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from gpustab._backends.host import HostBackend
-from gpustab._backends.numba.kmeans import BatchedKMeans
+from gpustab._backends.numba.kmeans.batched import BatchedKMeans
 from gpustab._backends.protocol import (
     MIN_RESOLVED_SHARE,
     WORD_BITS,
@@ -18,7 +18,7 @@ from gpustab._backends.protocol import (
     Resamples,
 )
 from gpustab._backends.rows import centred_frame, distinct_rows
-from gpustab._runtime.threads import map_threads, spans
+from gpustab._utils.threads import map_threads, spans
 
 # Rows and columns of one tile. The columns are a multiple of 64, so tiles share no link word.
 TILE_SHAPE = (64, 1024)

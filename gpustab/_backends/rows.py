@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpustab._runtime.data import on_host
-from gpustab._runtime.jit import inline, kernel
-from gpustab._runtime.scalars import high_product
-from gpustab._runtime.threads import map_threads, spans
+from gpustab._data.conversion import on_host
+from gpustab._jit.decorators import inline, kernel
+from gpustab._jit.scalars import high_product
+from gpustab._utils.threads import map_threads, spans
 
 _MEDIAN_SAMPLE = 255
 _SMALLEST_SAFE_TO_SQUARE = 1e-140

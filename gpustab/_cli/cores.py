@@ -4,21 +4,21 @@ from typing import Any
 
 import click
 
-from gpustab._analysis.cores import Cores, find_cores
-from gpustab._analysis.headline import Basis
-from gpustab._analysis.link_rule import check_rule
-from gpustab._cli import methods, output, saved
+from gpustab._cli import fit_options, output, saved_ensemble
 from gpustab._cli.loading import EXAMPLE_LABEL, Flags, load
 from gpustab._cli.reporting import report_file
 from gpustab._cli.scheduler import connected
-from gpustab._ensemble.direct import DirectCounts, sample_pairs
+from gpustab._clusterers.named import CLASSIFIERS
+from gpustab._cores.cores import Cores, find_cores
 from gpustab._ensemble.ensemble import Ensemble
-from gpustab._ensemble.fitting import fit_ensemble
-from gpustab._ensemble.foreign import read_reference
-from gpustab._ensemble.judging import kmeans_k
-from gpustab._files.dataset import Dataset
-from gpustab._methods.named import CLASSIFIERS
-from gpustab._runtime.errors import warn
+from gpustab._ensemble.foreign_labels import read_reference
+from gpustab._files.columns import Dataset
+from gpustab._fitting.direct_sampling import DirectCounts, sample_pairs
+from gpustab._fitting.ensembles import fit_ensemble
+from gpustab._fitting.reference import kmeans_k
+from gpustab._pairs.link_rule import check_rule
+from gpustab._scores.headline import Basis
+from gpustab._utils.errors import warn
 from gpustab.resamplers import Bootstrap
 
 
@@ -26,8 +26,8 @@ def run(flags: Flags) -> None:
     rule = check_rule(flags["alpha"], flags["confidence"])
     with connected(flags["scheduler"]) as client:
         source: Ensemble | DirectCounts
-        if saved.is_saved_ensemble(flags["file"]):
-            source, dataset, account = saved.load_saved(flags)
+        if saved_ensemble.is_saved_ensemble(flags["file"]):
+            source, dataset, account = saved_ensemble.load_saved(flags)
             output.begin(flags, account, saves_ensemble=True)
         else:
             dataset, account = load(flags)
@@ -47,13 +47,15 @@ def run(flags: Flags) -> None:
     def files() -> dict[str, output.Content]:
         from gpustab._report.of_cores import report_of_cores
 
-        plane = saved.plane_for(flags, dataset, source)
+        plane = saved_ensemble.plane_for(flags, dataset, source)
         ensemble = source if isinstance(source, Ensemble) else None
-        report = report_of_cores(cores, plane, dataset.classes, saved.can_choose_k(flags, source))
+        report = report_of_cores(
+            cores, plane, dataset.classes, saved_ensemble.can_choose_k(flags, source)
+        )
         return {
             **report_file(report, flags, summary),
             "items.csv": output.items_csv(cores.items(), dataset),
-            **saved.ensemble_file(flags, ensemble, dataset, plane),
+            **saved_ensemble.ensemble_file(flags, ensemble, dataset, plane),
         }
 
     output.finish(flags, summary, _lines(cores, dataset), files)
@@ -62,11 +64,11 @@ def run(flags: Flags) -> None:
 def _fit(
     flags: Flags, dataset: Dataset, account: list[str], client: Any
 ) -> Ensemble | DirectCounts:
-    k = methods.n_clusters(flags)
-    options = methods.fitting_options(flags, dataset)
-    if flags["reference"] and "clusterer" not in saved.given_flags():
+    k = fit_options.n_clusters(flags)
+    options = fit_options.fitting_options(flags, dataset)
+    if flags["reference"] and "clusterer" not in saved_ensemble.given_flags():
         k = kmeans_k(read_reference(dataset.reference, len(dataset.features)), k, dataset.features)
-    if "samples" in saved.given_flags() and not flags["population"]:
+    if "samples" in saved_ensemble.given_flags() and not flags["population"]:
         raise click.UsageError("--samples applies only to --population; try --replicates.")
     output.begin(flags, account, saves_ensemble=not flags["population"])
     if flags["population"]:
@@ -94,7 +96,7 @@ def _sample_directly(
         raise click.UsageError("--population takes neither --checkpoint nor --scheduler.")
     if options.pop("backend") not in ("auto", "numba"):
         warn("Direct sampling always fits with the numba backend.")
-    if "replicates" in saved.given_flags():
+    if "replicates" in saved_ensemble.given_flags():
         warn("--replicates has no effect with --population; use --samples.")
     label = flags["label"] or (EXAMPLE_LABEL if flags["example"] else None)
     if flags["clusterer"] not in CLASSIFIERS:

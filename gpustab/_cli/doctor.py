@@ -10,13 +10,13 @@ from typing import TypeVar
 import numpy as np
 
 from gpustab._backends import get_backend
+from gpustab._backends.cpu_stand_in import CpuStandIn
 from gpustab._backends.cuda import availability
 from gpustab._backends.protocol import KMeansEngine, KMeansSettings
-from gpustab._backends.stand_in import CpuStandIn
 from gpustab._cli.output import print_lines
-from gpustab._runtime.memory import available_bytes, format_bytes
-from gpustab._runtime.simd import HAS_AVX512
-from gpustab._runtime.threads import count_threads
+from gpustab._jit.simd import HAS_AVX512
+from gpustab._utils.memory import available_bytes, format_bytes
+from gpustab._utils.threads import count_threads
 from gpustab._version import __version__
 
 Result = TypeVar("Result")

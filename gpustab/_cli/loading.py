@@ -9,13 +9,13 @@ import click
 import numpy as np
 import pandas as pd
 
-from gpustab._files.dataset import Dataset, Roles, assign_roles
+from gpustab._files.columns import Dataset, Roles, assign_roles
 from gpustab._files.formats import Part, read_table
 from gpustab._files.preparing import dominance_warning, reduced, scaled
 from gpustab._files.text import Dialect, Table
 from gpustab._files.transposing import is_first_column, transposed
-from gpustab._runtime.errors import warn
-from gpustab._runtime.threads import count_threads
+from gpustab._utils.errors import warn
+from gpustab._utils.threads import count_threads
 
 Flags = Mapping[str, Any]
 

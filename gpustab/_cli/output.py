@@ -13,12 +13,12 @@ import click
 import numpy as np
 import pandas as pd
 
-from gpustab._analysis.headline import Basis
 from gpustab._cli.reporting import invocation
-from gpustab._cli.saved import is_saved_ensemble
-from gpustab._files.dataset import Dataset
+from gpustab._cli.saved_ensemble import is_saved_ensemble
+from gpustab._files.columns import Dataset
 from gpustab._files.escaping import for_spreadsheet, for_terminal
-from gpustab._runtime.atomic import deferring_sigterm, replacing
+from gpustab._scores.headline import Basis
+from gpustab._utils.atomic_writes import deferring_sigterm, replacing
 
 _COMMON_FILES = ("report.html", "summary.json")
 _OPTIONAL_FILES = ("items.csv", "scores.csv", "ensemble.npz")

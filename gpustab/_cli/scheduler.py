@@ -5,7 +5,7 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any
 
-from gpustab._runtime.extras import require_extra
+from gpustab._utils.extras import require_extra
 
 _CONNECT_SECONDS = 10
 _RESUME = "With --checkpoint, the same command resumes."

@@ -4,12 +4,12 @@ import re
 
 import click
 
-from gpustab._cli import methods, output, saved
+from gpustab._cli import fit_options, output, saved_ensemble
 from gpustab._cli.loading import Flags, load
 from gpustab._cli.reporting import report_file
 from gpustab._cli.scheduler import connected
-from gpustab._files.dataset import Dataset
-from gpustab._selection.request import DEFAULT_CANDIDATES
+from gpustab._files.columns import Dataset
+from gpustab._selection.feasibility import DEFAULT_CANDIDATES
 from gpustab._selection.select import select_k
 
 # Items x features x the sum of the candidates, up to which k-means' null test takes seconds.
@@ -18,13 +18,13 @@ _CHEAP_NULL_TEST = 500_000
 
 def run(flags: Flags) -> None:
     ks = None if flags["k"] is None else _candidates(flags["k"])
-    if saved.is_saved_ensemble(flags["file"]):
+    if saved_ensemble.is_saved_ensemble(flags["file"]):
         raise click.UsageError(
             "A saved ensemble holds one k, so there is none to choose. Give the data; with "
             "--checkpoint, other candidates and criteria reuse the fits."
         )
     dataset, account = load(flags)
-    options = methods.fitting_options(flags, dataset)
+    options = fit_options.fitting_options(flags, dataset)
     null_test = _is_cheap(flags, dataset, ks) if flags["null_test"] is None else flags["null_test"]
     output.begin(flags, account, "scores.csv", saves_ensemble=False)
     criteria = [name.strip() for names in flags["criterion"] for name in names.split(",")]
@@ -66,7 +66,9 @@ def run(flags: Flags) -> None:
         return {
             **report_file(report, flags, summary),
             "scores.csv": scores.to_csv().encode(),
-            **saved.ensemble_file({**flags, "k": best}, selection.ensembles.get(best), dataset),
+            **saved_ensemble.ensemble_file(
+                {**flags, "k": best}, selection.ensembles.get(best), dataset
+            ),
         }
 
     output.finish(flags, summary, lines, files)

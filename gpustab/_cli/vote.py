@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpustab._analysis.purity import purity
-from gpustab._analysis.streamed_votes import fit_and_vote
-from gpustab._analysis.votes import Votes, check_voting, vote
-from gpustab._cli import methods, output, saved
+from gpustab._cli import fit_options, output, saved_ensemble
 from gpustab._cli.loading import Flags, load
 from gpustab._cli.reporting import report_file
 from gpustab._cli.scheduler import connected
+from gpustab._data.labels import encode_classes
 from gpustab._ensemble.ensemble import Ensemble
-from gpustab._ensemble.fitting import fit_ensemble
-from gpustab._ensemble.job import plan_job
-from gpustab._files.dataset import Dataset
-from gpustab._runtime.labels import encode_classes
+from gpustab._files.columns import Dataset
+from gpustab._fitting.ensembles import fit_ensemble
+from gpustab._fitting.job import plan_job
+from gpustab._scores.purity import purity
+from gpustab._voting.streaming import fit_and_vote
+from gpustab._voting.votes import Votes, check_voting, vote
 
 # Beyond this many labels, --out keeps no ensemble, so that voting needs only O(nk) memory.
 _MAX_KEPT_LABELS = 2**28
@@ -26,8 +26,8 @@ def run(flags: Flags) -> None:
     voting = {name: flags[name] for name in ("matching", "predict", "tol")}
     check_voting(flags["matching"], flags["tol"])
     ensemble: Ensemble | None
-    if saved.is_saved_ensemble(flags["file"]):
-        ensemble, dataset, account = saved.load_saved(flags)
+    if saved_ensemble.is_saved_ensemble(flags["file"]):
+        ensemble, dataset, account = saved_ensemble.load_saved(flags)
         output.begin(flags, account, saves_ensemble=True)
         settings = ensemble.settings
         votes = vote(ensemble, **voting, random_state=settings.get("seed", 0))
@@ -59,11 +59,11 @@ def run(flags: Flags) -> None:
         if votes.cluster_names is not None:
             names = np.array([*votes._shown_names, None], object)
             items["cluster_name"] = pd.Categorical(names[votes.labels])
-        report = report_of_votes(votes, saved.can_choose_k(flags, ensemble))
+        report = report_of_votes(votes, saved_ensemble.can_choose_k(flags, ensemble))
         return {
             **report_file(report, flags, summary),
             "items.csv": output.items_csv(items, dataset),
-            **saved.ensemble_file(flags, ensemble, dataset),
+            **saved_ensemble.ensemble_file(flags, ensemble, dataset),
         }
 
     output.finish(flags, summary, lines, files)
@@ -72,8 +72,8 @@ def run(flags: Flags) -> None:
 def _fit(
     flags: Flags, dataset: Dataset, account: list[str], voting: dict[str, Any]
 ) -> tuple[Votes, Ensemble | None, dict[str, Any]]:
-    X, k, m = dataset.features, methods.n_clusters(flags), flags["replicates"]
-    options = methods.fitting_options(flags, dataset)
+    X, k, m = dataset.features, fit_options.n_clusters(flags), flags["replicates"]
+    options = fit_options.fitting_options(flags, dataset)
     is_whole = flags["predict"] and flags["tol"] is None and m * len(X) <= _MAX_KEPT_LABELS
     keeps_ensemble = bool(flags["checkpoint"] or (flags["out"] and is_whole))
     output.begin(flags, account, saves_ensemble=keeps_ensemble)

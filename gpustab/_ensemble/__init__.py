@@ -1,1 +1,1 @@
-"""The Ensemble: the labels of all replicates, and how they are obtained."""
+"""The Ensemble and its file."""

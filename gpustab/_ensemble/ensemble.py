@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from gpustab._backends.protocol import LabelTable
-from gpustab._ensemble.foreign import lined_up, read_foreign_labels
+from gpustab._data.labels import pack_drawn
+from gpustab._ensemble.foreign_labels import lined_up, read_foreign_labels
 from gpustab._ensemble.storage import Stored, read_ensemble, write_ensemble
-from gpustab._runtime.labels import pack_drawn
-from gpustab._runtime.memory import require_memory
-from gpustab._runtime.threads import count_threads
+from gpustab._utils.memory import require_memory
+from gpustab._utils.threads import count_threads
 
 UNDRAWN_FAULT = "undrawn_fault"
 """The setting that says why the undrawn items could not be labelled."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpustab._runtime.archive import read_archive, write_archive
+from gpustab._ensemble.archive import read_archive, write_archive
 
 _KIND = "ensemble"
 

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpustab._data.conversion import as_floats, representation
+from gpustab._ensemble.archive import is_archive
 from gpustab._files.decoding import unzipped
 from gpustab._files.text import Dialect, Table, read_text
-from gpustab._runtime.archive import is_archive
-from gpustab._runtime.data import as_floats, representation
-from gpustab._runtime.extras import require_extra
+from gpustab._utils.extras import require_extra
 
 _HDF5 = b"\x89HDF"
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpustab._files.dataset import Dataset
+from gpustab._files.columns import Dataset
 
 _DOMINANT_SHARE = 0.9
 _SAMPLED_ROWS = 50_000

@@ -16,7 +16,7 @@ import pandas as pd
 from gpustab._files.decoding import to_utf8
 from gpustab._files.layout import SPACES, Layout, find_layout
 from gpustab._files.numbers import MISSING, find_decimal_mark, looks_numeric
-from gpustab._runtime.threads import map_threads
+from gpustab._utils.threads import map_threads
 
 _SAMPLE_LINES = 200
 _SAMPLE_BYTES = 2**18

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from gpustab._files.dataset import ID_NAMES
+from gpustab._files.columns import ID_NAMES
 from gpustab._files.numbers import parse_column
 from gpustab._files.text import Table
 

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from gpustab import plots
-from gpustab._analysis.cores import Cores
-from gpustab._analysis.headline import Basis
-from gpustab._analysis.stability import RECOVERED
-from gpustab._drawing.views import Plane
+from gpustab._cores.cores import Cores
+from gpustab._drawing.projections import Plane
 from gpustab._report.page import Advice, Figure, Report
 from gpustab._report.wording import clusters, percent
+from gpustab._scores.headline import Basis
+from gpustab._scores.stability import RECOVERED
 
 _HOLDS, _HOLDS_IN_PART = 0.75, 0.4
 _SMALLEST_JUDGED = 3

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 
 from gpustab import plots
-from gpustab._analysis.votes import Votes
 from gpustab._report.page import Advice, Figure, Report
 from gpustab._report.wording import clusters, percent
+from gpustab._voting.votes import Votes
 
 _SURE = 0.9
 

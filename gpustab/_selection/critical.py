@@ -6,8 +6,8 @@ from itertools import combinations
 import numpy as np
 from scipy.linalg import eigh
 
-from gpustab._analysis.agreement import compare
-from gpustab._runtime.labels import centred_clusters
+from gpustab._data.labels import centred_clusters
+from gpustab._scores.agreement import compare
 from gpustab._selection.study import Score, Study, on_other_data, stream
 
 _ADDED_SHARE = 0.1

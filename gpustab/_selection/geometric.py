@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from gpustab._runtime.labels import within_sum_of_squares
+from gpustab._data.labels import within_sum_of_squares
 from gpustab._selection.study import Score, Study, on_other_data, stream
 
 _GAP_REFERENCES = 20

@@ -12,13 +12,13 @@ from functools import partial
 
 import numpy as np
 
-from gpustab._analysis.agreement import compare, successive_pairs
-from gpustab._ensemble.job import ATTEMPTS, Job, Runner
-from gpustab._runtime.data import as_matrix
-from gpustab._runtime.errors import warn
-from gpustab._runtime.progress import progress_bar
+from gpustab._data.conversion import as_matrix
+from gpustab._fitting.job import ATTEMPTS, Job, Runner
+from gpustab._scores.agreement import compare, successive_pairs
 from gpustab._selection.geometric import log_sum_of_squares
 from gpustab._selection.study import Study, on_other_data, stream
+from gpustab._utils.errors import warn
+from gpustab._utils.progress import progress_bar
 
 LEVEL = 0.05
 N_REPLICATES = 40

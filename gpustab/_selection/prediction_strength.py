@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from gpustab._ensemble.executors import run_once
-from gpustab._ensemble.job import ATTEMPTS, Job, Runner
-from gpustab._methods.protocol import Fitter, Samples
-from gpustab._runtime.errors import warn
-from gpustab._runtime.labels import contingency
+from gpustab._clusterers.protocol import Fitter, Samples
+from gpustab._data.labels import contingency
+from gpustab._fitting.executors import run_once
+from gpustab._fitting.job import ATTEMPTS, Job, Runner
 from gpustab._selection.study import Score, Study, stream
+from gpustab._utils.errors import warn
 
 CUTOFF = 0.8
 _MIN_MEAN_SIZE = 3  # Of a half's clusters. Below it, only the very closest pairs are tested.

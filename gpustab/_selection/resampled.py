@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from gpustab._analysis.agreement import Agreement, compare, successive_pairs
-from gpustab._analysis.consensus import ambiguous_share
-from gpustab._analysis.cores import find_cores
-from gpustab._analysis.votes import vote
-from gpustab._runtime.errors import warn
+from gpustab._cores.cores import find_cores
+from gpustab._pairs.consensus import ambiguous_share
+from gpustab._scores.agreement import Agreement, compare, successive_pairs
 from gpustab._selection.study import Score, Study
+from gpustab._utils.errors import warn
+from gpustab._voting.votes import vote
 
 _SHARE_WORTH_A_WARNING = 0.1
 # So many items all but never lie in one cluster, or all apart, by chance.

@@ -8,20 +8,16 @@ from typing import Any
 
 import pandas as pd
 
-from gpustab._analysis.cores import Cores, find_cores
-from gpustab._analysis.link_rule import check_rule
-from gpustab._ensemble.checkpoint import open_checkpoint
+from gpustab._cores.cores import Cores, find_cores
+from gpustab._data.conversion import item_names
 from gpustab._ensemble.ensemble import Ensemble
-from gpustab._ensemble.fitting import describe_job, fit_job
-from gpustab._ensemble.job import plan_job
-from gpustab._ensemble.undrawn import Snapshot
-from gpustab._runtime.checks import check_count
-from gpustab._runtime.data import item_names
-from gpustab._runtime.errors import is_failed_fit, warn
-from gpustab._runtime.progress import progress_bar
+from gpustab._fitting.checkpoints.folder import open_checkpoint
+from gpustab._fitting.ensembles import describe_job, fit_job
+from gpustab._fitting.job import plan_job
+from gpustab._fitting.undrawn import Snapshot
+from gpustab._pairs.link_rule import check_rule
 from gpustab._selection.criteria import CRITERIA
-from gpustab._selection.null_test import LEVEL, null_p_value
-from gpustab._selection.request import (
+from gpustab._selection.feasibility import (
     DEFAULT_CANDIDATES,
     candidates_that_suit,
     check_candidates,
@@ -31,7 +27,11 @@ from gpustab._selection.request import (
     makes_ensembles,
     those_that_work,
 )
+from gpustab._selection.null_test import LEVEL, null_p_value
 from gpustab._selection.study import Score, Study
+from gpustab._utils.checks import check_count
+from gpustab._utils.errors import is_failed_fit, warn
+from gpustab._utils.progress import progress_bar
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

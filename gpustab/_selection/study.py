@@ -9,14 +9,14 @@ import numpy as np
 
 from gpustab._backends import local_backend_name
 from gpustab._backends.protocol import Parallelism
-from gpustab._ensemble.checkpoint import Checkpoint
+from gpustab._data.conversion import as_matrix
 from gpustab._ensemble.ensemble import Ensemble
-from gpustab._ensemble.executors import run_locally, run_once, workers_that_fit
-from gpustab._ensemble.job import Job, Runner
-from gpustab._ensemble.places import Local
-from gpustab._ensemble.proof import Claim, spread_over
-from gpustab._runtime.data import as_matrix
-from gpustab._runtime.errors import failed_fit
+from gpustab._fitting.checkpoints.folder import Checkpoint
+from gpustab._fitting.checkpoints.proof import Claim, spread_over
+from gpustab._fitting.executors import run_locally, run_once, workers_that_fit
+from gpustab._fitting.job import Job, Runner
+from gpustab._fitting.workers import Local
+from gpustab._utils.errors import failed_fit
 
 # Spawn keys of the study's own random streams, far above any replicate's number.
 _STREAMS = {name: 2**31 + index for index, name in enumerate(["gap", "critical", "halves", "null"])}

@@ -12,8 +12,8 @@ from gpustab._backends.cuda.kmeans.engine import DeviceKMeans
 from gpustab._backends.cuda.kmeans.rows import device_matrix
 from gpustab._backends.cuda.memory import free_bytes, on_device
 from gpustab._backends.protocol import KMeansSettings
-from gpustab._runtime.data import as_matrix, is_on_device
-from gpustab._runtime.memory import format_bytes
+from gpustab._data.conversion import as_matrix, is_on_device
+from gpustab._utils.memory import format_bytes
 
 
 class CupyBackend:

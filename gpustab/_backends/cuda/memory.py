@@ -7,8 +7,8 @@ import cupy
 import numpy as np
 
 from gpustab._backends.cuda.availability import DeviceError, device_faults
-from gpustab._runtime.errors import TooLargeError
-from gpustab._runtime.memory import format_bytes
+from gpustab._utils.errors import TooLargeError
+from gpustab._utils.memory import format_bytes
 
 Result = TypeVar("Result")
 

@@ -14,7 +14,7 @@ from gpustab._backends.cuda.kmeans.weights import drawn_weights
 from gpustab._backends.cuda.memory import on_device, upload
 from gpustab._backends.numpy import NumpyBackend
 from gpustab._backends.protocol import CONSENSUS_UNIT, KMeansSettings, LabelTable
-from gpustab._runtime.labels import pack_drawn
+from gpustab._data.labels import pack_drawn
 
 # Two groups of centres, and with two replicates, more fits than a block has warps.
 _SETTINGS = KMeansSettings(n_clusters=12, n_init=5, tol=0.0)

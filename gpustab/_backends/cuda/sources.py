@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpustab._backends.protocol import CONSENSUS_UNIT, MAX_VARIANCE_RATIO, MIN_RESOLVED_SHARE
-from gpustab._runtime.labels import label_dtype
+from gpustab._data.labels import label_dtype
 
 OPTIONS = ("--std=c++17", "-fmad=false")
 

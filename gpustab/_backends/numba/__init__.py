@@ -3,9 +3,9 @@
 import numpy as np
 
 from gpustab._backends.host import HostBackend
-from gpustab._backends.numba import packing, pairs
-from gpustab._backends.numba.kmeans import BatchedKMeans
-from gpustab._backends.numba.wide import GramKMeans, gram_is_quicker
+from gpustab._backends.numba.counts import packing, pairs
+from gpustab._backends.numba.kmeans.batched import BatchedKMeans
+from gpustab._backends.numba.kmeans.gram_engine import GramKMeans, gram_is_quicker
 from gpustab._backends.protocol import KMeansEngine, KMeansSettings, LabelTable, Planes
 
 

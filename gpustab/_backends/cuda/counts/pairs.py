@@ -12,7 +12,7 @@ from gpustab._backends.cuda.counts.planes import DevicePlanes
 from gpustab._backends.cuda.launch import launch
 from gpustab._backends.cuda.memory import on_device, upload, within_device_memory
 from gpustab._backends.cuda.sources import EXCHANGE_BYTES, PAIRS, TILE
-from gpustab._runtime.threads import slices
+from gpustab._utils.threads import slices
 
 # A display's watchdog kills launches of a few seconds. This many pairs times words times planes
 # should take under a tenth of one on the slowest device that CUDA 12 supports.

@@ -11,8 +11,8 @@ from gpustab._backends.cuda.launch import launch
 from gpustab._backends.cuda.memory import free_bytes, on_device, upload, within_device_memory
 from gpustab._backends.cuda.sources import BLOCK, pack_program
 from gpustab._backends.protocol import WORD_BITS, LabelTable, Planes
-from gpustab._runtime.labels import pack_drawn
-from gpustab._runtime.threads import slices
+from gpustab._data.labels import pack_drawn
+from gpustab._utils.threads import slices
 
 MAX_BATCH_WORDS = 128
 _MAX_BATCH_BYTES = 2**28

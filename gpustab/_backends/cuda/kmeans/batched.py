@@ -13,8 +13,8 @@ from gpustab._backends.cuda.kmeans.weights import Weights
 from gpustab._backends.cuda.launch import grid_of_shares, grid_of_warps, launch
 from gpustab._backends.cuda.memory import upload
 from gpustab._backends.protocol import MAX_DEVICE_BATCH_LABELS, KMeansFits
-from gpustab._runtime.labels import label_dtype
-from gpustab._runtime.threads import spans
+from gpustab._data.labels import label_dtype
+from gpustab._utils.threads import spans
 
 # The device decides when each fit ends. The host only asks whether any is left.
 PASSES_PER_WAIT = 8

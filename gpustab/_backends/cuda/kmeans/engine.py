@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpustab._backends.bootstrap import Bootstraps
+from gpustab._backends.cpu_stand_in import CpuStandIn
 from gpustab._backends.cuda.kmeans.rows import device_rows
 from gpustab._backends.cuda.kmeans.weights import Weights, drawn_weights, uploaded_weights
 from gpustab._backends.cuda.memory import ATTEMPTS, free_bytes, within_device_memory
@@ -17,9 +18,8 @@ from gpustab._backends.protocol import (
     Parallelism,
     Resamples,
 )
-from gpustab._backends.stand_in import CpuStandIn
-from gpustab._runtime.labels import label_dtype
-from gpustab._runtime.threads import slices
+from gpustab._data.labels import label_dtype
+from gpustab._utils.threads import slices
 
 
 class DeviceKMeans:

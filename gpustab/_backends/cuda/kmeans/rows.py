@@ -10,8 +10,8 @@ from gpustab._backends.cuda.launch import grid_of_warps, launch
 from gpustab._backends.cuda.memory import on_device, upload
 from gpustab._backends.cuda.sources import TILE_ROWS, WEIGHTS
 from gpustab._backends.rows import Frame, centred_frame, frame_of, median_origin, median_sample
-from gpustab._runtime.data import is_on_device
-from gpustab._runtime.threads import slices
+from gpustab._data.conversion import is_on_device
+from gpustab._utils.threads import slices
 
 # Values that are converted at once, so that no second copy of large data is made.
 _SLAB_VALUES = 2**23

@@ -1,1 +1,0 @@
-"""Analyses: what an Ensemble, or a stream of replicates, says about a clustering."""

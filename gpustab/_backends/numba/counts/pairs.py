@@ -1,0 +1,163 @@
+"""Turns the rows that `tally` counts into matrices or link bits."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gpustab._backends.numba.counts import tally
+from gpustab._backends.numba.counts.bit_transpose import LANES, SIDE, transpose_squares
+from gpustab._backends.numba.counts.strips import Blocks, Strip, block_at, for_each_strip, in_blocks
+from gpustab._backends.numba.counts.tally import COLUMNS, PRESENT, TOGETHER
+from gpustab._backends.numba.counts.write_queue import (
+    LINE,
+    Outbox,
+    allocate_outbox,
+    post_row,
+    post_transposed,
+    send_rest,
+)
+from gpustab._backends.protocol import Planes
+from gpustab._jit.decorators import inline, kernel
+from gpustab._jit.scalars import ZERO, stop_requested
+from gpustab._jit.simd import aligned_zeros, load, mask_bits, store
+from gpustab._utils.threads import map_threads, spans, stop_flag
+
+_BAND = COLUMNS // LINE  # Rows that are mirrored together, while the next as many are counted.
+_COUNTS_STRIDE = COLUMNS + 32  # Not a power of two, so that a column's lines do not collide.
+_COUNTS_PER_PAGE, _COUNTS_PER_CLAIM = 2**10, 2**22
+
+
+class _Workspace(NamedTuple):
+    row_words: np.ndarray
+    cols: Blocks
+    layout: tally.Layout
+    table: tally.Table
+    selections: tally.Selections
+    counts: np.ndarray  # (2 * _BAND, _COUNTS_STRIDE): the latest rows
+    stop: np.ndarray
+
+
+def count(rows: Planes, cols: Planes, n_threads: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rows are padded to whole bands, which mirroring writes, so the matrices may be strided views."""
+    padded = rows.n_items, -(-cols.n_items // _BAND) * _BAND
+    matrices = [aligned_zeros(padded, np.int32) for _ in (PRESENT, TOGETHER)]
+    _claim_pages(matrices, n_threads)
+
+    def run(work: _Workspace, strip: Strip) -> None:
+        outboxes = tuple(allocate_outbox(2 * _BAND, matrix.view(np.uint32)) for matrix in matrices)
+        _count_strip(work, strip, outboxes)
+
+    _tally_strips(rows, cols, n_threads, run)
+    return matrices[TOGETHER][:, : cols.n_items], matrices[PRESENT][:, : cols.n_items]
+
+
+def link(rows: Planes, cols: Planes, needed: np.ndarray, n_threads: int) -> np.ndarray:
+    links = np.zeros((rows.n_items, -(-cols.n_items // 64)), np.uint64)
+    _tally_strips(rows, cols, n_threads, partial(_link_strip, needed, links))
+    return links
+
+
+def _claim_pages(matrices: list[np.ndarray], n_threads: int) -> None:
+    """Threads that mirror into the same fresh page would each have the system clear it."""
+    parts = [
+        matrix.reshape(-1)[span.start : span.stop : _COUNTS_PER_PAGE]
+        for matrix in matrices
+        for span in spans(matrix.size, _COUNTS_PER_CLAIM)
+    ]
+    if len(parts) > len(matrices):
+        map_threads(lambda part: np.copyto(part, 0), parts, n_threads)
+
+
+def _tally_strips(
+    rows: Planes, cols: Planes, n_threads: int, run: Callable[[_Workspace, Strip], None]
+) -> None:
+    layout = tally.layout_of(rows)
+    row_words, tiles = np.ascontiguousarray(rows.words), in_blocks(cols, COLUMNS)
+
+    def allocate(n_rows: int) -> _Workspace:
+        return _Workspace(
+            row_words,
+            tiles,
+            layout,
+            tally.allocate_table(layout, len(row_words)),
+            tally.allocate_selections(layout, n_rows),
+            aligned_zeros((2 * _BAND, _COUNTS_STRIDE), np.uint32),
+            stop_flag(),
+        )
+
+    for_each_strip(rows, cols, n_threads, allocate, run)
+
+
+@inline
+def _is_mirrored(strip: Strip, left: int) -> bool:
+    return strip.is_mirrored and left + COLUMNS <= strip.top
+
+
+@inline
+def _begin_tile(work: _Workspace, strip: Strip, left: int) -> int:
+    """Return the tile's width."""
+    if left == strip.left:
+        tally.select_entries(work.row_words, strip.top, strip.height, work.layout, work.selections)
+    words, first = block_at(work.cols, left)
+    tally.fill_table(words, first, work.layout, work.table)
+    return min(COLUMNS, strip.right - left)
+
+
+@kernel
+def _count_strip(work: _Workspace, strip: Strip, outboxes: tuple[Outbox, ...]) -> None:
+    top, height = strip.top, strip.height
+    for left in range(strip.left, strip.right, COLUMNS):
+        if stop_requested(work.stop):
+            return
+        width, mirror = _begin_tile(work, strip, left), _is_mirrored(strip, left)
+        for which, outbox in enumerate(outboxes):
+            for row in range((height + 2 * _BAND - 1) // _BAND * _BAND if mirror else height):
+                if row < height:
+                    counts = work.counts[row % (2 * _BAND)]
+                    tally.count_row(work.table, work.selections, which, row, counts, outbox)
+                    post_row(outbox, counts, width, top + row, left)
+                if mirror and row >= _BAND:
+                    # With each row, mirror one line's columns of the band before. What a last
+                    # band holds beyond the rows falls in the matrix's padding.
+                    band, col = row - row % _BAND - _BAND, row % _BAND * LINE
+                    for first in range(band, band + _BAND, LINE):
+                        square = work.counts[first % (2 * _BAND), col:]
+                        post_transposed(outbox, square, _COUNTS_STRIDE, left + col, top + first)
+                if row >= height - 1:
+                    send_rest(outbox, np.int64(0))
+
+
+@kernel
+def _link_strip(needed: np.ndarray, links: np.ndarray, work: _Workspace, strip: Strip) -> None:
+    together, least = work.counts[TOGETHER], work.counts[PRESENT]
+    for left in range(strip.left, strip.right, COLUMNS):
+        if stop_requested(work.stop):
+            return
+        width = _begin_tile(work, strip, left)
+        for row in range(strip.height):
+            for which in range(2):
+                tally.count_row(work.table, work.selections, which, row, work.counts[which], None)
+            for col in range(np.uint64(width)):
+                least[col] = needed[np.uint32(least[col])]
+            for col in range(0, width, 64):
+                short = load(together, col, 64) < load(least, col, 64)
+                inside = ~ZERO >> np.uint64(max(0, col + 64 - width))
+                links[strip.top + row, (left + col) // 64] = ~mask_bits(short) & inside
+        if _is_mirrored(strip, left):
+            _mirror_links(links.view(np.uint32), strip, left, together)
+
+
+@inline
+def _mirror_links(words: np.ndarray, strip: Strip, left: int, squares: np.ndarray) -> None:
+    """Mirror one whole tile. ``squares`` is scratch space."""
+    bottom = strip.top + strip.height
+    for first in range(strip.top, bottom, SIDE):
+        n_rows = min(SIDE, bottom - first)
+        for row in range(n_rows):
+            store(squares, row * LANES, load(words, (first + row, left // SIDE), LANES))
+        transpose_squares(squares, n_rows)
+        for col in range(COLUMNS):
+            word = squares[np.uint64(col % SIDE * LANES + col // SIDE)]
+            words[np.uint64(left + col), np.uint64(first // SIDE)] = word

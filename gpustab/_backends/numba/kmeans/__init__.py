@@ -1,0 +1,1 @@
+"""k-means on the CPU, for many resamples of one data set."""

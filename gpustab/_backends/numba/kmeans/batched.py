@@ -1,0 +1,247 @@
+"""k-means on many resamples of one data set. A resample is a weight on each distinct row."""
+
+import threading
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpustab._backends.numba.kmeans.bounds import Bounds, allocate_bounds
+from gpustab._backends.numba.kmeans.distances import (
+    CHUNK,
+    TILE,
+    Centres,
+    Tiles,
+    allocate_centres,
+    allocate_tiles,
+    fill_tile,
+    gather,
+    nearest_centres,
+    place_centre,
+    score_tile,
+)
+from gpustab._backends.numba.kmeans.lloyd import Lloyd, allocate_lloyd, converge
+from gpustab._backends.numba.kmeans.rounding import MIN_ROUNDED_VARIANCE, rounded_rows
+from gpustab._backends.numba.kmeans.seeding import Seeding, allocate_seeding, choose_seeds
+from gpustab._backends.numba.kmeans.stopping import Stopping
+from gpustab._backends.protocol import (
+    MIN_FLOAT32_VARIANCE,
+    MIN_RESOLVED_SHARE,
+    KMeansFits,
+    KMeansSettings,
+    Parallelism,
+    Resamples,
+)
+from gpustab._backends.rows import (
+    VALUES_PER_THREAD,
+    centred_frame,
+    check_squares_survive,
+    distinct_rows,
+)
+from gpustab._jit.decorators import kernel, subroutine
+from gpustab._jit.simd import aligned_zeros, convert, fill, lane_sum, load, multiply_add, store
+from gpustab._utils.threads import map_threads, stop_flag
+
+# Restarts that share a pass over the data. More would save little and cost memory.
+_MAX_RESTARTS_AT_ONCE = 10
+
+
+class _Workspace(NamedTuple):
+    weights: np.ndarray  # (distinct rows,)
+    drawn: Tiles
+    centres: Centres
+    seeding: Seeding
+    lloyd: Lloyd
+    bounds: Bounds
+    mean: np.ndarray  # (padded features,)
+    row_labels: np.ndarray  # (tiles * TILE,)
+    n_features: int
+    min_variance: float  # Within clusters. With less, the rows were rounded too coarsely.
+
+
+class BatchedKMeans:
+    parallelism: Parallelism = "threads"
+
+    def __init__(self, X: np.ndarray, settings: KMeansSettings, n_threads: int) -> None:
+        self.X, self.settings = X, settings
+        found: list[Any] = []
+        if X.size <= 4 * VALUES_PER_THREAD:
+            found += distinct_rows(X), centred_frame(X)
+        else:
+            map_threads(
+                lambda find: find(X), (distinct_rows, centred_frame), n_threads, found.append
+            )
+        self.distinct, self.frame = found
+        check_squares_survive(X, self.frame)
+        self.n_features = len(self.frame.varying)
+        self.n_restarts = min(settings.n_init, _MAX_RESTARTS_AT_ONCE)
+        self.width = -(-self.n_features // CHUNK) * CHUNK
+        self._row_of_item = self.distinct.row_of_item.astype(np.uint32)
+        self._rows: dict[type, np.ndarray] = {}
+        self._rows_lock = threading.Lock()
+        self._idle: dict[type, list[_Workspace]] = {np.int16: [], np.float32: [], np.float64: []}
+        self.dtype: type = np.float32
+        self.rows(np.float32, n_threads)
+
+    def round_if_it_pays(self) -> None:
+        """Fit in int16 from now on, if the data allow it. Only for fits that give no centres."""
+        rows = self.rows(np.float32)
+        rounded = rounded_rows(rows, self._row_of_item, self.n_features, self.settings)
+        if rounded is not None:
+            self.dtype, self._rows = np.int16, {np.int16: rounded}
+
+    def rows(self, dtype: type, n_threads: int = 1) -> np.ndarray:
+        """The distinct rows, centred, scaled and padded."""
+        with self._rows_lock:
+            if dtype not in self._rows:
+                rows = aligned_zeros((len(self.distinct.first_item), self.width), dtype)
+                self._rows[dtype] = self.frame.enter(
+                    self.X, self.distinct.first_item, rows, n_threads
+                )
+            return self._rows[dtype]
+
+    def fit(self, counts: Resamples, seeds: Sequence[int]) -> KMeansFits:
+        stacked, seed_array = np.ascontiguousarray(counts, np.int32), np.array(seeds, np.uint64)
+        labels, centres, resolved = self._fit_in(self.dtype, stacked, seed_array)
+        if len(again := np.flatnonzero(~resolved)):
+            labels[again], centres[again], _ = self._fit_in(
+                np.float64, stacked[again], seed_array[again]
+            )
+        if not self.settings.needs_centres:
+            return KMeansFits(labels, np.empty(0))
+        return KMeansFits(labels, self.frame.leave(centres))
+
+    def _fit_in(
+        self, dtype: type, counts: np.ndarray, seeds: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        labels = np.empty(counts.shape, np.int32)
+        centres = np.zeros((len(seeds), self.settings.n_clusters, self.width))
+        resolved = np.ones(len(seeds), bool)
+        data = self.rows(dtype), self._row_of_item
+        try:
+            work = self._idle[dtype].pop()
+        except IndexError:
+            work = self._allocate(dtype)
+        results = labels, centres, resolved
+        _fit_batch(data, work, self.settings, counts, seeds, results, stop_flag())
+        self._idle[dtype].append(work)
+        return results
+
+    def _allocate(self, dtype: type) -> _Workspace:
+        n_rows = len(self.distinct.first_item)
+        drawn = allocate_tiles(n_rows, self.n_features, dtype)
+        sizes = self.n_restarts, self.settings.n_clusters, self.width, dtype
+        return _Workspace(
+            np.zeros(n_rows, np.int32),
+            drawn,
+            allocate_centres(*sizes),
+            allocate_seeding(len(drawn.features), *sizes),
+            allocate_lloyd(len(drawn.features), *sizes),
+            allocate_bounds(drawn, *sizes[:3]),
+            np.zeros(self.width),
+            aligned_zeros((drawn.rows.size,), np.int32),
+            self.n_features,
+            MIN_ROUNDED_VARIANCE if dtype == np.int16 else MIN_FLOAT32_VARIANCE,
+        )
+
+
+@subroutine
+def _stopping(
+    rows: np.ndarray, work: _Workspace, n_drawn: int, settings: KMeansSettings
+) -> Stopping:
+    mean, drawn = work.mean, work.drawn
+    for feature in range(len(mean)):
+        mean[feature] = 0
+    squares, total = fill(mean, 0, CHUNK), 0.0
+    for index in range(n_drawn):
+        row = drawn.rows[index]
+        total += work.weights[row]
+        for first in range(0, len(mean), CHUNK):
+            values = convert(load(rows, (row, first), CHUNK), mean)
+            weighted = values * work.weights[row]
+            store(mean, first, load(mean, first, CHUNK) + weighted)
+            squares = multiply_add(weighted, values, squares)
+    norms = deviations = lane_sum(squares)
+    for feature in range(len(mean)):
+        deviations -= mean[feature] * mean[feature] / total
+    n_values = total * work.n_features
+    return Stopping(settings.max_iter, settings.tol, n_values, norms, deviations)
+
+
+@subroutine
+def _label_rows(rows: np.ndarray, work: _Workspace, best: np.ndarray) -> None:
+    staging, scores, zero = work.bounds.staging, work.lloyd.scores, np.int64(0)
+    for centre in range(len(best)):
+        place_centre(work.centres, zero, centre, best[centre], 1.0)
+    for first in range(0, len(rows), TILE):
+        for lane in range(TILE):
+            staging.rows[lane] = min(first + lane, len(rows) - 1)
+        fill_tile(rows, staging, zero)
+        score_tile(staging.features, zero, work.centres, zero, len(best), scores)
+        store(work.row_labels, first, nearest_centres(scores, len(best), work.row_labels)[1])
+
+
+@kernel
+def _fit_batch(
+    data: tuple[np.ndarray, np.ndarray],
+    work: _Workspace,
+    settings: KMeansSettings,
+    counts: np.ndarray,
+    seeds: np.ndarray,
+    results: Any,
+    stop: np.ndarray,
+) -> None:
+    labels, best_centres, resolved = results
+    (rows, row_of_item), drawn, inertias = data, work.drawn, work.lloyd.inertias
+    for resample in range(len(seeds)):
+        best = best_centres[resample]
+        for row in range(len(rows)):
+            work.weights[row] = 0
+        for item in range(counts.shape[1]):
+            work.weights[row_of_item[item]] += counts[resample, item]
+        n_drawn = gather(rows, work.weights, drawn)
+        n_tiles = (n_drawn + TILE - 1) // TILE
+        stopping = _stopping(rows, work, n_drawn, settings)
+        least = np.inf
+        if n_drawn <= settings.n_clusters:
+            least = 0.0
+            for centre in range(settings.n_clusters):
+                index = centre if centre < n_drawn else 0
+                for feature in range(rows.shape[1]):
+                    best[centre, feature] = rows[drawn.rows[index], feature]
+        else:
+            work.seeding.random_state[0] = seeds[resample]
+            for n_done in range(0, settings.n_init, len(inertias)):
+                n_restarts = min(len(inertias), settings.n_init - n_done)
+                choose_seeds(
+                    rows, drawn, n_tiles, work.seeding, n_restarts, work.lloyd.labels, stop
+                )
+                for restart in range(n_restarts):
+                    inertias[restart] = work.seeding.potentials[n_tiles, restart]
+                    for centre, row in enumerate(work.seeding.seeds[restart]):
+                        place_centre(work.centres, restart, centre, rows[row], 1.0)
+                converge(
+                    rows,
+                    drawn,
+                    n_tiles,
+                    work.lloyd,
+                    work.bounds,
+                    work.centres,
+                    n_restarts,
+                    stopping,
+                    stop,
+                )
+                for restart in range(n_restarts):
+                    if inertias[restart] < least:
+                        least = inertias[restart]
+                        for centre in range(settings.n_clusters):
+                            for feature in range(rows.shape[1]):
+                                position = work.centres.positions[restart, centre, feature]
+                                best[centre, feature] = position
+        resolved[resample] = (
+            least > MIN_RESOLVED_SHARE * stopping.squared_norms
+            and least >= work.min_variance * stopping.n_values
+        )
+        _label_rows(rows, work, best)
+        for item in range(len(row_of_item)):
+            labels[resample, item] = work.row_labels[row_of_item[item]]

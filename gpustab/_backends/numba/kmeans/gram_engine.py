@@ -1,0 +1,59 @@
+"""The k-means engine for wide data, and the rule for when it is the quicker one."""
+
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpustab._backends.numba.kmeans.batched import BatchedKMeans
+from gpustab._backends.numba.kmeans.gram import allocate_gram_lloyd, fit_resample, gram_tiles
+from gpustab._backends.numba.kmeans.seeding import allocate_seeding
+from gpustab._backends.protocol import KMeansFits, Parallelism, Resamples
+from gpustab._jit.simd import aligned_zeros
+from gpustab._utils.threads import stop_flag
+
+_MIN_FEATURES = 128
+# Memory that may be taken whatever the size of the data: for the matrix, and for each thread.
+_SHARED_BYTES, _THREAD_BYTES = 2**27, 2**24
+
+
+def gram_is_quicker(direct: BatchedKMeans) -> bool:
+    """A fit costs about rows x rows with the Gram matrix, and rows x clusters x features without."""
+    n_rows, n_clusters = len(direct.distinct.first_item), direct.settings.n_clusters
+    return (
+        direct.n_features >= _MIN_FEATURES
+        and 2 * n_rows <= n_clusters * direct.n_features
+        and 4 * n_rows**2 <= max(_SHARED_BYTES, direct.X.nbytes)
+        and 20 * n_rows * direct.n_restarts * n_clusters <= max(_THREAD_BYTES, direct.X.nbytes / 2)
+    )
+
+
+class GramKMeans:
+    """Gives no centres. Resamples that float32 cannot resolve go to the ``direct`` engine."""
+
+    parallelism: Parallelism = "threads"
+
+    def __init__(self, direct: BatchedKMeans, n_threads: int) -> None:
+        self.direct, self.settings = direct, direct.settings
+        self.gram = gram_tiles(direct.rows(np.float32), direct.n_features, n_threads)
+        self._own = threading.local()
+
+    def fit(self, counts: Resamples, seeds: Sequence[int]) -> KMeansFits:
+        labels = [self._labels(*resample) for resample in zip(counts, seeds, strict=True)]
+        return KMeansFits(np.array(labels), np.empty(0))
+
+    def _labels(self, counts: np.ndarray, seed: int) -> np.ndarray:
+        direct, own, n_clusters = self.direct, self._own, self.settings.n_clusters
+        if not hasattr(own, "gram"):
+            sizes = len(self.gram.features), direct.n_restarts, n_clusters
+            own.seeding = allocate_seeding(*sizes, 0, np.float32)
+            own.lloyd = allocate_gram_lloyd(*sizes)
+            own.gram = self.gram._replace(weights=aligned_zeros(self.gram.rows.shape, np.float32))
+        weights = direct.distinct.weights(counts)
+        own.gram.weights[: len(weights)], own.seeding.random_state[0] = weights, seed
+        labels = np.empty(len(weights), np.int32)
+        if np.count_nonzero(weights) > n_clusters and fit_resample(
+            own.gram, own.seeding, own.lloyd, direct.n_features, self.settings, labels, stop_flag()
+        ):
+            return labels[direct.distinct.row_of_item]
+        return direct.fit([counts], [seed]).labels[0]

@@ -1,0 +1,28 @@
+"""Clustering methods, and the choice of one from whatever a user passes as ``clusterer``.
+
+The scikit-learn estimators of ``gpustab.clusterers`` wrap these, and not the other way round, so
+that the main job never waits for scikit-learn to import.
+"""
+
+from typing import Any
+
+from gpustab._clusterers.named import CLASSIFIERS, CLUSTERERS, Named
+from gpustab._clusterers.protocol import Method
+from gpustab._utils.checks import check_choice
+
+
+def get_method(clusterer: Any, n_clusters: int | None) -> Method:
+    clusterer = "kmeans" if clusterer is None else clusterer
+    if isinstance(clusterer, str):
+        clusterer = Named(check_choice("clusterer", clusterer, CLUSTERERS | CLASSIFIERS))
+    if isinstance(clusterer, type):
+        raise TypeError(f"clusterer must be an instance, not a class: pass {clusterer.__name__}()")
+    if hasattr(clusterer, "_as_method"):
+        return clusterer._as_method(n_clusters)
+    from gpustab._clusterers.adapters import Estimator, Function
+
+    if hasattr(clusterer, "get_params"):
+        return Estimator(clusterer, n_clusters)
+    if callable(clusterer):
+        return Function(clusterer, n_clusters)
+    raise TypeError(f"clusterer must be a name, an estimator or a function, got {clusterer!r}")

@@ -1,0 +1,281 @@
+"""Users' own clusterers: estimators in scikit-learn's style, and plain functions."""
+
+import inspect
+import random
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn import config_context
+from sklearn.base import clone, is_classifier
+from sklearn.pipeline import Pipeline
+
+from gpustab._backends.protocol import Parallelism
+from gpustab._clusterers.distances import Distances, check_distance_matrix
+from gpustab._clusterers.nearest import Space, pairs_taken, space_of, steps_of
+from gpustab._clusterers.protocol import Footprint, Method, Problem, Sample, Samples
+from gpustab._data.conversion import as_matrix
+from gpustab._data.labels import NOISE, as_vector, encode_classes, encode_labels
+from gpustab._utils.checks import check_count
+
+Predictor = Callable[[np.ndarray], Any]
+"""Labels the items with the given numbers."""
+
+# A step's cost may grow with the square of its rows, and the replicates may have had far fewer.
+_MAX_SPACE_ROWS = 2000
+
+# Estimators, and steps before them, to which a repeated row is just a weight.
+_WEIGHING_CLUSTERERS = {
+    *("KMeans", "MiniBatchKMeans", "BisectingKMeans", "GaussianMixture", "BayesianGaussianMixture"),
+    *("Hierarchical", "PAM", "TClust", "TrimmedKMeans"),
+}
+_WEIGHING_PACKAGES = {"preprocessing", "decomposition", "feature_selection", "random_projection"}
+_WEIGHING_STEPS = {"Pipeline", "ColumnTransformer", "FeatureUnion", "SimpleImputer"}
+
+
+class Adapter(Method):
+    parallelism: Parallelism = "processes"
+    suits_bootstrap = False
+
+    @property
+    def runs_users_code(self) -> bool:
+        return True
+
+    def fit_rows(
+        self, problem: Problem, rows: np.ndarray, seed: int
+    ) -> tuple[Any, Predictor | None]:
+        raise NotImplementedError
+
+    def footprint(self, problem: Problem) -> Footprint:
+        """A fit is assumed to take two copies of its sample."""
+        n_items, n_features = problem.X.shape
+        return Footprint(0, 16 * problem.sample_size * n_features + 40 * n_items)
+
+    def prepare(self, problem: Problem) -> "AdapterFitter":
+        return AdapterFitter(self, problem)
+
+
+class Estimator(Adapter):
+    def __init__(self, estimator: Any, n_clusters: int | None) -> None:
+        self.estimator = clone(estimator)
+        steps = steps_of(self.estimator)
+        self.last, self.pairs = steps[-1], pairs_taken(steps[0])
+        self.takes_similarities, self.is_pipeline = self.pairs == "similarities", len(steps) > 1
+        self.classifies = getattr(self.last, "_estimator_type", None) == "classifier" or (
+            hasattr(self.last, "__sklearn_tags__") and is_classifier(self.last)
+        )
+        if n_clusters is not None:
+            self._set_n_clusters(check_count("n_clusters", n_clusters))
+        parameters = self.estimator.get_params()
+        self.seeded = sorted(
+            name for name in parameters if name.rpartition("__")[2] == "random_state"
+        )
+        # The replicates already fill the cores.
+        nested_jobs = [name for name in parameters if name.endswith("n_jobs") and parameters[name]]
+        self.estimator.set_params(**dict.fromkeys(nested_jobs, None))
+        if any(
+            type(part).__module__.startswith("cuml") for part in (self.last, *parameters.values())
+        ):
+            self.parallelism = "serial"
+        self.graph = _graph_of(self.last)
+        parts = [part for part in parameters.values() if hasattr(part, "fit")]
+        self.suits_bootstrap = self.classifies or (
+            _is_of(_WEIGHING_CLUSTERERS, self.last)
+            and all(part is self.last or _weighs_rows(part) for part in parts)
+        )
+
+    def _set_n_clusters(self, n_clusters: int) -> None:
+        own = self.last.get_params(deep=False)
+        if not (
+            name := next((name for name in ("n_clusters", "n_components") if name in own), None)
+        ):
+            raise ValueError(
+                f"{type(self.last).__name__} does not take a number of clusters; leave n_clusters out"
+            )
+        self.last.set_params(**{name: n_clusters})
+
+    @property
+    def takes_distances(self) -> bool:
+        return self.pairs is not None
+
+    def check(self, problem: Problem) -> None:
+        if self.classifies and problem.classes is None:
+            raise ValueError(
+                f"{type(self.last).__name__} is a classifier, so it needs the known classes: "
+                "pass y, or --label in the command"
+            )
+        if not self.classifies and not hasattr(self.estimator, "fit_predict"):
+            raise TypeError(f"clusterer {self!r} is no classifier, and has no fit_predict")
+        if self.pairs == "distances":
+            check_distance_matrix(problem.X)
+        square = (len(problem.X),) * 2
+        if self.takes_similarities and problem.X.shape != square:
+            raise ValueError(
+                f"Precomputed similarities must be a square matrix, got shape {problem.X.shape}"
+            )
+        if self.graph is not None and self.graph.shape != square:
+            raise ValueError(f"connectivity must have shape {square}, got {self.graph.shape}")
+
+    def fitted_space(self, X: Any, columns: Any, y: Any) -> Space | None:
+        """Where new rows are compared with those of ``X``."""
+        if not (space := space_of(self._seeded(0), columns)):
+            return None
+        rows = as_matrix(X)
+        sample = np.sort(np.random.default_rng(0).permutation(len(rows))[:_MAX_SPACE_ROWS])
+        classes = encode_classes("y", y, len(rows))[sample] if self.classifies else None
+        with _seeded_globally(0):
+            space.fit(rows[sample], classes)
+        return space
+
+    def _seeded(self, seed: int) -> Any:
+        # Seeds stay under 2**31, which is all that some libraries accept.
+        seeds = np.random.default_rng(seed).integers(2**31, size=len(self.seeded)).tolist()
+        return clone(self.estimator).set_params(**dict(zip(self.seeded, seeds, strict=True)))
+
+    def fit_rows(
+        self, problem: Problem, rows: np.ndarray, seed: int
+    ) -> tuple[Any, Predictor | None]:
+        def view(items: np.ndarray) -> Any:
+            if self.pairs:
+                return problem.X[np.ix_(items, rows)]
+            if isinstance(self.estimator, Pipeline) and problem.columns is not None:
+                # Steps may name them.
+                return pd.DataFrame(problem.X[items], columns=problem.columns)
+            return problem.X[items]
+
+        def by_nearest(items: np.ndarray) -> np.ndarray:
+            if space:
+                nearest = space.nearest(problem.X[items], problem.X[rows])
+            else:
+                nearest = view(items).argmax(axis=1)
+            return _as_labels(labels, len(rows))[nearest]
+
+        model = self._seeded(seed)
+        if self.graph is not None and self.graph.shape[0] == len(problem.X):  # Or it refuses.
+            steps_of(model)[-1].set_params(connectivity=self.graph[rows][:, rows])
+        if self.classifies and problem.classes is not None:
+            labels = model.fit(view(rows), problem.classes[rows]).predict(view(rows))
+        else:
+            labels = model.fit_predict(view(rows))
+        # AffinityPropagation has predict, but refuses it for a matrix.
+        if hasattr(model, "predict") and (
+            self.classifies or pairs_taken(self.last) != "similarities"
+        ):
+            return labels, lambda items: model.predict(view(items))
+        space = space_of(model, problem.columns)
+        return labels, by_nearest if space or self.takes_similarities else None
+
+    def __repr__(self) -> str:
+        with config_context(print_changed_only=True):
+            return " ".join(repr(self.estimator).split())
+
+
+class Classifier(Estimator):
+    """One that has a name here, and so does only what its settings say."""
+
+    @property
+    def runs_users_code(self) -> bool:
+        return False
+
+
+def _is_of(kinds: set[str], step: Any) -> bool:
+    return any(kind.__name__ in kinds for kind in type(step).__mro__)
+
+
+def _weighs_rows(step: Any) -> bool:
+    is_known = not _WEIGHING_PACKAGES.isdisjoint(type(step).__module__.split("."))
+    return (is_known or _is_of(_WEIGHING_STEPS, step)) and not hasattr(step, "func")
+
+
+def _graph_of(step: Any) -> Any:
+    """A matrix given as ``connectivity``, with each item also joined to its own copies."""
+    graph = step.get_params(deep=False).get("connectivity")
+    if graph is None or callable(graph) or np.ndim(graph) != 2:
+        return None
+    graph = sparse.csr_array(graph, dtype=bool)
+    return graph + sparse.eye_array(*graph.shape, dtype=bool)
+
+
+class Function(Adapter):
+    """Also gets the number of clusters and a seed, if it has parameters for them."""
+
+    labels_undrawn_by_distance = True
+
+    def __init__(self, function: Callable[..., Any], n_clusters: int | None) -> None:
+        self.function = function
+        parameters = inspect.signature(function).parameters
+        self.seed_name = next(
+            (name for name in ("random_state", "seed") if name in parameters), None
+        )
+        k_name = next((name for name in ("n_clusters", "k") if name in parameters), None)
+        if k_name is None and n_clusters is not None:
+            raise ValueError(
+                "The clusterer function has no parameter n_clusters or k; add one, or leave n_clusters out"
+            )
+        self.options = {} if k_name is None or n_clusters is None else {k_name: n_clusters}
+
+    def fit_rows(
+        self, problem: Problem, rows: np.ndarray, seed: int
+    ) -> tuple[Any, Predictor | None]:
+        seeding = {self.seed_name: seed} if self.seed_name else {}
+        return self.function(problem.X[rows], **self.options, **seeding), None
+
+    def __repr__(self) -> str:
+        name = getattr(self.function, "__qualname__", type(self.function).__name__)
+        return f"{name}({', '.join(f'{key}={value}' for key, value in self.options.items())})"
+
+
+class AdapterFitter:
+    batch_size = 1
+
+    def __init__(self, adapter: Adapter, problem: Problem) -> None:
+        self.adapter, self.problem, self.parallelism = adapter, problem, adapter.parallelism
+
+    def fit(self, samples: Samples) -> list[np.ndarray | Exception]:
+        fits: list[np.ndarray | Exception] = []
+        for sample in samples:
+            try:
+                with _seeded_globally(sample.seed):
+                    fits.append(self._fit_one(sample))
+            except MemoryError:
+                raise
+            except Exception as error:  # The paper's rule retries a fit however it failed.
+                fits.append(error)
+        return fits
+
+    def _fit_one(self, sample: Sample) -> np.ndarray:
+        rows, undrawn = sample.rows, np.flatnonzero(sample.counts == 0)
+        found, predict = self.adapter.fit_rows(self.problem, rows, sample.seed)
+        found = _as_labels(found, len(rows))
+        if sample.label_all and predict and len(undrawn):
+            rows = np.append(rows, undrawn)
+            found = np.append(found, _as_labels(predict(undrawn), len(undrawn)))
+        labels = np.full(len(sample.counts), NOISE)
+        is_small = found.dtype.kind in "iu" and found.max() < len(labels)
+        labels[rows] = (
+            np.maximum(found.astype(np.int64), NOISE) if is_small else encode_labels(found)[0]
+        )
+        if sample.label_all and not predict:
+            metric = "precomputed" if self.adapter.takes_distances else "euclidean"
+            Distances(self.problem.X, metric, keep_all=False).fill_undrawn(labels, sample.counts)
+        return labels
+
+
+def _as_labels(labels: Any, n_rows: int) -> np.ndarray:
+    return as_vector("The clusterer's result", labels, n_rows)
+
+
+@contextmanager
+def _seeded_globally(seed: int) -> Iterator[None]:
+    """Code that takes no seed draws from these two streams. The user's own states come back."""
+    states = np.random.get_state(), random.getstate()  # noqa: NPY002
+    np.random.seed(seed)  # noqa: NPY002
+    random.seed(seed)
+    try:
+        yield
+    finally:
+        np.random.set_state(states[0])  # noqa: NPY002
+        random.setstate(states[1])

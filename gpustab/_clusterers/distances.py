@@ -1,0 +1,246 @@
+"""Distances for PAM and hierarchical clustering, and labels from the nearest drawn item."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpustab._clusterers.kmeans import check_enough_rows
+from gpustab._clusterers.protocol import Footprint, Method, Problem
+from gpustab._data.conversion import is_sparse
+from gpustab._utils.checks import check_count
+from gpustab._utils.memory import require_memory
+from gpustab._utils.threads import spans
+
+Metric = str | Callable[[np.ndarray, np.ndarray], float]
+
+# Above this many items, resamples of at most half of them get their own distances. A fixed size,
+# not free memory, decides, so that the result is the same on every machine.
+MAX_ITEMS_FOR_FULL_MATRIX = 10_000
+_BLOCK_VALUES = 2**22
+_KD_TREE_FEATURES = 12
+_MIN_ITEMS_TO_RECOGNISE = 5
+# One less a cosine may come to this much between identical rows.
+_ROUNDED_ZERO = 1e-15
+# Sums that should be equal, such as of proportions, differ by less than this share of their terms.
+_ROUNDING = 32 * np.finfo(np.float64).eps
+# Of the median deviation. A principal component beyond the data's rank can keep 1e-11 of it.
+_NEGLIGIBLE_DEVIATION = 1e-9
+# The metrics that take squares, each with the power of the data's unit that its distances have.
+_DEGREES: dict[Metric, int] = {"euclidean": 1, "minkowski": 1, "sqeuclidean": 2}
+_DEGREES |= dict.fromkeys(("seuclidean", "mahalanobis", "cosine", "correlation"), 0)
+_SMALLEST_SAFE_TO_SQUARE = 1e-100
+
+
+def check_distance_matrix(D: np.ndarray) -> None:
+    if D.shape[0] != D.shape[1]:
+        raise ValueError(f"Precomputed distances must be a square matrix, got shape {D.shape}")
+    slack = 1e-6 * D.max()
+    if D.min() < -slack or abs(D.diagonal()).max() > slack:
+        raise ValueError(
+            "Precomputed distances must be zero on the diagonal and never negative. "
+            "For similarities S, pass S.max() - S."
+        )
+    for span in spans(len(D), max(1, _BLOCK_VALUES // len(D))):
+        if abs(D[span.start : span.stop] - D[:, span.start : span.stop].T).max() > slack:
+            raise ValueError("Precomputed distances must be symmetric; try (D + D.T) / 2")
+
+
+def check_no_gaps(method: Method, given: Any, D: np.ndarray) -> None:
+    """``D`` is ``given`` made dense. Only between items that coincide is an absent distance 0."""
+    if not (is_sparse(given) and method.takes_distances) or method.takes_similarities:
+        return
+    if D.shape[0] != D.shape[1]:  # Refused later, for its shape.
+        return
+    slack = 1e-6 * D.max()
+    if any(abs(row - D[row.argmin()]).max() > slack for row in D):
+        raise ValueError(
+            "The sparse matrix leaves out distances, which would count as 0. Pass all distances, or "
+            "the features and a pipeline that begins with RadiusNeighborsTransformer."
+        )
+
+
+def check_not_taken_for_features(method: Method, X: np.ndarray) -> None:
+    if method.takes_distances or not _MIN_ITEMS_TO_RECOGNISE <= len(X) == X.shape[1]:
+        return
+    if np.isin(X[:_MIN_ITEMS_TO_RECOGNISE], (0, 1)).all():  # More likely the edges of a graph.
+        return
+    try:
+        check_distance_matrix(X)
+    except ValueError:
+        return
+    raise ValueError(
+        "X is a matrix of distances, but this clusterer would take its columns for features. Use "
+        'one with metric="precomputed", such as gpustab.clusterers.PAM(metric="precomputed"), or '
+        "--distances in the command. If they are meant as features, centre them first."
+    )
+
+
+def _check_metric_fits(metric: Metric, X: np.ndarray) -> None:
+    if metric == "dice" and not np.isin(X, (0, 1)).all():
+        raise ValueError('metric="dice" is for 0s and 1s only. Pass X > 0, and do not jitter it.')
+    if metric == "mahalanobis" and 2 < len(X) <= X.shape[1] + 1:
+        standardised = (X - X[0]) / _deviations_to_whiten(X)
+        if np.linalg.matrix_rank(standardised) == len(X) - 1:
+            raise ValueError(
+                f'With {X.shape[1]:,} features for {len(X):,} items, metric="mahalanobis" puts all '
+                "pairs equally far apart. Reduce the features by PCA, or choose another metric."
+            )
+
+
+def _variances(X: np.ndarray) -> np.ndarray:
+    """Infinite for a column that is constant but for rounding, which then counts for nothing."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        lowest, highest, variances = X.min(axis=0), X.max(axis=0), X.var(axis=0, ddof=1)
+        varies = highest - lowest > _ROUNDING * np.maximum(highest, -lowest)
+    if not np.isfinite(variances[varies]).all():
+        raise ValueError(
+            "A feature's variance overflows. Divide X by a constant, or remove values that stand "
+            "for missing data."
+        )
+    return np.where(varies & (variances > 0), variances, np.inf)
+
+
+def _deviations_to_whiten(X: np.ndarray) -> np.ndarray:
+    """Also infinite for mere rounding around 0, which only its smallness tells from a feature."""
+    deviations = np.sqrt(_variances(X))
+    if len(finite := deviations[np.isfinite(deviations)]):
+        typical = np.quantile(finite, 0.5, method="higher")
+        deviations[deviations < _NEGLIGIBLE_DEVIATION * typical] = np.inf
+    return deviations
+
+
+def _inverse_covariance(X: np.ndarray) -> np.ndarray:
+    """Through the correlations, or pinv would take a feature in small units for rounding."""
+    deviations = _deviations_to_whiten(X)
+    scales = np.outer(deviations, deviations)
+    return np.linalg.pinv(np.cov(X.T) / scales) / scales
+
+
+def _doublings_needed(X: np.ndarray, metric: Metric) -> int:
+    """So that tiny values do not square to 0. Huge ones are never shrunk, as the rest might."""
+    if not (isinstance(metric, str) and metric in _DEGREES):
+        return 0
+    largest = max(X.max(), -X.min())
+    return -math.frexp(largest)[1] if largest < _SMALLEST_SAFE_TO_SQUARE else 0
+
+
+class Distances:
+    """The distances among items: computed once if ``keep_all``, and otherwise as needed.
+
+    Those of tiny values are in a unit of their own, which `in_given_unit` undoes.
+    """
+
+    def __init__(
+        self,
+        X: np.ndarray,
+        metric: Metric,
+        keep_all: bool,
+        n_typical: int | None = None,
+        **options: Any,
+    ) -> None:
+        self._doublings = _doublings_needed(X, metric)
+        X = np.ldexp(X, self._doublings) if self._doublings else X
+        self.X, self.metric = X, metric
+        # SciPy would estimate these from each block of rows, giving each block its own metric.
+        # They come from the first ``n_typical`` rows.
+        self.options = options
+        if metric == "seuclidean" and not options:
+            self.options["V"] = _variances(X[:n_typical])
+        elif metric == "mahalanobis" and not options:
+            self.options["VI"] = _inverse_covariance(X[:n_typical])
+        self.matrix = X if metric == "precomputed" else None
+        if self.matrix is None and keep_all:
+            self.matrix = self.between(np.arange(len(X)), np.arange(len(X)))
+
+    def between(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        from scipy.spatial.distance import cdist
+
+        if self.matrix is not None:
+            return self.matrix[np.ix_(rows, cols)]
+        metric = {"manhattan": "cityblock"}.get(self.metric, self.metric)  # type: ignore[arg-type]
+        block = cdist(self.X[rows], self.X[cols], metric, **self.options)
+        if not np.isfinite(block.max()):
+            raise ValueError(
+                f"metric={self.metric!r} is undefined for some rows, such as constant ones, or "
+                "overflows. Drop such rows, or divide huge values by a constant."
+            )
+        if self.metric in ("cosine", "correlation"):
+            block[block < _ROUNDED_ZERO] = 0
+        return block
+
+    def in_given_unit(self, distance: float) -> float:
+        return math.ldexp(distance, self._doublings and -self._doublings * _DEGREES[self.metric])
+
+    def among(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A matrix, and the positions of ``rows`` in it."""
+        if self.matrix is not None:
+            return self.matrix, rows.astype(np.uint64)
+        distinct, positions = np.unique(rows, return_inverse=True)
+        return self.between(distinct, distinct), positions.astype(np.uint64)
+
+    def nearest(self, rows: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+        """For each of ``rows``, the position of the nearest of ``candidates``."""
+        is_plain = self.metric == "euclidean" and not self.options
+        is_low_dimensional = is_plain and self.X.shape[1] <= _KD_TREE_FEATURES
+        if self.matrix is None and is_low_dimensional and len(candidates) > 64:
+            from scipy.spatial import KDTree
+
+            return KDTree(self.X[candidates]).query(self.X[rows])[1]
+        nearest = np.empty(len(rows), np.intp)
+        for span in spans(len(rows), max(1, _BLOCK_VALUES // len(candidates))):
+            part = slice(span.start, span.stop)
+            nearest[part] = self.between(rows[part], candidates).argmin(axis=1)
+        return nearest
+
+    def fill_undrawn(self, labels: np.ndarray, counts: np.ndarray) -> None:
+        drawn, undrawn = np.flatnonzero(counts), np.flatnonzero(counts == 0)
+        labels[undrawn] = labels[drawn[self.nearest(undrawn, drawn)]]
+
+
+@dataclass(frozen=True)
+class DistanceMethod(Method):
+    n_clusters: int
+    metric: Metric = "euclidean"
+
+    @property
+    def runs_users_code(self) -> bool:
+        return callable(self.metric)
+
+    @property
+    def takes_distances(self) -> bool:
+        return self.metric == "precomputed"
+
+    def fits_full_data(self, problem: Problem) -> bool:
+        n_items = len(problem.X)
+        return n_items <= MAX_ITEMS_FOR_FULL_MATRIX or 2 * problem.sample_size > n_items
+
+    def _largest_fit(self, problem: Problem) -> int:
+        return max(len(problem.X) * self.fits_full_data(problem), problem.sample_size)
+
+    def footprint(self, problem: Problem) -> Footprint:
+        """One shared matrix, and for each fit as much again, or twice with none shared."""
+        n_bytes = 8 * self._largest_fit(problem) ** 2
+        if not self.fits_full_data(problem):
+            return Footprint(0, 2 * n_bytes)
+        return Footprint(0 if self.takes_distances else 8 * len(problem.X) ** 2, n_bytes)
+
+    def check(self, problem: Problem) -> None:
+        n_clusters = check_count("n_clusters", self.n_clusters)
+        if self.takes_distances:
+            check_distance_matrix(problem.X)
+        check_enough_rows(problem.X, n_clusters)
+        _check_metric_fits(self.metric, problem.X)
+        require_memory(
+            sum(self.footprint(problem)),
+            f"The distances for {type(self).__name__} on {self._largest_fit(problem):,} items",
+            "Cluster subsamples: resampler=gpustab.resamplers.Subsample(size=2000), or "
+            "--resampler subsample --size 2000 in the command.",
+        )
+
+    def distances(self, problem: Problem) -> Distances:
+        if problem.preparation == "none":  # The values may have been altered since `check`.
+            _check_metric_fits(self.metric, problem.X)
+        return Distances(problem.X, self.metric, self.fits_full_data(problem))

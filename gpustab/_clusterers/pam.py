@@ -1,0 +1,114 @@
+"""Partitioning around medoids (Kaufman and Rousseeuw 1990), on weighted rows.
+
+BUILD adds medoids greedily, and SWAP then makes the best single exchange until none helps. One
+pass prices a candidate against all k medoids at once (Schubert and Rousseeuw's FastPAM1), which
+makes the same exchanges as the original, k times faster.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpustab._backends.protocol import Parallelism
+from gpustab._clusterers.distances import DistanceMethod
+from gpustab._clusterers.protocol import Footprint, Problem, Samples
+from gpustab._data.labels import NOISE
+from gpustab._jit.decorators import kernel
+from gpustab._jit.scalars import stop_requested
+from gpustab._utils.threads import stop_flag
+
+# Gains within this share of the total distance are ties, whatever rounding says.
+_TIE = 1e-12
+
+
+@dataclass(frozen=True)
+class PAM(DistanceMethod):
+    def footprint(self, problem: Problem) -> Footprint:
+        """A fit reads the shared matrix in place, and makes its own only if there is none."""
+        prepared, per_fit = super().footprint(problem)
+        has_matrix = self.takes_distances or self.fits_full_data(problem)
+        to_medoids = 8 * len(problem.X) * (self.n_clusters + 10)
+        return Footprint(prepared, to_medoids + (0 if has_matrix else per_fit // 2))
+
+    def prepare(self, problem: Problem) -> "PamFitter":
+        return PamFitter(self, problem)
+
+
+class PamFitter:
+    parallelism: Parallelism = "threads"
+
+    def __init__(self, method: PAM, problem: Problem) -> None:
+        self.n_clusters, self.distances = method.n_clusters, method.distances(problem)
+        self.batch_size = 16 if problem.sample_size < 1000 else 1
+
+    def fit(self, samples: Samples) -> list[np.ndarray]:
+        fits = []
+        for counts, _, label_all in samples:
+            items = np.arange(len(counts)) if label_all else np.flatnonzero(counts)
+            fits.append(np.full(len(counts), NOISE))
+            fits[-1][items] = self.distances.nearest(items, self.medoids(counts))
+        return fits
+
+    def medoids(self, counts: np.ndarray) -> np.ndarray:
+        drawn = np.flatnonzero(counts)
+        medoids = np.empty(self.n_clusters, np.int64)
+        closest, owner = np.empty((2, len(drawn))), np.empty(len(drawn), np.uint64)
+        work = closest, owner, np.empty(self.n_clusters)
+        # With weights that sum to under 1 no cost overflows, and a power of two rounds nothing.
+        weights = counts[drawn] * 0.5 ** int(counts.sum()).bit_length()
+        n_found = _find_medoids(*self.distances.among(drawn), weights, medoids, work, stop_flag())
+        return np.sort(drawn[medoids[:n_found]])
+
+
+@kernel
+def _find_medoids(
+    matrix: np.ndarray,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    medoids: np.ndarray,
+    work: tuple[np.ndarray, np.ndarray, np.ndarray],
+    stop: np.ndarray,
+) -> int:
+    """Fill ``medoids`` with positions in ``rows``; fewer if there are too few distinct rows."""
+    closest, owner, changes = work
+    nearest, second = closest[0], closest[1]
+    n_rows, n_found, total = len(rows), 0, np.inf
+    for row in range(n_rows):
+        nearest[row] = np.inf
+    while n_found < len(medoids) and total > 0 and not stop_requested(stop):
+        total = np.inf
+        for candidate in range(n_rows):
+            line, cost = matrix[rows[candidate]], 0.0
+            for row in range(n_rows):
+                cost += weights[row] * min(line[rows[row]], nearest[row])
+            if cost <= total * (1 + _TIE):  # Of tied candidates the last wins, as in R's pam.
+                medoids[n_found], total = candidate, cost
+        for row in range(n_rows):
+            nearest[row] = min(nearest[row], matrix[rows[medoids[n_found]], rows[row]])
+        n_found += 1
+    while n_found > 1 and not stop_requested(stop):
+        for row in range(n_rows):
+            nearest[row] = second[row] = np.inf
+            for slot in range(n_found):
+                distance = matrix[rows[medoids[slot]], rows[row]]
+                second[row] = min(second[row], max(distance, nearest[row]))
+                if distance < nearest[row]:
+                    nearest[row], owner[row] = distance, slot
+        best_change, best_slot, best_candidate = 0.0, -1, -1
+        for candidate in range(n_rows):
+            line, shared = matrix[rows[candidate]], 0.0
+            for slot in range(n_found):
+                changes[slot] = 0
+            for row in range(n_rows):
+                distance = line[rows[row]]
+                # What the row gains whichever medoid goes, and what more it loses if its own does.
+                kept = min(distance, nearest[row])
+                shared += weights[row] * (kept - nearest[row])
+                changes[owner[row]] += weights[row] * (min(distance, second[row]) - kept)
+            for slot in range(n_found):
+                if shared + changes[slot] < best_change - _TIE * abs(total):
+                    best_change, best_slot, best_candidate = shared + changes[slot], slot, candidate
+        if best_slot < 0:
+            break
+        medoids[best_slot] = best_candidate
+    return n_found

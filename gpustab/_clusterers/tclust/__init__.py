@@ -1,0 +1,1 @@
+"""Trimmed clustering, and trimmed k-means."""

@@ -1,0 +1,1 @@
+"""The largest linked set of each cluster."""

@@ -1,0 +1,1 @@
+"""Users' data and labels, as they travel inward."""

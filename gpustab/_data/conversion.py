@@ -1,0 +1,157 @@
+"""Turns what users pass as data into a checked matrix."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpustab._utils.memory import require_memory
+
+_FEW_VARIABLES = 50
+
+
+def as_matrix(X: Any, name: str = "X") -> np.ndarray:
+    """A finite, C-ordered, read-only float64 matrix. ``X`` is copied only if it is not one."""
+    X = on_host(X)
+    names, columns = item_names(X), column_names(X)
+    matrix = as_floats(X, name)
+    if matrix.ndim != 2:
+        raise ValueError(
+            f"{name} must be a table with a row per item, got shape {matrix.shape}. "
+            f"For a single feature, pass {name}.reshape(-1, 1)."
+        )
+    if matrix.size == 0:
+        raise ValueError(f"{name} is empty: it has shape {matrix.shape}")
+    # The extremes are NaN or infinite whenever any value is, and cost no n x d mask.
+    if not (np.isfinite(matrix.min()) and np.isfinite(matrix.max())):
+        row, column = divmod(int(np.argmin(np.isfinite(matrix))), matrix.shape[1])
+        if isinstance(X, np.ma.MaskedArray) and X[row, column] is np.ma.masked:
+            raise ValueError(
+                f"{name} is masked at row {row}, column {column}. Impute it, or drop such rows: "
+                f"np.ma.compress_rows({name})."
+            )
+        raise ValueError(
+            f"{name} holds {'NaN' if np.isnan(matrix[row, column]) else 'infinity'} at row "
+            f"{row if names is None else repr(names[row])}, column "
+            f"{column if columns is None else repr(columns[column])}. Impute it, or drop such "
+            f"rows: {name}[np.isfinite({name}).all(axis=1)] in Python, --missing drop in the command."
+        )
+    matrix = np.ascontiguousarray(matrix).view()
+    matrix.flags.writeable = False
+    return matrix
+
+
+def as_matrix_for(estimator: Any, X: Any, **options: Any) -> np.ndarray:
+    """Also check and record the features, by scikit-learn's ``validate_data`` with ``options``."""
+    from sklearn.utils.validation import validate_data
+
+    if is_anndata(X) or np.ma.isMaskedArray(X):  # scikit-learn would use the values under a mask.
+        X = as_matrix(X)
+    if isinstance(X, pd.DataFrame):  # Our messages name the row and column at fault.
+        matrix = as_matrix(X)
+        validate_data(estimator, X, skip_check_array=True, **options)
+        return matrix
+    return as_matrix(validate_data(estimator, X, ensure_all_finite=False, **options))
+
+
+def is_on_device(X: Any) -> bool:
+    """Whether ``X`` is a CuPy array or a cuDF frame, told without importing either."""
+    modules = [kind.__module__ for kind in type(X).__mro__]
+    # The proxies of cudf.pandas have only the methods of pandas and NumPy, wherever their data lie.
+    if any(module.startswith("cudf.pandas") for module in modules):
+        return False
+    return any(module.partition(".")[0] in ("cupy", "cudf") for module in modules)
+
+
+def on_host(values: Any) -> Any:
+    """Device data as their NumPy, SciPy or pandas counterpart, and anything else as it is."""
+    if is_on_device(values) or type(values).__module__.startswith("cupyx.scipy.sparse"):
+        return values.to_pandas() if hasattr(values, "to_pandas") else values.get()
+    return values
+
+
+def item_names(X: Any) -> pd.Index | None:
+    if is_on_device(X) and hasattr(X, "to_pandas"):
+        return X.index.to_pandas()
+    if is_anndata(X):
+        return X.obs_names
+    return X.index if isinstance(X, pd.DataFrame | pd.Series) else None
+
+
+def column_names(X: Any) -> list[Any] | None:
+    return list(X.columns) if isinstance(X, pd.DataFrame) else None
+
+
+def is_anndata(X: Any) -> bool:
+    return isinstance(X, getattr(sys.modules.get("anndata"), "AnnData", ()))
+
+
+def is_sparse(X: Any) -> bool:
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and sparse.issparse(X)
+
+
+def representation(adata: Any, key: str | None) -> tuple[str, Any]:
+    """The name and values of an AnnData's features.
+
+    By default they are those from which scanpy made its neighbour graph, or would make one.
+    """
+    n_components = None
+    if key is None:
+        graph = adata.uns.get("neighbors", {}).get("params", {})
+        key, n_components = graph.get("use_rep"), graph.get("n_pcs")
+    if key is None:
+        is_reduced = "X_pca" in adata.obsm and not 0 < adata.n_vars <= _FEW_VARIABLES
+        key = "X_pca" if is_reduced and n_components != 0 else "X"
+    try:
+        values = adata.X if key == "X" else adata.obsm.get(key)
+    except KeyError:  # Where an AnnData in memory would give None, one backed by a file raises.
+        values = None
+    if values is None:
+        raise ValueError(f"The AnnData has no {key!r}. Name one of its obsm: {list(adata.obsm)}")
+    values = values.to_memory() if hasattr(values, "to_memory") else values
+    if n_components and key != "X":
+        values = getattr(values, "iloc", values)[:, : int(n_components)]
+    return key, values
+
+
+def as_floats(X: Any, name: str = "X") -> np.ndarray:
+    if is_anndata(X):
+        X = on_host(representation(X, None)[1])
+    if is_sparse(X):
+        require_memory(
+            8 * int(np.prod(X.shape, dtype=object)),
+            f"The sparse matrix of shape {X.shape}, made dense,",
+            "Reduce it first, for example with scanpy.pp.pca or sklearn's TruncatedSVD(50).",
+        )
+        X = X.toarray()
+    if isinstance(X, pd.DataFrame):
+        return _frame_as_floats(X, name)
+    if isinstance(X, np.ma.MaskedArray):
+        X = np.ma.filled(X.astype(np.float64), np.nan)
+    if isinstance(X, str):
+        raise TypeError(
+            f"{name} must be a table of numbers, not a file name; read it with pandas first"
+        )
+    try:
+        array = np.asarray(X)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"its type is {array.dtype}")
+        return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name} must be a rectangular table of real numbers: {error}") from None
+
+
+def _frame_as_floats(frame: pd.DataFrame, name: str) -> np.ndarray:
+    matrix = np.empty(frame.shape)
+    for position, (heading, column) in enumerate(frame.items()):
+        try:
+            if column.dtype.kind in "cmM":
+                raise TypeError(f"its type is {column.dtype}")
+            matrix[:, position] = column.to_numpy(np.float64, na_value=np.nan)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"Column {heading!r} of {name} is not numeric ({error}). Drop it, or encode it as numbers."
+            ) from None
+    return matrix

@@ -1,0 +1,100 @@
+"""What must be the same for a run to continue another, as far as its settings can show it.
+
+What a user's code does is not among them; `proof` checks that by fitting again.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Mapping
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from gpustab._data.conversion import as_matrix
+from gpustab._fitting.job import Job
+from gpustab.resamplers import Bootstrap
+
+RUN_NAME = "run_name"
+# The digest under the second key covers the code of any function among the settings.
+_CLUSTERER, _CLUSTERER_AND_CODE = "n_clusters or clusterer", "clusterer or n_clusters"
+_MAX_DEPTH = 16
+_OPAQUE = "<code or object>"
+
+
+def identity_of(job: Job, run_name: str | None) -> dict[str, Any]:
+    """Digests, each under the name by which an error reports a difference."""
+    uses_classes = job.units.strata is not None or job.method.classifies
+    parts = {
+        "data": as_matrix(job.problem.X),
+        "y": job.problem.classes if uses_classes else None,
+        "groups": job.units.unit_of_item,
+        _CLUSTERER: _settings_of(job.method),
+        "resampler": job.resampler,
+        # So that "auto" resumes wherever it finds itself, with a GPU or without.
+        "backend": job.asked_backend.replace("auto", "numba"),
+    }
+    digests = {name: _digest(part) for name, part in parts.items()}
+    return {"seed": job.seed, RUN_NAME: run_name} | digests
+
+
+def migrated(stored: Mapping[str, Any], job: Job) -> tuple[dict[str, Any], Job]:
+    """An identity in today's form, and the job that continues it.
+
+    One with `_CLUSTERER_AND_CODE` is from when the default resampler was always the bootstrap.
+    """
+    if _CLUSTERER in stored:
+        return dict(stored), job
+    identity = {name: value for name, value in stored.items() if name != "variables"}
+    digest = identity.pop(_CLUSTERER_AND_CODE)
+    if _OPAQUE not in repr(_describe(_settings_of(job.method))):
+        identity[_CLUSTERER] = digest
+    if job.chose_resampler and stored["resampler"] == _digest(Bootstrap()):
+        job = job.with_resampler(Bootstrap())
+    return identity, job
+
+
+def differences(stored: Mapping[str, Any], own: Mapping[str, Any]) -> list[str]:
+    """The parts of a checkpoint's identity for which a run is refused. It may gain a name."""
+    return [name for name, value in stored.items() if value not in (None, own.get(name))]
+
+
+def _settings_of(method: Any) -> Any:
+    if hasattr(method, "function"):
+        return object(), method.options
+    return getattr(method, "estimator", method)
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(repr(_describe(value)).encode()).hexdigest()
+
+
+def _describe(value: Any, depth: int = _MAX_DEPTH) -> Any:
+    """Plain values that depend on neither addresses nor the abbreviations of a ``repr``."""
+    if isinstance(value, Number | np.generic | str | bytes | None):
+        return value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        digest = hashlib.sha256(np.ascontiguousarray(value).view(np.uint8).data).hexdigest()
+        return value.shape, value.dtype.str, digest
+    if isinstance(value, set | frozenset):
+        return sorted(repr(_describe(member, depth - 1)) for member in value)
+    if (parts := _parts(value) if depth > 0 else []) is None:
+        return _OPAQUE
+    name = getattr(value, "__qualname__", type(value).__qualname__)
+    return name, [_describe(part, depth - 1) for part in parts]
+
+
+def _parts(value: Any) -> list[Any] | None:
+    if isinstance(value, type):
+        return []
+    if isinstance(value, list | tuple | np.ndarray):
+        return list(value)
+    if isinstance(value, Mapping):
+        return sorted(value.items(), key=lambda item: str(item[0]))
+    if dataclasses.is_dataclass(value):
+        # Defaults are left out, so that a setting added later does not orphan a checkpoint.
+        settings = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
+        return [(field.name, own) for field, own in settings if own != field.default]
+    if hasattr(value, "get_params"):
+        return [{k: v for k, v in value.get_params(deep=False).items() if k != "verbose"}]
+    return None

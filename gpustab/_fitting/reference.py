@@ -1,0 +1,55 @@
+"""A user's own clustering must be judged by the method that made it."""
+
+from typing import Any
+
+import numpy as np
+
+from gpustab._clusterers import get_method
+from gpustab._clusterers.named import Named
+from gpustab._clusterers.protocol import Method
+from gpustab._data.conversion import as_matrix
+from gpustab._data.labels import centred_clusters
+from gpustab._ensemble.foreign_labels import Reference
+from gpustab._utils.threads import slices
+
+# Of the items, nearest their own cluster's mean. k-means stops a little short of all.
+_KMEANS_SHARE = 0.99
+_BLOCK_ROWS = 2**14
+
+
+def method_for(
+    clusterer: Any, n_clusters: int | None, reference: Reference | None, X: Any
+) -> Method:
+    """With no ``clusterer``, k-means. One given by name takes its missing k from the reference."""
+    if reference is not None and (clusterer is None or isinstance(clusterer, str | Named)):
+        if clusterer is None:
+            n_clusters = kmeans_k(reference, n_clusters, as_matrix(X))
+        n_clusters = len(reference.cluster_names) if n_clusters is None else n_clusters
+    return get_method(clusterer, n_clusters)
+
+
+def kmeans_k(reference: Reference, n_clusters: int | None, X: np.ndarray) -> int:
+    """The k of a reference that k-means may have made. Any other is refused."""
+    if (share := _share_nearest_own_mean(X, reference.labels)) < _KMEANS_SHARE:
+        raise ValueError(
+            f"The reference is no k-means solution: only {share:.1%} of the items lie nearest their "
+            "own cluster's mean. Say which method made it, with clusterer= (a name, an estimator "
+            "or a function), or --clusterer in the command."
+        )
+    if n_clusters not in (None, len(reference.cluster_names)):
+        raise ValueError(
+            f"The reference has {len(reference.cluster_names)} cluster(s), not {n_clusters}. Leave "
+            "out n_clusters or -k, or say which method made it with clusterer= or --clusterer."
+        )
+    return len(reference.cluster_names)
+
+
+def _share_nearest_own_mean(X: np.ndarray, labels: np.ndarray) -> float:
+    from scipy.spatial.distance import cdist
+
+    means, n_nearest = np.array([mean for mean, _ in centred_clusters(X, labels)]), 0
+    for block in slices(len(X), _BLOCK_ROWS) if len(means) else ():
+        distances, own = cdist(X[block], means), labels[block]
+        is_nearest = distances[np.arange(len(own)), own] <= distances.min(axis=1)
+        n_nearest += int(np.count_nonzero(is_nearest & (own >= 0)))
+    return n_nearest / len(X)

@@ -1,0 +1,137 @@
+"""Where a job's replicates are fitted: on this machine, or on the workers of a Dask cluster."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from gpustab._fitting import dask_tools
+from gpustab._fitting.executors import (
+    run_locally,
+    run_once,
+    single_threaded_libraries,
+    workers_that_fit,
+)
+from gpustab._fitting.job import Batch, Job, Runner
+from gpustab._utils.memory import warn_if_short_of_memory
+from gpustab._utils.threads import spans
+
+_MAX_TASK_REPLICATES = 32
+_MAX_TASK_LABELS = 2**23
+_TASK_SECONDS = 10
+
+# Users' clusterers may draw from global random streams, and a device serves one fit at a time.
+_one_at_a_time = threading.Lock()
+
+
+class Local:
+    def __init__(self, job: Job, reserved_bytes: int = 0) -> None:
+        self.job, self.reserved_bytes = job, reserved_bytes
+
+    @cached_property
+    def runner(self) -> Runner:
+        return Runner(self.job)
+
+    def once(self, fit: Callable[[Runner], np.ndarray]) -> np.ndarray:
+        return run_once(self.runner.parallelism, partial(fit, self.runner))
+
+    def run(self, replicates: range, consume: Callable[[Batch], None]) -> None:
+        if not replicates:
+            return
+        job, runner = self.job, self.runner  # Prepared first, as that too takes memory.
+        n_workers = workers_that_fit(
+            job, runner.parallelism, job.thread_bytes(), self.reserved_bytes
+        )
+        run_locally(runner, replicates, n_workers, consume)
+
+
+class Remote:
+    def __init__(self, job: Job, client: Any, shipment: str) -> None:
+        self.job, self.client, self.shipment = job, client, shipment
+
+    def once(self, fit: Callable[[Runner], np.ndarray]) -> np.ndarray:
+        return self.client.submit(_fit_once, self.shipment, fit, pure=False).result()
+
+    def run(self, replicates: range, consume: Callable[[Batch], None]) -> None:
+        tools = dask_tools(self.client)
+        n_threads = sum(tools.threads_of_workers(self.client))
+        n_at_once, n_done, began = 3 * n_threads, 0, time.monotonic()
+        largest = min(
+            _MAX_TASK_REPLICATES,
+            _MAX_TASK_LABELS // self.job.n_items,
+            len(replicates) // (2 * n_at_once),
+        )
+
+        def tasks() -> Iterator[tuple[str, range]]:
+            """Short ones, by the pace so far, so that slow fits reach a checkpoint soon."""
+            rest = replicates
+            while rest:
+                pace = n_done / n_threads / max(time.monotonic() - began, 1e-3)
+                size = max(1, min(largest, int(pace * _TASK_SECONDS)))
+                yield self.shipment, rest[:size]
+                rest = rest[size:]
+
+        def consume_all(batches: list[Batch]) -> None:
+            nonlocal n_done
+            for batch in batches:
+                n_done += len(batch.replicates)
+                consume(batch)
+
+        tools.map_cluster(self.client, _fit_replicates, tasks(), n_at_once, consume_all)
+
+
+@contextmanager
+def place_for(job: Job, client: Any, reserved_bytes: int = 0) -> Iterator[Local | Remote]:
+    """``reserved_bytes`` of this machine's memory are kept for the results."""
+    if client is None:
+        warn_if_short_of_memory(
+            reserved_bytes + job.method.footprint(job.problem).prepared + job.thread_bytes(),
+            "Even on one core, fitting",
+            "Use fewer features, items or replicates; jitter and feature subsets take the most.",
+        )
+        yield Local(job, reserved_bytes)
+        return
+    share = -(-job.demand.n_replicates // max(1, len(client.nthreads())))
+    build = partial(
+        _runner_for_worker, job._replace(demand=job.demand._replace(n_replicates=share))
+    )
+    with dask_tools(client).shipped(client, build) as shipment:
+        yield Remote(job, client, shipment)
+
+
+def _runner_for_worker(job: Job) -> Runner:
+    from gpustab._fitting.dask import own_threads
+
+    X = job.problem.X.view()
+    X.flags.writeable = False  # As it was before its journey, which spares a second compilation.
+    backend = job.method.backend(
+        job.asked_backend, X, job.demand._replace(n_cores=own_threads())
+    ).name
+    return Runner(job._replace(problem=job.problem._replace(X=X, backend=backend, n_threads=1)))
+
+
+@contextmanager
+def _worker_runner(shipment: str) -> Iterator[Runner]:
+    from gpustab._fitting.dask import unpack
+
+    runner = unpack(shipment)
+    with ExitStack() as stack:
+        if runner.parallelism != "threads":
+            stack.enter_context(_one_at_a_time)
+            stack.enter_context(single_threaded_libraries(runner.parallelism))
+        yield runner
+
+
+def _fit_once(shipment: str, fit: Callable[[Runner], np.ndarray]) -> np.ndarray:
+    with _worker_runner(shipment) as runner:
+        return fit(runner)
+
+
+def _fit_replicates(shipment: str, replicates: range) -> list[Batch]:
+    with _worker_runner(shipment) as runner:
+        batches = spans(replicates.stop, runner.batch_size, replicates.start)
+        return [runner.run(batch) for batch in batches]

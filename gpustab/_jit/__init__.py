@@ -1,0 +1,1 @@
+"""How Numba code is compiled and cached, and the vectors that it works on."""

@@ -1,0 +1,1 @@
+"""How often pairs of items stay together, and when that links them."""

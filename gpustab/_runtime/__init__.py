@@ -1,1 +1,0 @@
-"""What every stage needs: argument checks, threads, memory limits, progress, compilation."""

@@ -1,0 +1,110 @@
+"""How far two clusterings agree on pairs, from their contingency table: O(n), never O(n^2)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpustab._jit.decorators import kernel
+from gpustab._utils.memory import require_memory
+from gpustab._utils.threads import map_threads, spans
+
+_ITEMS_PER_TASK = 2**22
+
+
+class Agreement(NamedTuple):
+    """Numbers of pairs, for each comparison. Noise is together with nothing."""
+
+    total: np.ndarray
+    in_first: np.ndarray
+    in_second: np.ndarray
+    in_both: np.ndarray
+
+    def distance(self) -> np.ndarray:
+        """The share of pairs that are together in just one of the two."""
+        return (self.in_first + self.in_second - 2 * self.in_both) / np.maximum(self.total, 1)
+
+    def chance_distance(self) -> np.ndarray:
+        """The distance expected if both kept their cluster sizes but were shuffled."""
+        a, b = (
+            together / np.maximum(self.total, 1) for together in (self.in_first, self.in_second)
+        )
+        return a * (1 - b) + b * (1 - a)
+
+    def normalized_distance(self) -> np.ndarray:
+        """Haslbeck and Wulff's equation 6. Two trivial clusterings count as no better than chance."""
+        chance = self.chance_distance()
+        return np.divide(self.distance(), chance, out=np.ones(len(chance)), where=chance > 0)
+
+    def jaccard_distance(self) -> np.ndarray:
+        """Of the pairs together in either, the share not in both; 1 if there are none."""
+        return 1 - self.in_both / np.maximum(self.in_first + self.in_second - self.in_both, 1)
+
+
+def compare(
+    labels: np.ndarray,
+    comparisons: np.ndarray,
+    drawn_bits: np.ndarray | None = None,
+    n_threads: int = 1,
+) -> Agreement:
+    """Compare the rows of ``labels`` named in each line of ``comparisons``.
+
+    Given ``drawn_bits``, only the items drawn in both count.
+    """
+    n_labels = max(int(labels.max()), 0) + 2
+    require_memory(
+        4 * n_threads * n_labels**2, f"Tables of {n_labels:,} clusters squared", "Use fewer."
+    )
+    bits = (
+        np.full((1, -(-labels.shape[1] // 8)), 255, np.uint8) if drawn_bits is None else drawn_bits
+    )
+    labels, bits = labels.view(), bits.view()
+    labels.flags.writeable = bits.flags.writeable = (
+        False  # One compiled version serves all callers.
+    )
+    counts = np.empty((len(comparisons), 4), np.int64)
+
+    def work(span: range) -> None:
+        part, table = slice(span.start, span.stop), np.empty((n_labels, n_labels), np.int32)
+        _count_pairs(labels, bits, np.array(comparisons[part], np.int64), table, counts[part])
+
+    map_threads(
+        work, spans(len(comparisons), max(1, _ITEMS_PER_TASK // labels.shape[1])), n_threads
+    )
+    return Agreement(*counts.T)
+
+
+def successive_pairs(n_replicates: int) -> np.ndarray:
+    """Replicates 0 and 1, 2 and 3, and so on, which makes the comparisons independent."""
+    return np.arange(n_replicates // 2 * 2).reshape(-1, 2)
+
+
+@kernel
+def _count_pairs(
+    labels: np.ndarray,
+    bits: np.ndarray,
+    comparisons: np.ndarray,
+    table: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    size = len(table)
+    for index in range(len(comparisons)):
+        first, second = comparisons[index, 0], comparisons[index, 1]
+        first_bits, second_bits = bits[first % len(bits)], bits[second % len(bits)]
+        for row in range(size):
+            for col in range(size):
+                table[row, col] = 0
+        n_shared = 0
+        for item in range(labels.shape[1]):
+            shared = (first_bits[item >> 3] & second_bits[item >> 3]) >> (item & 7) & 1
+            n_shared += shared
+            table[labels[first, item], labels[second, item]] += shared
+        counts[index, 0] = n_shared * (n_shared - 1) // 2
+        counts[index, 1] = counts[index, 2] = counts[index, 3] = 0
+        for row in range(size - 1):  # Noise, being -1, fell in the last row and column.
+            in_row = in_col = 0
+            for col in range(size):
+                in_row, in_col = in_row + table[row, col], in_col + table[col, row]
+                if col < size - 1:
+                    counts[index, 3] += np.int64(table[row, col]) * (table[row, col] - 1) // 2
+            counts[index, 1] += in_row * (in_row - 1) // 2
+            counts[index, 2] += in_col * (in_col - 1) // 2

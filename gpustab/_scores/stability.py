@@ -1,0 +1,91 @@
+"""Scores for each reference cluster and each item."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gpustab._data.labels import members_of_clusters
+from gpustab._ensemble.ensemble import Ensemble, check_ensemble
+from gpustab._pairs.consensus import consensus_sums
+from gpustab._scores.headline import Basis, headline
+from gpustab._scores.jaccard import jaccard_and_sums
+from gpustab._utils.threads import count_threads
+
+DISSOLVED, RECOVERED = 0.5, 0.75
+
+# Larger clusters get the pooled consensus, which takes time linear in their size.
+MAX_ITEMS_FOR_PAIRWISE = 10_000
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Stability:
+    """What `cluster_stability` returns. A score that no replicate informs is NaN.
+
+    Attributes
+    ----------
+    jaccard : (m, k) array
+        In each replicate, the reference cluster's best Jaccard index with any cluster, on the
+        drawn items (Hennig 2007).
+    consensus : (k,) array
+        The mean of ``together / present`` over the cluster's pairs (Monti et al. 2003).
+    item_consensus : (n,) array
+        The same over an item's pairs within its cluster.
+    """
+
+    jaccard: np.ndarray
+    consensus: np.ndarray
+    item_consensus: np.ndarray
+    _basis: Basis
+
+    def summary(self) -> pd.DataFrame:
+        """A row per cluster: mean Jaccard, how often it was at most 0.5 or above 0.75, consensus."""
+        return pd.DataFrame(
+            {
+                "jaccard": pd.DataFrame(self.jaccard).mean(),
+                "dissolved": (self.jaccard <= DISSOLVED).sum(axis=0),
+                "recovered": (self.jaccard > RECOVERED).sum(axis=0),
+                "consensus": self.consensus,
+            }
+        ).rename_axis("cluster")
+
+    def _headline(self) -> str:
+        return headline(f"Stability over {len(self.jaccard):,} replicates", self._basis)
+
+    def __repr__(self) -> str:
+        return f"{self._headline()}\n{self.summary().round(3)}"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self._headline()}</p>{self.summary().round(3).to_html(max_rows=60)}"
+
+
+def cluster_stability(
+    ensemble: Ensemble, *, backend: str = "auto", n_jobs: int | None = -1
+) -> Stability:
+    """Score each reference cluster and each item.
+
+    In a cluster of over 10,000 items, consensus is ``sum(together) / sum(present)`` over the pairs:
+    the same mean, but weighted by how often each pair was drawn.
+    """
+    clusters, n_threads = (
+        members_of_clusters(check_ensemble(ensemble).reference),
+        count_threads(n_jobs),
+    )
+    is_large = [len(members) > MAX_ITEMS_FOR_PAIRWISE for members in clusters]
+    jaccard, sums = jaccard_and_sums(ensemble._table, ensemble.reference, any(is_large), n_threads)
+    small = [members for members, pooled in zip(clusters, is_large, strict=True) if not pooled]
+    for members, own in zip(
+        small, consensus_sums(ensemble, small, backend, n_threads), strict=True
+    ):
+        sums[:, members] = own
+    by_cluster = np.reshape([sums[:, members].sum(axis=1) for members in clusters], (-1, 2)).T
+    return Stability(
+        jaccard=jaccard,
+        consensus=_ratio(*by_cluster),
+        item_consensus=_ratio(*sums),
+        _basis=Basis.of(ensemble),
+    )
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return np.divide(top, bottom, out=np.full(np.shape(top), np.nan), where=bottom > 0)

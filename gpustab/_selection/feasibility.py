@@ -1,0 +1,131 @@
+"""Checks of what `select_k` is asked, made before its first fit."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from gpustab._backends.rows import count_distinct_rows
+from gpustab._data.conversion import as_matrix
+from gpustab._data.labels import within_sum_of_squares
+from gpustab._fitting.collector import label_bytes
+from gpustab._fitting.job import Job
+from gpustab._selection.criteria import CRITERIA
+from gpustab._utils.checks import check_choice, check_count
+from gpustab._utils.memory import require_memory
+
+DEFAULT_CANDIDATES = range(2, 11)
+_BYTES_PER_COMPARISON = 90
+
+
+def check_candidates(k_values: Iterable[int]) -> list[int]:
+    if not isinstance(k_values, Iterable) or isinstance(k_values, str):
+        raise TypeError(
+            f"k_values must list the candidates, such as range(2, 11); got {k_values!r}"
+        )
+    ks = sorted({check_count("each of k_values", k) for k in k_values})
+    if not ks or ks[0] == 1:
+        raise ValueError(
+            "k_values must hold candidates of 2 or more. One cluster is always stable; "
+            "to test for it, pass null_test=True."
+        )
+    return ks
+
+
+def candidates_that_suit(job: Job) -> list[int]:
+    """With under two items a cluster, clusters are stable merely for being single items."""
+    most = min(job.n_items, job.problem.sample_size) // 2
+    most = min(most, count_distinct_rows(job.problem.X, DEFAULT_CANDIDATES[-1]))
+    return [k for k in DEFAULT_CANDIDATES if k <= max(2, most)]
+
+
+def those_that_work(
+    ks: list[int],
+    attempt: Callable[[int], object],
+    is_fault_of_k: Callable[[Exception], bool],
+    advance: Callable[[int], object] = lambda steps: None,
+) -> tuple[list[int], dict[int, Exception]]:
+    """Also the others' errors. If none works, the first is raised."""
+    errors = {}
+    for k in ks:
+        try:
+            attempt(k)
+        except Exception as error:
+            if not is_fault_of_k(error):
+                raise
+            errors[k] = error
+        advance(1)
+    if len(errors) == len(ks):
+        raise errors[ks[0]]
+    return [k for k in ks if k not in errors], errors
+
+
+def check_criteria(criterion: str | Sequence[str]) -> list[str]:
+    names = list(criterion) if isinstance(criterion, list | tuple) and criterion else [criterion]
+    return list(dict.fromkeys(check_choice("criterion", name, CRITERIA) for name in names))
+
+
+def check_feasible(job: Job, k: int, names: list[str], null_test: bool) -> None:
+    if job.method.classifies:
+        raise ValueError("A classifier has no number of clusters to choose; use a clusterer")
+    needing = [name for name in names if CRITERIA[name].needs_features] + null_test * ["null_test"]
+    if needing and job.method.takes_distances:
+        raise ValueError(f"{needing[0]} needs features, not precomputed distances")
+    if "slope" in names and job.method.takes_similarities:
+        raise ValueError("slope needs features or distances, not similarities")
+    measuring = needing + ["slope"] * ("slope" in names)
+    if measuring and job.method.is_pipeline and not job.method.takes_distances:
+        raise ValueError(
+            f"{measuring[0]} would measure X as it is given, not as the pipeline transforms it. "
+            "Transform X first, and pass only the last step as clusterer."
+        )
+    if getattr(job.method, "graph", None) is not None:
+        _check_connectivity(needing)
+    if needing:
+        _check_scale(as_matrix(job.problem.X), needing[0])
+    if "critical" in names:
+        n_features = job.problem.X.shape[1]
+        require_memory(
+            8 * (k + 4) * n_features**2,
+            f"The scatter matrices of {n_features:,} features, which critical needs,",
+            "Reduce the features by PCA, or use another criterion.",
+        )
+
+
+def makes_ensembles(names: list[str]) -> bool:
+    return not all(CRITERIA[name].makes_own_fits for name in names)
+
+
+def check_room(ks: list[int], names: list[str], n_replicates: int, n_items: int) -> None:
+    if makes_ensembles(names):
+        require_memory(
+            sum(label_bytes(n_replicates, n_items, k) for k in ks),
+            f"The labels of {n_replicates:,} replicates of {n_items:,} items for {len(ks)} k",
+            "Use fewer replicates, or fewer candidates at a time.",
+        )
+    if "pair_jaccard" in names:
+        require_memory(
+            _BYTES_PER_COMPARISON * math.comb(n_replicates, 2),
+            f"pair_jaccard's comparisons of all pairs of {n_replicates:,} replicates",
+            "Use fewer replicates, or instability_model_free.",
+        )
+
+
+def _check_connectivity(needing: list[str]) -> None:
+    cure = "Give connectivity as a function, such as partial(kneighbors_graph, n_neighbors=10)."
+    if "critical" in needing:
+        raise ValueError(f"critical adds rows, which the connectivity matrix lacks. {cure}")
+    if drawing := [name for name in needing if name in ("gap", "null_test")]:
+        raise ValueError(
+            f"{drawing[0]} clusters random rows, which the connectivity matrix does not describe. {cure}"
+        )
+
+
+def _check_scale(X: np.ndarray, name: str) -> None:
+    with np.errstate(over="ignore", invalid="ignore"):
+        total = within_sum_of_squares(X, np.zeros(len(X), int))
+        if not np.finfo(float).tiny < total < np.inf and np.ptp(X, axis=0).any():
+            raise ValueError(
+                f"{name} squares the differences between rows, and float64 cannot hold those of X. "
+                "Multiply X by a constant that brings them near 1."
+            )

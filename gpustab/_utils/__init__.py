@@ -1,0 +1,1 @@
+"""Checks, errors, memory, threads and progress. Nothing here knows of clustering."""

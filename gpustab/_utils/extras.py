@@ -1,0 +1,14 @@
+"""Packages that only some users need."""
+
+import importlib
+from types import ModuleType
+
+
+def require_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            f"{purpose} needs the package {error.name}. Run: pip install {module} "
+            f'(or, in a clone of gpustab, pip install ".[{extra}]")'
+        ) from None

@@ -1,0 +1,1 @@
+"""Truecluster: each replicate votes on each item's cluster."""

@@ -1,0 +1,233 @@
+"""Truecluster (Oehlschlägel): multiple-match voting and the cluster information criterion."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpustab._data.labels import NOISE, own_names, triviality
+from gpustab._ensemble.ensemble import Ensemble, check_ensemble
+from gpustab._scores.headline import Basis, headline
+from gpustab._utils.checks import check_choice, check_number, check_seed
+from gpustab._utils.errors import warn
+from gpustab._utils.progress import progress_bar
+from gpustab._voting.ballots import BallotBox, NoiseTally
+from gpustab._voting.information import Scores, scores_of, terms_of
+from gpustab._voting.matching import MATCHINGS
+
+_TRACE_EVERY = 20
+_STEADY_POINTS = 6  # CIC must hold still over 100 replicates.
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Votes:
+    """What `vote` returns. Entropies are in bits.
+
+    Attributes
+    ----------
+    probabilities : (n, k) array
+        Each item's share of votes for each cluster. There is a column for each reference cluster,
+        and for each further one that wins an item.
+    p_noise, p_other : (n,) array
+        The rest of its votes: for noise, and for clusters of some replicates that win no item.
+    labels : (n,) integer array
+        The cluster with most votes; -1 if noise has more, or the item got none.
+    gsd : (n,) array
+        The generalised silhouette: 0 if the best two choices tie, 1 if there is no second.
+    information, uncertainty, cic : float
+        ``cic = information - uncertainty``; higher is better. As in the paper, they come from
+        its matching, and noise is no vote.
+    cic_terms : array
+        Each item's part for each cluster of that matching: the mean of the voted rows' sums is ``cic``.
+    trace : DataFrame
+        Those three scores as the replicates came in.
+    degenerate : bool
+        Whether some cluster of the reference wins no item.
+    cluster_names : (k,) array or None
+        What each cluster is called, if you supplied a reference that is not numbered from 0.
+        Clusters that only replicates have get an empty name.
+    """
+
+    probabilities: np.ndarray
+    p_noise: np.ndarray
+    p_other: np.ndarray
+    labels: np.ndarray
+    gsd: np.ndarray
+    information: float
+    uncertainty: float
+    cic: float
+    cic_terms: np.ndarray
+    trace: pd.DataFrame
+    degenerate: bool
+    item_names: pd.Index | None
+    cluster_names: np.ndarray | None = None
+    _basis: Basis
+
+    @property
+    def n_replicates(self) -> int:
+        """How many replicates voted."""
+        return int(self.trace.index[-1])
+
+    def items(self) -> pd.DataFrame:
+        """A row per item: its cluster, GSD, and share of each kind of vote that any item got."""
+        shares = {f"p_{cluster}": column for cluster, column in enumerate(self.probabilities.T)}
+        shares |= {"p_noise": self.p_noise, "p_other": self.p_other}
+        cast = {name: column for name, column in shares.items() if column.any()}
+        return pd.DataFrame({"cluster": self.labels, "gsd": self.gsd, **cast}, self.item_names)
+
+    def summary(self) -> pd.DataFrame:
+        """A row per cluster: its size, and its items' mean probability and GSD."""
+        items = pd.DataFrame({"probability": self.probabilities.max(axis=1), "gsd": self.gsd})
+        table = items.groupby(self.labels).mean().reindex(range(self.probabilities.shape[1]))
+        table.insert(0, "size", np.bincount(self.labels[self.labels >= 0], minlength=len(table)))
+        return table.rename_axis("cluster")
+
+    @property
+    def _shown_names(self) -> list[str]:
+        if self.cluster_names is None:
+            return [str(cluster) for cluster in range(self.probabilities.shape[1])]
+        return [str(name) or f"unnamed {at}" for at, name in enumerate(self.cluster_names)]
+
+    def _headline(self) -> str:
+        return headline(self._figures(), self._basis)
+
+    def _figures(self) -> str:
+        noise = np.mean((self.labels < 0) & (self.p_noise > 0))
+        figures = (
+            f"Votes of {self.n_replicates:,} replicates: CIC {self.cic:.3f} = information "
+            f"{self.information:.3f} - uncertainty {self.uncertainty:.3f}"
+        )
+        return figures + f"; {noise:.1%} of the items are noise" * bool(noise)
+
+    def __repr__(self) -> str:
+        return f"{self._headline()}\n{self.summary().round(3)}"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self._headline()}</p>{self.summary().round(3).to_html(max_rows=60)}"
+
+
+class Voter:
+    """Takes replicates one at a time, and holds only the n x k votes."""
+
+    def __init__(
+        self, reference: np.ndarray, matching: str, predict: bool, tol: float | None, seed: int
+    ) -> None:
+        matching, self.tol = check_voting(matching, tol)
+        self.reference, self.predict, self.noise = reference, predict, NoiseTally(len(reference))
+        self.box = self.papers_box = BallotBox(reference, matching, seed)
+        if matching == "overlap":
+            self.papers_box = BallotBox(reference, "heuristic", seed)
+        self.n_clusters = int(reference.max()) + 1
+        self.n_replicates = 0
+        self.trace: dict[int, Scores] = {}
+
+    def add(self, labels: np.ndarray, drawn: np.ndarray) -> bool:
+        """Take one replicate's votes, and return whether voting has converged."""
+        for box in {self.box, self.papers_box}:
+            box.add(labels, None if self.predict else drawn)
+        self.noise.add(labels, drawn, self.predict)
+        self.n_replicates += 1
+        if self.n_replicates % _TRACE_EVERY:
+            return False
+        self.trace[self.n_replicates] = scores_of(self.papers_box.counts)
+        recent = [scores.cic for scores in self.trace.values()][-_STEADY_POINTS:]
+        return (
+            self.tol is not None
+            and len(recent) == _STEADY_POINTS
+            and bool(np.ptp(recent) <= self.tol)
+        )
+
+    def result(
+        self,
+        item_names: pd.Index | None,
+        cluster_names: np.ndarray | None = None,
+        agreement: float | None = None,
+    ) -> Votes:
+        if self.n_replicates not in self.trace:
+            self.trace[self.n_replicates] = scores_of(self.papers_box.counts)
+        information, uncertainty, cic = self.trace[self.n_replicates]
+        terms, p_noise = terms_of(self.papers_box.counts), self.noise.shares()
+        shares = self.box.counts / np.maximum(self.box.counts.sum(axis=1, keepdims=True), 1)
+        shares *= 1 - p_noise[:, None]
+        best = shares.max(axis=1)
+        labels = np.where((best > 0) & (best >= p_noise), self.box.majority, NOISE)
+        second, first = np.sort(np.c_[shares, p_noise], axis=1)[:, -2:].T
+        wins = np.bincount(labels[labels >= 0], minlength=shares.shape[1]) > 0
+        is_kept = wins | (np.arange(len(wins)) < max(self.n_clusters, 1))
+        if (n_winners := np.count_nonzero(wins[: self.n_clusters])) < self.n_clusters:
+            warn(
+                f"The votes are degenerate: only {n_winners} of {self.n_clusters} clusters win any item."
+            )
+        if n_unvoted := np.count_nonzero(first == 0):
+            warn(f"{n_unvoted:,} items were never drawn, so they have no vote and label -1.")
+        if cluster_names is not None:  # Replicates may have more clusters than the reference.
+            n_more = np.count_nonzero(is_kept) - len(cluster_names)
+            cluster_names = np.fromiter([*pd.Series(cluster_names), *[""] * n_more], object)
+        trace = pd.DataFrame(list(self.trace.values()), list(self.trace))
+        return Votes(
+            probabilities=shares[:, is_kept],
+            p_noise=p_noise,
+            p_other=shares[:, ~is_kept].sum(axis=1),
+            labels=np.append(is_kept.cumsum() - 1, NOISE)[labels],
+            gsd=(first - second) / np.where(first > 0, first + second, 1),
+            information=information,
+            uncertainty=uncertainty,
+            cic=cic,
+            cic_terms=terms,
+            trace=trace.rename_axis("replicates"),
+            degenerate=bool(n_winners < self.n_clusters),
+            item_names=item_names,
+            cluster_names=cluster_names,
+            _basis=Basis(triviality(self.reference), agreement),
+        )
+
+
+def check_voting(matching: str, tol: float | None) -> tuple[str, float | None]:
+    return check_choice("matching", matching, MATCHINGS), None if tol is None else check_number(
+        "tol", tol, 0
+    )
+
+
+def vote(
+    ensemble: Ensemble,
+    *,
+    matching: str = "overlap",
+    predict: bool = True,
+    tol: float | None = None,
+    progress: bool | None = None,
+    random_state: Any = 0,
+) -> Votes:
+    """Let every replicate vote on each item's cluster, after matching it to the majority so far.
+
+    Parameters
+    ----------
+    ensemble : Ensemble
+    matching : {"overlap", "heuristic", "truematch"}
+        By shared items; or by the paper's chi-square terms, greedily or with the Hungarian method.
+        If one cluster holds most items, those two may give it low probabilities though it is stable.
+    predict : bool
+        Whether a replicate also votes on the items that it did not draw.
+    tol : float, optional
+        Stop once CIC has stayed within this range for 100 replicates.
+    progress : bool, optional
+    random_state : int, Generator, RandomState or None
+        Breaks ties.
+
+    Examples
+    --------
+    >>> import gpustab as gs
+    >>> ensemble = gs.Ensemble.from_labels([[0, 0, 1, 1], [1, 1, 0, 0]], reference=[0, 0, 1, 1])
+    >>> gs.vote(ensemble).labels.tolist()
+    [0, 0, 1, 1]
+    """
+    voter = Voter(
+        check_ensemble(ensemble).reference, matching, predict, tol, check_seed(random_state)
+    )
+    with progress_bar(ensemble.n_replicates, "Voting", progress) as advance:
+        for replicate, labels in enumerate(ensemble.labels if predict else ensemble._labels):
+            if voter.add(labels, ensemble._drawn(replicate)):
+                break
+            advance(1)
+    agreement = ensemble.settings.get("reference_agreement")
+    return voter.result(ensemble.item_names, own_names(ensemble.cluster_names), agreement)
