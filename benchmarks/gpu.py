@@ -105,7 +105,7 @@ def links(n_items: int) -> Figures:
     generator = np.random.default_rng(0)
     labels = generator.integers(8, size=(1000, n_items), dtype=np.int8)
     in_bag = generator.random(labels.shape, np.float32) < 1 - np.exp(-1)
-    table = gs.Ensemble.from_labels(labels, in_bag, np.zeros(n_items))._table
+    table = gs.Ensemble.from_labels(labels, in_bag, np.zeros(n_items)).table
     needed, found, figures = np.arange(1001, dtype=np.int32) // 8, {}, {}
     for name in ("numba", "cupy"):
         backend = get_backend(name, count_threads(-1))

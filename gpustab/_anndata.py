@@ -6,8 +6,9 @@ from typing import Any
 import pandas as pd
 
 from gpustab._cores.cores import Cores, find_cores
-from gpustab._data.conversion import is_anndata, representation
-from gpustab._data.labels import aligned, triviality
+from gpustab._data.conversion import column_names, is_anndata, is_sparse, representation
+from gpustab._data.dataset import Dataset
+from gpustab._data.labels import triviality
 from gpustab._drawing.style import distinct_colours
 from gpustab._fitting.ensembles import fit_ensemble
 from gpustab._pairs.link_rule import check_rule
@@ -58,14 +59,14 @@ def annotate(
         )
     rule = check_rule(alpha, confidence)
     key, X = representation(adata, use_rep)
-    per_cell = {"reference": reference, "groups": groups, "y": y}
-    options |= {name: _column(adata, name, value) for name, value in per_cell.items()}
+    per_cell = {"y": y, "groups": groups, "reference": reference}
+    known = (_column(adata, name, value) for name, value in per_cell.items())
+    data = Dataset(X, adata.obs_names, column_names(X), was_sparse=is_sparse(X)).labelled(*known)
     search: dict[str, Any] = {
         name: options.pop(name) for name in ("max_nodes", "max_memory") if name in options
     }
     search |= {name: value for name, value in options.items() if name in _SHARED_OPTIONS}
-    ensemble = fit_ensemble(X, n_clusters, **options)
-    ensemble.item_names = adata.obs_names
+    ensemble = fit_ensemble(data, n_clusters, **options)
     cores = find_cores(ensemble, *rule, **search)
     # Older versions of anndata cannot write the string type that pandas 3 would infer.
     names = pd.Index([str(name) for name in ensemble.cluster_names], dtype=object)
@@ -95,7 +96,7 @@ def _entries(value: Any) -> dict[str, Any]:
 
 def _column(adata: Any, name: str, value: Any) -> Any:
     if not isinstance(value, str):
-        return aligned(name, value, adata.obs_names)
+        return value
     if value not in adata.obs:
         raise ValueError(f"{name}: obs has no column {value!r}, only {list(adata.obs)}")
     # NumPy's own conversion would turn whole numbers into floats if one were missing.

@@ -7,33 +7,31 @@ import pandas as pd
 from sklearn.base import BaseEstimator, ClusterMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from gpustab._clusterers import get_method
-from gpustab._clusterers.distances import Distances, check_no_gaps
+from gpustab._clusterers.nearest import Space
 from gpustab._cores.cores import find_cores
 from gpustab._data.conversion import (
-    as_matrix,
     as_matrix_for,
     column_names,
     is_on_device,
+    is_sparse,
     item_names,
+    on_host,
 )
-from gpustab._data.labels import aligned
-from gpustab._fitting.ensembles import fit_ensemble
-from gpustab._fitting.job import plan_job
+from gpustab._data.dataset import Dataset
+from gpustab._fitting.ensembles import fit_job
+from gpustab._fitting.job import Job, plan_job
+from gpustab._fitting.options import Execution, Resampling
 from gpustab._pairs.link_rule import check_rule
 from gpustab._utils.errors import portable
 from gpustab._voting.streaming import fit_and_vote
 
 _DEFAULT_CLUSTERS = 3
-_SHARED_PARAMETERS = ("clusterer", "resampler", "backend", "n_jobs", "random_state")
 
 
 class _ResamplingEstimator(ClusterMixin, BaseEstimator):
     n_clusters: int | None
     clusterer: Any
     labels_: np.ndarray
-    _space: Any = None
-    _takes_similarities = False
 
     def fit_predict(self, X: Any, y: Any = None, **kwargs: Any) -> np.ndarray:
         return self.fit(X, y, **kwargs).labels_
@@ -43,54 +41,40 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
         nearest = self._nearest_items(X)
         return self.labels_[nearest]
 
-    def _fitting_arguments(self, X: Any, y: Any, has_reference: bool = False) -> dict[str, Any]:
-        """Check the data, and keep what `predict` will need."""
+    def _plan(self, X: Any, known: tuple, execution: Execution, label_undrawn: bool = False) -> Job:
+        """Check the data and what is ``known`` of its items, and keep what `predict` will need."""
         if is_on_device(X):  # scikit-learn's checks would copy it to the host.
-            matrix, self.n_features_in_ = X, X.shape[-1]
+            data, self.n_features_in_ = Dataset.of(X), X.shape[-1]
         else:
-            matrix = self._check_data(X, reset=True)
-        by_name = self.n_clusters is None and isinstance(self.clusterer, str | None)
-        n_clusters = _DEFAULT_CLUSTERS if by_name else self.n_clusters
-        method = get_method(self.clusterer, n_clusters)
-        check_no_gaps(method, X, matrix)
-        self._takes_similarities = method.takes_similarities
-        self._metric = getattr(method, "metric", "euclidean")
-        self._fitted_rows = None if method.takes_distances else matrix.copy()
-        shared = {name: getattr(self, name) for name in _SHARED_PARAMETERS}
-        return {
-            "X": X if item_names(X) is not None else matrix,
-            "n_clusters": self.n_clusters if has_reference else n_clusters,
-            "y": aligned("y", y, item_names(X)),
-            **shared,
-        }
-
-    def _fit_space(self, arguments: dict[str, Any]) -> None:
-        """Fit the steps that a user's pipeline takes before it measures distances."""
-        X, self._space = arguments["X"], None
-        if hasattr(self.clusterer, "get_params"):
-            fit = getattr(get_method(self.clusterer, arguments["n_clusters"]), "fitted_space", None)
-            try:
-                self._space = fit and fit(X, column_names(X), arguments["y"])
-            except Exception as error:  # Only `predict` needs it, and the replicates are not lost.
-                self._space = portable(error)
+            matrix = as_matrix_for(self, X, accept_sparse="csr")
+            data = Dataset(
+                matrix, item_names(X), column_names(X), was_sparse=is_sparse(X), is_checked=True
+            )
+        data, n_clusters = data.labelled(*known), self.n_clusters
+        if n_clusters is None and data.reference is None and isinstance(self.clusterer, str | None):
+            n_clusters = _DEFAULT_CLUSTERS
+        options = self.resampler, self.n_replicates, self.random_state, label_undrawn
+        job = plan_job(data, Resampling(self.clusterer, n_clusters, *options), execution)
+        self._fitted_rows = job.problem.X.copy() if job.method.takes == "features" else None
+        self._space: Space | Exception
+        try:
+            self._space = job.method.space(job.data)
+        except Exception as error:  # Only `predict` needs a pipeline's steps fitted so.
+            self._space = portable(error)
+        return job
 
     def _nearest_items(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "labels_")
-        new = self._check_data(as_matrix(X) if is_on_device(X) else X, reset=False)
-        if self._fitted_rows is None:  # Each new row holds its distances to the fitted items.
-            return new.argmax(axis=1) if self._takes_similarities else new.argmin(axis=1)
+        new = as_matrix_for(self, on_host(X), reset=False, accept_sparse="csr")
         if isinstance(self._space, Exception):
             raise ValueError(
                 f"New rows cannot be placed, as the pipeline's steps failed with {self._space!r}."
             )
-        if self._space:
-            return self._space.nearest(new, as_matrix(self._fitted_rows))
-        rows, n_fitted = np.r_[as_matrix(self._fitted_rows), new], len(self.labels_)
-        distances = Distances(rows, self._metric, keep_all=False, n_typical=n_fitted)
-        return distances.nearest(np.arange(n_fitted, len(rows)), np.arange(n_fitted))
-
-    def _check_data(self, X: Any, reset: bool) -> np.ndarray:
-        return as_matrix_for(self, X, reset=reset, accept_sparse="csr")
+        items, fitted = np.arange(len(new)), np.arange(len(self.labels_))
+        if self._fitted_rows is None:  # Each new row holds its distances to the fitted items.
+            return self._space.nearest(new, items, fitted)
+        rows = np.r_[on_host(self._fitted_rows), new]
+        return self._space.nearest(rows, len(fitted) + items, fitted)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -162,21 +146,10 @@ class CoreClustering(_ResamplingEstimator):
     def fit(self, X: Any, y: Any = None, groups: Any = None, reference: Any = None) -> Self:
         """Find the cores. ``y``, ``groups`` and ``reference`` are as in `fit_ensemble`."""
         rule = check_rule(self.alpha, self.confidence)
-        where = {"progress": self.progress, "client": self.client}
-        arguments = self._fitting_arguments(X, y, reference is not None)
-        self.ensemble_ = fit_ensemble(
-            **arguments,
-            groups=groups,
-            reference=reference,
-            n_replicates=self.n_replicates,
-            checkpoint=self.checkpoint,
-            run_name=self.run_name,
-            **where,
-        )
-        self.cores_ = find_cores(
-            self.ensemble_, *rule, backend=self.backend, n_jobs=self.n_jobs, **where
-        )
-        self._fit_space(arguments)
+        where = {name: getattr(self, name) for name in ("backend", "n_jobs", "progress", "client")}
+        execution = Execution(**where, checkpoint=self.checkpoint, run_name=self.run_name)
+        self.ensemble_ = fit_job(self._plan(X, (y, groups, reference), execution))
+        self.cores_ = find_cores(self.ensemble_, *rule, **where)
         self.labels_ = self.cores_.labels
         return self
 
@@ -250,22 +223,9 @@ class TrueCluster(_ResamplingEstimator):
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         """Vote. ``y`` and ``groups`` are as in `fit_ensemble`."""
-        arguments = self._fitting_arguments(X, y)
-        job = plan_job(
-            **arguments,
-            groups=groups,
-            n_replicates=self.n_replicates,
-            label_undrawn=self.label_undrawn,
-        )
-        self.votes_, _ = fit_and_vote(
-            job,
-            matching=self.matching,
-            predict=self.label_undrawn,
-            tol=self.tol,
-            progress=self.progress,
-            item_names=item_names(X),
-        )
-        self._fit_space(arguments)
+        execution = Execution(self.backend, self.n_jobs, self.progress)
+        job = self._plan(X, (y, groups), execution, self.label_undrawn)
+        self.votes_, _ = fit_and_vote(job, self.matching, self.tol)
         self.labels_, self.probabilities_ = self.votes_.labels, self.votes_.probabilities
         return self
 

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from gpustab._clusterers.named import Named
 from gpustab._clusterers.protocol import Method, Problem, Sample, Samples
 from gpustab._data.conversion import as_matrix_for
+from gpustab._data.dataset import Dataset
 from gpustab._data.labels import number_by_first_item, within_sum_of_squares
 from gpustab._utils.checks import check_seed
 from gpustab._utils.threads import run_interruptibly
@@ -35,7 +36,8 @@ class _Clusterer(ClusterMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         X = as_matrix_for(self, X)
-        method, problem = self._as_method(None), Problem(X, "numba", len(X), preparation="none")
+        method, data = self._as_method(None), Dataset(X, is_checked=True)
+        problem = Problem(data, "numba", len(X), preparation="none")
         method.check(problem)
         seed = check_seed(getattr(self, "random_state", 0)) % 2**64
         everything = Sample(np.ones(len(X), np.int64), seed, False)
@@ -46,10 +48,6 @@ class _Clusterer(ClusterMixin, BaseEstimator):
         self.labels_ = number_by_first_item(
             fitter.fit(Samples([sample.counts], [sample.seed], False))[0]
         )
-
-    def _new_rows(self, X: Any) -> np.ndarray:
-        check_is_fitted(self)
-        return as_matrix_for(self, X, reset=False)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -104,7 +102,8 @@ class KMeans(_Clusterer):
 
     def predict(self, X: Any) -> np.ndarray:
         """The nearest centre of each row."""
-        rows, centres = self._new_rows(X), self.cluster_centers_
+        check_is_fitted(self)
+        rows, centres = as_matrix_for(self, X, reset=False), self.cluster_centers_
         distances = cdist(rows, centres, "sqeuclidean")
         least = distances.min(axis=1)
         # hypot is slower, but takes no square that might leave the range of float64.

@@ -4,6 +4,7 @@ Large data are shown by a fixed sample of each cluster, and the figure then says
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,6 @@ from gpustab._pairs import counts
 from gpustab._selection.criteria import CRITERIA
 from gpustab._selection.select import Selection
 from gpustab._utils.checks import check_choice
-from gpustab._utils.threads import count_threads
 from gpustab._voting.votes import Votes
 
 __all__ = [
@@ -95,7 +95,7 @@ def cooccurrence(result: Cores, *, ax: Axes | None = None) -> Axes:
     items = np.concatenate(samples)
     if isinstance(source, Ensemble):
         together, present = counts.pair_counts(
-            source, items, items, backend="numba", n_jobs=result._n_jobs
+            source, items, items, backend="numba", n_jobs=result._execution.n_jobs
         )
     else:
         together, present = (m[np.ix_(items, items)] for m in (source.together, source.present))
@@ -126,9 +126,12 @@ def core_sizes(result: Cores, *, alphas: Sequence[float] = _ALPHAS, ax: Axes | N
     _expect(result, Cores, "find_cores")
     ax, alphas = style.axes(ax), sorted({*alphas, result.alpha})
     samples = sample_of_clusters(result.reference, _MAX_SEARCHED)[:-1]
-    sizes, n_threads = np.zeros((len(alphas), len(samples))), count_threads(result._n_jobs)
+    sizes, on_cpu = (
+        np.zeros((len(alphas), len(samples))),
+        replace(result._execution, backend="numba"),
+    )
     for row, alpha in zip(sizes, alphas, strict=True):
-        links = links_of(result.ensemble, alpha, result.confidence, "numba", n_threads)
+        links = links_of(result.ensemble, alpha, result.confidence, on_cpu)
         row[:] = [len(core) for core, _ in links.cores(samples, _QUICK_SEARCH, lambda steps: None)]
     # A set that is linked at one alpha is linked at any larger one.
     shares = np.maximum.accumulate(sizes) / list(map(len, samples))

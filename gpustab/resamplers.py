@@ -67,6 +67,10 @@ class _Resampler:
     def _varies_rows(self, units: _Units) -> bool:
         return False
 
+    @property
+    def _counts_undrawn(self) -> bool:
+        return False
+
     def _alters_values(self, n_features: int) -> bool:
         return self._drops_features(n_features)
 
@@ -121,6 +125,10 @@ class _RowResampler(_Resampler):
 
     def _has_choice(self, n_units: int, n_draws: int) -> bool:
         return n_units > 1
+
+    @property
+    def _counts_undrawn(self) -> bool:
+        return self.out_of_bag
 
     def _draw(self, generator: np.random.Generator, units: _Units, n_items: int) -> _Draw:
         n_draws = _how_many(self.size, units.n_units)

@@ -27,12 +27,6 @@ def get_backend(name: str, n_threads: int) -> Backend:
     return NumbaBackend(n_threads)
 
 
-def local_backend_name(name: str, has_workers: bool) -> str:
-    """Dask workers choose their own backends, so the machine that directs them needs no GPU."""
-    check_choice("backend", name, BACKEND_NAMES)
-    return "numba" if has_workers and name != "numpy" else name
-
-
 def backend_at_hand(name: str) -> str:
     """For work that comes after the call which named it, perhaps on a machine with no GPU."""
     return "auto" if name in GPU_BACKENDS and availability.device_problem() else name

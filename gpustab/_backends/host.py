@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gpustab._backends.protocol import CONSENSUS_UNIT, Backend, LabelTable, Planes
-from gpustab._data.conversion import as_matrix
 from gpustab._jit.decorators import kernel
 from gpustab._utils.threads import slices
 
@@ -13,8 +12,6 @@ _STRIP_PAIRS, _MIN_STRIP_ROWS = 2**23, 64
 
 
 class HostBackend(Backend[Planes]):
-    accept = staticmethod(as_matrix)
-
     def __init__(self, n_threads: int) -> None:
         self.n_threads = n_threads
 

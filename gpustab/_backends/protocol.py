@@ -153,11 +153,8 @@ class Backend(Protocol[Held]):
 
     name: str
 
-    def accept(self, X: Any) -> Any:
-        """Check a user's data. They stay on a device only if this backend clusters them there."""
-
     def kmeans(self, X: Any, settings: KMeansSettings) -> KMeansEngine:
-        """Prepare accepted data."""
+        """Prepare checked data."""
 
     def pack(self, table: LabelTable, items: np.ndarray) -> Held: ...
 
@@ -181,6 +178,9 @@ class Backend(Protocol[Held]):
 
 
 class DeviceBackend(Backend[Any], Protocol):
+    def accept(self, X: Any) -> Any:
+        """Check a user's data that are on the device, and leave them there."""
+
     def kmeans(self, X: Any, settings: KMeansSettings) -> DrawingEngine: ...
 
     def count_on_device(self, rows: Any, cols: Any) -> tuple[Any, Any]:

@@ -1,5 +1,6 @@
 """``gpustab cores``."""
 
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -11,11 +12,10 @@ from gpustab._cli.scheduler import connected
 from gpustab._clusterers.named import CLASSIFIERS
 from gpustab._cores.cores import Cores, find_cores
 from gpustab._ensemble.ensemble import Ensemble
-from gpustab._ensemble.foreign_labels import read_reference
-from gpustab._files.columns import Dataset
+from gpustab._files.columns import FileData
 from gpustab._fitting.direct_sampling import DirectCounts, sample_pairs
 from gpustab._fitting.ensembles import fit_ensemble
-from gpustab._fitting.reference import kmeans_k
+from gpustab._fitting.reference import check_is_kmeans
 from gpustab._pairs.link_rule import check_rule
 from gpustab._scores.headline import Basis
 from gpustab._utils.errors import warn
@@ -62,21 +62,20 @@ def run(flags: Flags) -> None:
 
 
 def _fit(
-    flags: Flags, dataset: Dataset, account: list[str], client: Any
+    flags: Flags, dataset: FileData, account: list[str], client: Any
 ) -> Ensemble | DirectCounts:
     k = fit_options.n_clusters(flags)
-    options = fit_options.fitting_options(flags, dataset)
-    if flags["reference"] and "clusterer" not in saved_ensemble.given_flags():
-        k = kmeans_k(read_reference(dataset.reference, len(dataset.features)), k, dataset.features)
+    data, options = dataset.dataset(), fit_options.fitting_options(flags)
+    if data.reference is not None and "clusterer" not in saved_ensemble.given_flags():
+        check_is_kmeans(data.reference, k, dataset.features)
     if "samples" in saved_ensemble.given_flags() and not flags["population"]:
         raise click.UsageError("--samples applies only to --population; try --replicates.")
     output.begin(flags, account, saves_ensemble=not flags["population"])
     if flags["population"]:
         return _sample_directly(flags, dataset, k, options)
     return fit_ensemble(
-        dataset.features,
+        data,
         k,
-        reference=dataset.reference,
         n_replicates=flags["replicates"],
         label_undrawn=flags["out"] is not None,  # Saving needs them, and later costs a refit.
         checkpoint=flags["checkpoint"],
@@ -86,9 +85,9 @@ def _fit(
 
 
 def _sample_directly(
-    flags: Flags, dataset: Dataset, k: int | None, options: dict[str, Any]
+    flags: Flags, dataset: FileData, k: int | None, options: dict[str, Any]
 ) -> DirectCounts:
-    if options.pop("resampler") != Bootstrap() or options.pop("groups") is not None:
+    if options.pop("resampler") != Bootstrap() or dataset.groups is not None:
         raise click.UsageError(
             "--population replaces resampling, so it takes no resampler or --groups."
         )
@@ -100,7 +99,7 @@ def _sample_directly(
         warn("--replicates has no effect with --population; use --samples.")
     label = flags["label"] or (EXAMPLE_LABEL if flags["example"] else None)
     if flags["clusterer"] not in CLASSIFIERS:
-        options["y"] = label = None
+        dataset, label = replace(dataset, classes=None), None
     same_columns = {
         "columns": dataset.feature_names,
         "exclude": (),
@@ -110,20 +109,13 @@ def _sample_directly(
         "example": None,
     }
     population, _ = load({**flags, **same_columns, "file": flags["population"]})
-    rows = (
-        population.features if options["y"] is None else (population.features, population.classes)
-    )
+    rows = population.features if label is None else (population.features, population.classes)
     return sample_pairs(
-        dataset.features,
-        k,
-        population=rows,
-        reference=dataset.reference,
-        n_samples=flags["samples"],
-        **options,
+        dataset.dataset(), k, population=rows, n_samples=flags["samples"], **options
     )
 
 
-def _summary(cores: Cores, dataset: Dataset) -> dict[str, Any]:
+def _summary(cores: Cores, dataset: FileData) -> dict[str, Any]:
     summary = output.data_summary(dataset) | {
         "n_clusters": len(cores.exact),
         "n_replicates": getattr(cores.ensemble, "n_replicates", None),
@@ -145,7 +137,7 @@ def _summary(cores: Cores, dataset: Dataset) -> dict[str, Any]:
     return summary | cores.ensemble.settings
 
 
-def _lines(cores: Cores, dataset: Dataset) -> list[str]:
+def _lines(cores: Cores, dataset: FileData) -> list[str]:
     if not len(cores.exact):
         return [cores._headline()]
     table = cores.summary(dataset.classes).drop(columns=["dissolved", "recovered"], errors="ignore")

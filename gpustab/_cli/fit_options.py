@@ -8,7 +8,6 @@ import click
 
 from gpustab._cli.loading import EXAMPLE_CLUSTERS, Flags
 from gpustab._clusterers.named import CLASSIFIERS, CLUSTERERS, Named
-from gpustab._files.columns import Dataset
 from gpustab.resamplers import Bootstrap, Jitter, Subsample
 
 # Each flag, and the parameter that it sets.
@@ -37,7 +36,7 @@ _RESAMPLERS: dict[str, Callable[..., Any]] = {
 }
 
 
-def fitting_options(flags: Flags, dataset: Dataset) -> dict[str, Any]:
+def fitting_options(flags: Flags) -> dict[str, Any]:
     """The arguments that `fit_ensemble` shares with the other functions that fit."""
     if flags["distances"] and flags["metric"]:
         raise click.UsageError(
@@ -51,8 +50,6 @@ def fitting_options(flags: Flags, dataset: Dataset) -> dict[str, Any]:
     }
     name, resampler = flags["clusterer"], _RESAMPLERS[flags["resampler"]]
     return {
-        "y": dataset.classes,
-        "groups": dataset.groups,
         "clusterer": Named(
             name,
             **_settings(flags, "clusterer", (CLUSTERERS | CLASSIFIERS)[name], _CLUSTERER_FLAGS),

@@ -9,7 +9,7 @@ import click
 import numpy as np
 import pandas as pd
 
-from gpustab._files.columns import Dataset, Roles, assign_roles
+from gpustab._files.columns import FileData, Roles, assign_roles
 from gpustab._files.formats import Part, read_table
 from gpustab._files.preparing import dominance_warning, reduced, scaled
 from gpustab._files.text import Dialect, Table
@@ -23,7 +23,7 @@ EXAMPLE_CLUSTERS, EXAMPLE_LABEL = 3, "species"
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
-def load(flags: Flags) -> tuple[Dataset, list[str]]:
+def load(flags: Flags) -> tuple[FileData, list[str]]:
     """Return the data, and lines that tell the user how the file was understood."""
     if (flags["file"] is None) == (flags["example"] is None):
         raise click.UsageError("Give either a FILE or --example iris.")
@@ -60,7 +60,7 @@ def load(flags: Flags) -> tuple[Dataset, list[str]]:
     return dataset, notes
 
 
-def _prepared(dataset: Dataset, flags: Flags, notes: list[str]) -> Dataset:
+def _prepared(dataset: FileData, flags: Flags, notes: list[str]) -> FileData:
     for other in ("distances", "population"):
         if flags.get(other) and (flags["scale"] or flags["pca"]):
             raise click.UsageError(f"--scale and --pca cannot be combined with --{other}.")
@@ -103,7 +103,7 @@ def _shortened(names: Sequence[str]) -> str:
     return ", ".join(name or "(unnamed)" for name in names[:10]) + more
 
 
-def _account(dataset: Dataset, kind: str) -> list[str]:
+def _account(dataset: FileData, kind: str) -> list[str]:
     n_items, n_features = dataset.features.shape
     lines = [f"{n_items:,} items, {n_features:,} {kind}: {_shortened(dataset.feature_names)}"]
     if dataset.id_name is not None:

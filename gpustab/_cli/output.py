@@ -15,7 +15,7 @@ import pandas as pd
 
 from gpustab._cli.reporting import invocation
 from gpustab._cli.saved_ensemble import is_saved_ensemble
-from gpustab._files.columns import Dataset
+from gpustab._files.columns import FileData
 from gpustab._files.escaping import for_spreadsheet, for_terminal
 from gpustab._scores.headline import Basis
 from gpustab._utils.atomic_writes import deferring_sigterm, replacing
@@ -107,7 +107,7 @@ def result_lines(table: pd.DataFrame, figures: str, basis: Basis) -> list[str]:
     return ["", *basis.before, *table_lines(table), "", figures, *basis.after]
 
 
-def data_summary(dataset: Dataset) -> dict[str, Any]:
+def data_summary(dataset: FileData) -> dict[str, Any]:
     return {
         "n_items": dataset.features.shape[0],
         "n_features": len(dataset.feature_names) or None,
@@ -131,7 +131,7 @@ def _to_json(summary: Mapping[str, Any]) -> str:
     return json.dumps(plain(summary), indent=2)
 
 
-def items_csv(items: pd.DataFrame, dataset: Dataset) -> bytes:
+def items_csv(items: pd.DataFrame, dataset: FileData) -> bytes:
     """A line for every row of the file, in its order, dropped rows included."""
     table = items.set_axis(np.flatnonzero(dataset.kept))
     if "cluster_name" in table:

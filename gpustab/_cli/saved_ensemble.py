@@ -16,7 +16,7 @@ from gpustab._clusterers.named import CLASSIFIERS
 from gpustab._drawing.projections import Plane, plane_of_distances, plane_of_features
 from gpustab._ensemble.archive import is_archive
 from gpustab._ensemble.ensemble import Ensemble
-from gpustab._files.columns import Dataset
+from gpustab._files.columns import FileData
 from gpustab._files.formats import first_bytes
 from gpustab._utils.errors import warn
 
@@ -49,14 +49,14 @@ def _default_flags(fitted_with: Flags) -> dict[str, Any]:
     return own | method_defaults({**own, **fitted_with})
 
 
-def load_saved(flags: Flags) -> tuple[Ensemble, Dataset, list[str]]:
+def load_saved(flags: Flags) -> tuple[Ensemble, FileData, list[str]]:
     ensemble = Ensemble.load(flags["file"])
     known = {
-        **(_default_flags(ensemble._source["flags"]) if "flags" in ensemble._source else {}),
+        **(_default_flags(ensemble.source["flags"]) if "flags" in ensemble.source else {}),
         "k": ensemble.n_clusters,
         "seed": ensemble.settings.get("seed"),
         "replicates": ensemble.n_replicates,
-        **ensemble._source.get("flags", {}),
+        **ensemble.source.get("flags", {}),
     }
     for name, value in given_flags().items():
         if name not in _ANALYSIS_FLAGS and not mean_the_same(name, known.get(name), value):
@@ -67,20 +67,20 @@ def load_saved(flags: Flags) -> tuple[Ensemble, Dataset, list[str]]:
     if flags["checkpoint"]:
         warn("--checkpoint has no effect on a saved ensemble, since nothing is fitted.")
     dataset = _dataset_of(ensemble)
-    invocation().earlier_commands = ensemble._source.get("commands", [])
-    invocation().warnings += ensemble._source.get("warnings", [])
+    invocation().earlier_commands = ensemble.source.get("commands", [])
+    invocation().warnings += ensemble.source.get("warnings", [])
     opening = f"A saved ensemble of {ensemble.n_replicates:,} replicates; nothing is fitted again."
     return (
         ensemble,
         dataset,
-        [opening, *ensemble._source.get("account", [f"{ensemble.n_items:,} items"])],
+        [opening, *ensemble.source.get("account", [f"{ensemble.n_items:,} items"])],
     )
 
 
-def _dataset_of(ensemble: Ensemble) -> Dataset:
-    source, names = ensemble._source, ensemble.item_names
+def _dataset_of(ensemble: Ensemble) -> FileData:
+    source, names = ensemble.source, ensemble.item_names
     ids = source.get("ids", None if names is None else [str(name) for name in names])
-    return Dataset(
+    return FileData(
         features=np.empty((ensemble.n_items, 0)),
         feature_names=source.get("feature_names", []),
         kept=source.get("kept", np.ones(ensemble.n_items, bool)),
@@ -91,10 +91,10 @@ def _dataset_of(ensemble: Ensemble) -> Dataset:
     )
 
 
-def plane_for(flags: Flags, dataset: Dataset, ensemble: Any) -> Plane | None:
+def plane_for(flags: Flags, dataset: FileData, ensemble: Any) -> Plane | None:
     """Where the report draws each item. A saved ensemble knows only if a command saved it."""
     if is_saved_ensemble(flags["file"]):
-        source = ensemble._source
+        source = ensemble.source
         return Plane(source["points"], source["axis_names"]) if "points" in source else None
     if flags["distances"]:
         return plane_of_distances(dataset.features)
@@ -107,12 +107,12 @@ def can_choose_k(flags: Flags, ensemble: Any) -> bool:
     is_saved = is_saved_ensemble(flags["file"])
     if is_saved and ensemble.settings.get("classifies"):  # Python saves no flags.
         return False
-    fitted_with = ensemble._source.get("flags", {}) if is_saved else flags
+    fitted_with = ensemble.source.get("flags", {}) if is_saved else flags
     return fitted_with.get("clusterer") not in CLASSIFIERS
 
 
 def ensemble_file(
-    flags: Flags, ensemble: Ensemble | None, dataset: Dataset, plane: Plane | None = None
+    flags: Flags, ensemble: Ensemble | None, dataset: FileData, plane: Plane | None = None
 ) -> dict[str, Callable[[Path], None]]:
     """How to write the ensemble into ``--out``, with what later commands need to know of the data."""
     if ensemble is None:
@@ -137,7 +137,7 @@ def ensemble_file(
         "classes": None if dataset.classes is None else pd.factorize(dataset.classes)[0],
         "left_out": dataset.left_out,
     }
-    ensemble._source = {name: value for name, value in source.items() if value is not None}
+    ensemble.source = {name: value for name, value in source.items() if value is not None}
     if dataset.ids is not None:
         ensemble.item_names = pd.Index(dataset.ids[dataset.kept], name=dataset.id_name)
     return {_FILE_NAME: save}

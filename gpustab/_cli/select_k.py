@@ -8,7 +8,7 @@ from gpustab._cli import fit_options, output, saved_ensemble
 from gpustab._cli.loading import Flags, load
 from gpustab._cli.reporting import report_file
 from gpustab._cli.scheduler import connected
-from gpustab._files.columns import Dataset
+from gpustab._files.columns import FileData
 from gpustab._selection.feasibility import DEFAULT_CANDIDATES
 from gpustab._selection.select import select_k
 
@@ -24,13 +24,13 @@ def run(flags: Flags) -> None:
             "--checkpoint, other candidates and criteria reuse the fits."
         )
     dataset, account = load(flags)
-    options = fit_options.fitting_options(flags, dataset)
+    options = fit_options.fitting_options(flags)
     null_test = _is_cheap(flags, dataset, ks) if flags["null_test"] is None else flags["null_test"]
     output.begin(flags, account, "scores.csv", saves_ensemble=False)
     criteria = [name.strip() for names in flags["criterion"] for name in names.split(",")]
     with connected(flags["scheduler"]) as client:
         selection = select_k(
-            dataset.features,
+            dataset.dataset(),
             ks,
             criteria,
             null_test=null_test,
@@ -86,6 +86,6 @@ def _candidates(text: str) -> list[int]:
     return ks
 
 
-def _is_cheap(flags: Flags, dataset: Dataset, ks: list[int] | None) -> bool:
+def _is_cheap(flags: Flags, dataset: FileData, ks: list[int] | None) -> bool:
     work = dataset.features.size * sum(ks or DEFAULT_CANDIDATES)
     return flags["clusterer"] == "kmeans" and work <= _CHEAP_NULL_TEST

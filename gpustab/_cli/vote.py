@@ -11,9 +11,10 @@ from gpustab._cli.reporting import report_file
 from gpustab._cli.scheduler import connected
 from gpustab._data.labels import encode_classes
 from gpustab._ensemble.ensemble import Ensemble
-from gpustab._files.columns import Dataset
-from gpustab._fitting.ensembles import fit_ensemble
+from gpustab._files.columns import FileData
+from gpustab._fitting.ensembles import fit_job
 from gpustab._fitting.job import plan_job
+from gpustab._fitting.options import Execution, Resampling
 from gpustab._scores.purity import purity
 from gpustab._voting.streaming import fit_and_vote
 from gpustab._voting.votes import Votes, check_voting, vote
@@ -70,18 +71,29 @@ def run(flags: Flags) -> None:
 
 
 def _fit(
-    flags: Flags, dataset: Dataset, account: list[str], voting: dict[str, Any]
+    flags: Flags, dataset: FileData, account: list[str], voting: dict[str, Any]
 ) -> tuple[Votes, Ensemble | None, dict[str, Any]]:
-    X, k, m = dataset.features, fit_options.n_clusters(flags), flags["replicates"]
-    options = fit_options.fitting_options(flags, dataset)
-    is_whole = flags["predict"] and flags["tol"] is None and m * len(X) <= _MAX_KEPT_LABELS
+    k, m, options = (
+        fit_options.n_clusters(flags),
+        flags["replicates"],
+        fit_options.fitting_options(flags),
+    )
+    fits_in_memory = m * len(dataset.features) <= _MAX_KEPT_LABELS
+    is_whole = flags["predict"] and flags["tol"] is None and fits_in_memory
     keeps_ensemble = bool(flags["checkpoint"] or (flags["out"] and is_whole))
     output.begin(flags, account, saves_ensemble=keeps_ensemble)
     with connected(flags["scheduler"]) as client:
-        options |= {"label_undrawn": flags["predict"], "client": client}
+        job = plan_job(
+            dataset.dataset(),
+            Resampling(
+                options["clusterer"], k, options["resampler"], m, flags["seed"], flags["predict"]
+            ),
+            Execution(
+                flags["backend"], flags["jobs"], checkpoint=flags["checkpoint"], client=client
+            ),
+        )
         if keeps_ensemble:
-            ensemble = fit_ensemble(X, k, n_replicates=m, checkpoint=flags["checkpoint"], **options)
-            return vote(ensemble, **voting, random_state=flags["seed"]), ensemble, ensemble.settings
-        job = plan_job(X, k, n_replicates=m, **options)
-        votes, settings = fit_and_vote(job, **voting, progress=None, item_names=None, client=client)
+            ensemble = fit_job(job)
+            return vote(ensemble, **voting, random_state=job.seed), ensemble, ensemble.settings
+        votes, settings = fit_and_vote(job, flags["matching"], flags["tol"])
         return votes, None, settings

@@ -4,6 +4,7 @@ import inspect
 import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,15 @@ import pandas as pd
 from scipy import sparse
 from sklearn import config_context
 from sklearn.base import clone, is_classifier
-from sklearn.pipeline import Pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 
 from gpustab._backends.protocol import Parallelism
-from gpustab._clusterers.distances import Distances, check_distance_matrix
-from gpustab._clusterers.nearest import Space, pairs_taken, space_of, steps_of
+from gpustab._clusterers.distances import Kind, check_distance_matrix
+from gpustab._clusterers.introspection import kind_taken, space_of, steps_of, weighs_rows
+from gpustab._clusterers.nearest import Space, label_by_nearest
 from gpustab._clusterers.protocol import Footprint, Method, Problem, Sample, Samples
-from gpustab._data.conversion import as_matrix
-from gpustab._data.labels import NOISE, as_vector, encode_classes, encode_labels
+from gpustab._data.dataset import Dataset
+from gpustab._data.labels import NOISE, as_vector, encode_labels
 from gpustab._utils.checks import check_count
 
 Predictor = Callable[[np.ndarray], Any]
@@ -26,14 +28,6 @@ Predictor = Callable[[np.ndarray], Any]
 
 # A step's cost may grow with the square of its rows, and the replicates may have had far fewer.
 _MAX_SPACE_ROWS = 2000
-
-# Estimators, and steps before them, to which a repeated row is just a weight.
-_WEIGHING_CLUSTERERS = {
-    *("KMeans", "MiniBatchKMeans", "BisectingKMeans", "GaussianMixture", "BayesianGaussianMixture"),
-    *("Hierarchical", "PAM", "TClust", "TrimmedKMeans"),
-}
-_WEIGHING_PACKAGES = {"preprocessing", "decomposition", "feature_selection", "random_projection"}
-_WEIGHING_STEPS = {"Pipeline", "ColumnTransformer", "FeatureUnion", "SimpleImputer"}
 
 
 class Adapter(Method):
@@ -46,7 +40,7 @@ class Adapter(Method):
 
     def fit_rows(
         self, problem: Problem, rows: np.ndarray, seed: int
-    ) -> tuple[Any, Predictor | None]:
+    ) -> tuple[Any, Predictor | Space]:
         raise NotImplementedError
 
     def footprint(self, problem: Problem) -> Footprint:
@@ -62,8 +56,8 @@ class Estimator(Adapter):
     def __init__(self, estimator: Any, n_clusters: int | None) -> None:
         self.estimator = clone(estimator)
         steps = steps_of(self.estimator)
-        self.last, self.pairs = steps[-1], pairs_taken(steps[0])
-        self.takes_similarities, self.is_pipeline = self.pairs == "similarities", len(steps) > 1
+        self.last, self.n_clusters, self.is_pipeline = steps[-1], n_clusters, len(steps) > 1
+        self._takes = kind_taken(steps[0])
         self.classifies = getattr(self.last, "_estimator_type", None) == "classifier" or (
             hasattr(self.last, "__sklearn_tags__") and is_classifier(self.last)
         )
@@ -80,12 +74,8 @@ class Estimator(Adapter):
             type(part).__module__.startswith("cuml") for part in (self.last, *parameters.values())
         ):
             self.parallelism = "serial"
-        self.graph = _graph_of(self.last)
-        parts = [part for part in parameters.values() if hasattr(part, "fit")]
-        self.suits_bootstrap = self.classifies or (
-            _is_of(_WEIGHING_CLUSTERERS, self.last)
-            and all(part is self.last or _weighs_rows(part) for part in parts)
-        )
+        self.connectivity = _graph_of(self.last)
+        self.suits_bootstrap = self.classifies or weighs_rows(self.estimator)
 
     def _set_n_clusters(self, n_clusters: int) -> None:
         own = self.last.get_params(deep=False)
@@ -98,36 +88,40 @@ class Estimator(Adapter):
         self.last.set_params(**{name: n_clusters})
 
     @property
-    def takes_distances(self) -> bool:
-        return self.pairs is not None
+    def takes(self) -> Kind:
+        return self._takes
+
+    @property
+    def identity(self) -> Any:
+        return self.estimator
 
     def check(self, problem: Problem) -> None:
-        if self.classifies and problem.classes is None:
+        if self.classifies and problem.data.classes is None:
             raise ValueError(
                 f"{type(self.last).__name__} is a classifier, so it needs the known classes: "
                 "pass y, or --label in the command"
             )
         if not self.classifies and not hasattr(self.estimator, "fit_predict"):
             raise TypeError(f"clusterer {self!r} is no classifier, and has no fit_predict")
-        if self.pairs == "distances":
+        if self.takes == "distances":
             check_distance_matrix(problem.X)
         square = (len(problem.X),) * 2
-        if self.takes_similarities and problem.X.shape != square:
+        if self.takes == "similarities" and problem.X.shape != square:
             raise ValueError(
                 f"Precomputed similarities must be a square matrix, got shape {problem.X.shape}"
             )
-        if self.graph is not None and self.graph.shape != square:
-            raise ValueError(f"connectivity must have shape {square}, got {self.graph.shape}")
+        if self.connectivity is not None and self.connectivity.shape != square:
+            raise ValueError(
+                f"connectivity must have shape {square}, got {self.connectivity.shape}"
+            )
 
-    def fitted_space(self, X: Any, columns: Any, y: Any) -> Space | None:
-        """Where new rows are compared with those of ``X``."""
-        if not (space := space_of(self._seeded(0), columns)):
-            return None
-        rows = as_matrix(X)
-        sample = np.sort(np.random.default_rng(0).permutation(len(rows))[:_MAX_SPACE_ROWS])
-        classes = encode_classes("y", y, len(rows))[sample] if self.classifies else None
-        with _seeded_globally(0):
-            space.fit(rows[sample], classes)
+    def space(self, data: Dataset) -> Space:
+        space = space_of(self._seeded(0), data.feature_names)
+        if space.steps:
+            sample = np.sort(np.random.default_rng(0).permutation(data.n_items)[:_MAX_SPACE_ROWS])
+            classes = data.classes[sample] if self.classifies and data.classes is not None else None
+            with _seeded_globally(0):
+                make_pipeline(*space.steps).fit(space.named(data.matrix[sample]), classes)
         return space
 
     def _seeded(self, seed: int) -> Any:
@@ -137,36 +131,30 @@ class Estimator(Adapter):
 
     def fit_rows(
         self, problem: Problem, rows: np.ndarray, seed: int
-    ) -> tuple[Any, Predictor | None]:
+    ) -> tuple[Any, Predictor | Space]:
         def view(items: np.ndarray) -> Any:
-            if self.pairs:
+            if self.takes != "features":
                 return problem.X[np.ix_(items, rows)]
-            if isinstance(self.estimator, Pipeline) and problem.columns is not None:
+            if isinstance(self.estimator, Pipeline) and problem.data.feature_names is not None:
                 # Steps may name them.
-                return pd.DataFrame(problem.X[items], columns=problem.columns)
+                return pd.DataFrame(problem.X[items], columns=problem.data.feature_names)
             return problem.X[items]
 
-        def by_nearest(items: np.ndarray) -> np.ndarray:
-            if space:
-                nearest = space.nearest(problem.X[items], problem.X[rows])
-            else:
-                nearest = view(items).argmax(axis=1)
-            return _as_labels(labels, len(rows))[nearest]
-
         model = self._seeded(seed)
-        if self.graph is not None and self.graph.shape[0] == len(problem.X):  # Or it refuses.
-            steps_of(model)[-1].set_params(connectivity=self.graph[rows][:, rows])
-        if self.classifies and problem.classes is not None:
-            labels = model.fit(view(rows), problem.classes[rows]).predict(view(rows))
+        if self.connectivity is not None and self.connectivity.shape[0] == len(
+            problem.X
+        ):  # Or it refuses.
+            steps_of(model)[-1].set_params(connectivity=self.connectivity[rows][:, rows])
+        if self.classifies and problem.data.classes is not None:
+            labels = model.fit(view(rows), problem.data.classes[rows]).predict(view(rows))
         else:
             labels = model.fit_predict(view(rows))
         # AffinityPropagation has predict, but refuses it for a matrix.
         if hasattr(model, "predict") and (
-            self.classifies or pairs_taken(self.last) != "similarities"
+            self.classifies or kind_taken(self.last) != "similarities"
         ):
             return labels, lambda items: model.predict(view(items))
-        space = space_of(model, problem.columns)
-        return labels, by_nearest if space or self.takes_similarities else None
+        return labels, space_of(model, problem.data.feature_names)
 
     def __repr__(self) -> str:
         with config_context(print_changed_only=True):
@@ -179,15 +167,6 @@ class Classifier(Estimator):
     @property
     def runs_users_code(self) -> bool:
         return False
-
-
-def _is_of(kinds: set[str], step: Any) -> bool:
-    return any(kind.__name__ in kinds for kind in type(step).__mro__)
-
-
-def _weighs_rows(step: Any) -> bool:
-    is_known = not _WEIGHING_PACKAGES.isdisjoint(type(step).__module__.split("."))
-    return (is_known or _is_of(_WEIGHING_STEPS, step)) and not hasattr(step, "func")
 
 
 def _graph_of(step: Any) -> Any:
@@ -205,7 +184,7 @@ class Function(Adapter):
     labels_undrawn_by_distance = True
 
     def __init__(self, function: Callable[..., Any], n_clusters: int | None) -> None:
-        self.function = function
+        self.function, self.n_clusters = function, n_clusters
         parameters = inspect.signature(function).parameters
         self.seed_name = next(
             (name for name in ("random_state", "seed") if name in parameters), None
@@ -219,9 +198,13 @@ class Function(Adapter):
 
     def fit_rows(
         self, problem: Problem, rows: np.ndarray, seed: int
-    ) -> tuple[Any, Predictor | None]:
+    ) -> tuple[Any, Predictor | Space]:
         seeding = {self.seed_name: seed} if self.seed_name else {}
-        return self.function(problem.X[rows], **self.options, **seeding), None
+        return self.function(problem.X[rows], **self.options, **seeding), Space()
+
+    @property
+    def identity(self) -> Any:
+        return object(), self.options  # Nothing of the function itself can be compared.
 
     def __repr__(self) -> str:
         name = getattr(self.function, "__qualname__", type(self.function).__name__)
@@ -250,7 +233,7 @@ class AdapterFitter:
         rows, undrawn = sample.rows, np.flatnonzero(sample.counts == 0)
         found, predict = self.adapter.fit_rows(self.problem, rows, sample.seed)
         found = _as_labels(found, len(rows))
-        if sample.label_all and predict and len(undrawn):
+        if sample.label_all and not isinstance(predict, Space) and len(undrawn):
             rows = np.append(rows, undrawn)
             found = np.append(found, _as_labels(predict(undrawn), len(undrawn)))
         labels = np.full(len(sample.counts), NOISE)
@@ -258,9 +241,10 @@ class AdapterFitter:
         labels[rows] = (
             np.maximum(found.astype(np.int64), NOISE) if is_small else encode_labels(found)[0]
         )
-        if sample.label_all and not predict:
-            metric = "precomputed" if self.adapter.takes_distances else "euclidean"
-            Distances(self.problem.X, metric, keep_all=False).fill_undrawn(labels, sample.counts)
+        if sample.label_all and isinstance(predict, Space):
+            # Steps and metrics that look at all the rows see them as the fit did, with their copies.
+            drawn = np.flatnonzero(sample.counts) if predict.is_plain else rows
+            label_by_nearest(labels, drawn, partial(predict.nearest, self.problem.X))
         return labels
 
 

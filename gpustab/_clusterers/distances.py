@@ -1,24 +1,17 @@
-"""Distances for PAM and hierarchical clustering, and labels from the nearest drawn item."""
+"""Distances between items, and checks of those that users bring."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from gpustab._clusterers.kmeans import check_enough_rows
-from gpustab._clusterers.protocol import Footprint, Method, Problem
-from gpustab._data.conversion import is_sparse
-from gpustab._utils.checks import check_count
-from gpustab._utils.memory import require_memory
 from gpustab._utils.threads import spans
 
+Kind = Literal["features", "distances", "similarities"]
+"""What a clusterer takes X to hold. The last two are square matrices."""
 Metric = str | Callable[[np.ndarray, np.ndarray], float]
 
-# Above this many items, resamples of at most half of them get their own distances. A fixed size,
-# not free memory, decides, so that the result is the same on every machine.
-MAX_ITEMS_FOR_FULL_MATRIX = 10_000
 _BLOCK_VALUES = 2**22
 _KD_TREE_FEATURES = 12
 _MIN_ITEMS_TO_RECOGNISE = 5
@@ -48,23 +41,23 @@ def check_distance_matrix(D: np.ndarray) -> None:
             raise ValueError("Precomputed distances must be symmetric; try (D + D.T) / 2")
 
 
-def check_no_gaps(method: Method, given: Any, D: np.ndarray) -> None:
-    """``D`` is ``given`` made dense. Only between items that coincide is an absent distance 0."""
-    if not (is_sparse(given) and method.takes_distances) or method.takes_similarities:
+def check_kind(takes: Kind, X: np.ndarray, was_sparse: bool) -> None:
+    """Refuse a square matrix that the clusterer would take for something that it is not."""
+    if X.shape[0] != X.shape[1]:
         return
-    if D.shape[0] != D.shape[1]:  # Refused later, for its shape.
-        return
-    slack = 1e-6 * D.max()
-    if any(abs(row - D[row.argmin()]).max() > slack for row in D):
-        raise ValueError(
-            "The sparse matrix leaves out distances, which would count as 0. Pass all distances, or "
-            "the features and a pipeline that begins with RadiusNeighborsTransformer."
-        )
+    if takes == "features" and len(X) >= _MIN_ITEMS_TO_RECOGNISE:
+        _check_is_no_distances(X)
+    if takes == "distances" and was_sparse:
+        # Only between items that coincide is an absent distance 0.
+        slack = 1e-6 * X.max()
+        if any(abs(row - X[row.argmin()]).max() > slack for row in X):
+            raise ValueError(
+                "The sparse matrix leaves out distances, which would count as 0. Pass all distances, "
+                "or the features and a pipeline that begins with RadiusNeighborsTransformer."
+            )
 
 
-def check_not_taken_for_features(method: Method, X: np.ndarray) -> None:
-    if method.takes_distances or not _MIN_ITEMS_TO_RECOGNISE <= len(X) == X.shape[1]:
-        return
+def _check_is_no_distances(X: np.ndarray) -> None:
     if np.isin(X[:_MIN_ITEMS_TO_RECOGNISE], (0, 1)).all():  # More likely the edges of a graph.
         return
     try:
@@ -78,7 +71,7 @@ def check_not_taken_for_features(method: Method, X: np.ndarray) -> None:
     )
 
 
-def _check_metric_fits(metric: Metric, X: np.ndarray) -> None:
+def check_metric(metric: Metric, X: np.ndarray) -> None:
     if metric == "dice" and not np.isin(X, (0, 1)).all():
         raise ValueError('metric="dice" is for 0s and 1s only. Pass X > 0, and do not jitter it.')
     if metric == "mahalanobis" and 2 < len(X) <= X.shape[1] + 1:
@@ -194,53 +187,3 @@ class Distances:
             part = slice(span.start, span.stop)
             nearest[part] = self.between(rows[part], candidates).argmin(axis=1)
         return nearest
-
-    def fill_undrawn(self, labels: np.ndarray, counts: np.ndarray) -> None:
-        drawn, undrawn = np.flatnonzero(counts), np.flatnonzero(counts == 0)
-        labels[undrawn] = labels[drawn[self.nearest(undrawn, drawn)]]
-
-
-@dataclass(frozen=True)
-class DistanceMethod(Method):
-    n_clusters: int
-    metric: Metric = "euclidean"
-
-    @property
-    def runs_users_code(self) -> bool:
-        return callable(self.metric)
-
-    @property
-    def takes_distances(self) -> bool:
-        return self.metric == "precomputed"
-
-    def fits_full_data(self, problem: Problem) -> bool:
-        n_items = len(problem.X)
-        return n_items <= MAX_ITEMS_FOR_FULL_MATRIX or 2 * problem.sample_size > n_items
-
-    def _largest_fit(self, problem: Problem) -> int:
-        return max(len(problem.X) * self.fits_full_data(problem), problem.sample_size)
-
-    def footprint(self, problem: Problem) -> Footprint:
-        """One shared matrix, and for each fit as much again, or twice with none shared."""
-        n_bytes = 8 * self._largest_fit(problem) ** 2
-        if not self.fits_full_data(problem):
-            return Footprint(0, 2 * n_bytes)
-        return Footprint(0 if self.takes_distances else 8 * len(problem.X) ** 2, n_bytes)
-
-    def check(self, problem: Problem) -> None:
-        n_clusters = check_count("n_clusters", self.n_clusters)
-        if self.takes_distances:
-            check_distance_matrix(problem.X)
-        check_enough_rows(problem.X, n_clusters)
-        _check_metric_fits(self.metric, problem.X)
-        require_memory(
-            sum(self.footprint(problem)),
-            f"The distances for {type(self).__name__} on {self._largest_fit(problem):,} items",
-            "Cluster subsamples: resampler=gpustab.resamplers.Subsample(size=2000), or "
-            "--resampler subsample --size 2000 in the command.",
-        )
-
-    def distances(self, problem: Problem) -> Distances:
-        if problem.preparation == "none":  # The values may have been altered since `check`.
-            _check_metric_fits(self.metric, problem.X)
-        return Distances(problem.X, self.metric, self.fits_full_data(problem))

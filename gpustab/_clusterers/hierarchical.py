@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpustab._backends.protocol import Parallelism
-from gpustab._clusterers.distances import DistanceMethod
+from gpustab._clusterers.distance_method import DistanceMethod
+from gpustab._clusterers.nearest import label_by_nearest
 from gpustab._clusterers.protocol import Problem, Sample, Samples
 from gpustab._data.labels import NOISE
 from gpustab._jit.decorators import kernel
@@ -65,7 +66,7 @@ class HierarchicalFitter:
         labels = np.full(len(sample.counts), NOISE)
         labels[rows] = node_labels[: len(rows)]
         if sample.label_all:
-            self.distances.fill_undrawn(labels, sample.counts)
+            label_by_nearest(labels, np.flatnonzero(sample.counts), self.distances.nearest)
         return labels
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpustab._backends.protocol import Parallelism
-from gpustab._clusterers.distances import DistanceMethod
+from gpustab._clusterers.distance_method import DistanceMethod
 from gpustab._clusterers.protocol import Footprint, Problem, Samples
 from gpustab._data.labels import NOISE
 from gpustab._jit.decorators import kernel
@@ -26,7 +26,7 @@ class PAM(DistanceMethod):
     def footprint(self, problem: Problem) -> Footprint:
         """A fit reads the shared matrix in place, and makes its own only if there is none."""
         prepared, per_fit = super().footprint(problem)
-        has_matrix = self.takes_distances or self.fits_full_data(problem)
+        has_matrix = self.takes == "distances" or self.fits_full_data(problem)
         to_medoids = 8 * len(problem.X) * (self.n_clusters + 10)
         return Footprint(prepared, to_medoids + (0 if has_matrix else per_fit // 2))
 

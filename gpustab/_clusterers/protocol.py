@@ -8,6 +8,9 @@ import numpy as np
 
 from gpustab._backends import GPU_BACKENDS, get_backend
 from gpustab._backends.protocol import Backend, Parallelism, Resamples
+from gpustab._clusterers.distances import Kind, Metric
+from gpustab._clusterers.nearest import Space
+from gpustab._data.dataset import Dataset
 
 Preparation = Literal["none", "light", "full"]
 """How much work on the data the coming fits repay. "light" is a pass over them, and "full" may be
@@ -15,16 +18,19 @@ a table of all pairs of rows. Only with "none" does k-means give centres."""
 
 
 class Problem(NamedTuple):
-    X: Any
+    data: Dataset
+    """In the form that the clusterer takes."""
     backend: str
     sample_size: int
     """About how many rows a resample holds."""
-    classes: np.ndarray | None = None
-    columns: Sequence[Any] | None = None
     n_threads: int = 1
     preparation: Preparation = "full"
     may_leave_gpu: bool = False
     """Whether the CPU takes over if the backend's device fails."""
+
+    @property
+    def X(self) -> Any:
+        return self.data.values
 
 
 class Demand(NamedTuple):
@@ -93,6 +99,10 @@ class Footprint(NamedTuple):
 class Method:
     """A clustering algorithm with its settings. Its ``repr`` identifies both."""
 
+    n_clusters: Any = None
+    metric: Metric = "euclidean"
+    connectivity: Any = None
+    """A matrix that ties the method to these very items."""
     always_labels_all = False
     """Whether labelling undrawn items is so cheap that it is never put off."""
     labels_undrawn_by_distance = False
@@ -100,7 +110,6 @@ class Method:
     suits_bootstrap = True
     """Whether a repeated row acts as a weight. To other methods it is a dense little cluster."""
     classifies = False
-    takes_similarities = False
     is_pipeline = False
 
     @property
@@ -109,9 +118,13 @@ class Method:
         return False
 
     @property
-    def takes_distances(self) -> bool:
-        """Whether X is a square matrix of distances or similarities, not features."""
-        return False
+    def takes(self) -> Kind:
+        return "features"
+
+    @property
+    def identity(self) -> Any:
+        """The settings that a checkpoint compares."""
+        return self
 
     @property
     def trims(self) -> bool:
@@ -122,6 +135,10 @@ class Method:
         """The backend that accepts the data, given the user's choice."""
         get_backend(name, 1)  # A wrong or unusable choice is still an error.
         return get_backend("numba" if name in GPU_BACKENDS else name, 1)
+
+    def space(self, data: Dataset) -> Space:
+        """Where new rows are compared with those of ``data``."""
+        return Space(self.takes, self.metric)
 
     def fits_full_data(self, problem: Problem) -> bool:
         """If not, the reference is fitted on one resample."""

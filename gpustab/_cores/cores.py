@@ -21,6 +21,7 @@ from gpustab._data.labels import (
 )
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._fitting.direct_sampling import DirectCounts
+from gpustab._fitting.options import Execution
 from gpustab._scores.headline import Basis, headline
 from gpustab._scores.purity import majority_counts, purity
 from gpustab._scores.stability import Stability, cluster_stability
@@ -28,7 +29,6 @@ from gpustab._utils.checks import check_budget, check_count
 from gpustab._utils.errors import warn
 from gpustab._utils.memory import require_memory
 from gpustab._utils.progress import progress_bar
-from gpustab._utils.threads import count_threads
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -63,8 +63,7 @@ class Cores:
     backend: str
     ensemble: Ensemble | DirectCounts
     _n_wanted: int  # If there were too few replicates, how many would do.
-    _asked_backend: str = "auto"
-    _n_jobs: int | None = -1
+    _execution: Execution
 
     @property
     def reference(self) -> np.ndarray:
@@ -105,8 +104,8 @@ class Cores:
         """`cluster_stability` of the ensemble; None for directly sampled counts."""
         if not isinstance(self.ensemble, Ensemble):
             return None
-        backend = backend_at_hand(self._asked_backend)
-        return cluster_stability(self.ensemble, backend=backend, n_jobs=self._n_jobs)
+        backend = backend_at_hand(self._execution.backend)
+        return cluster_stability(self.ensemble, backend=backend, n_jobs=self._execution.n_jobs)
 
     @property
     def _has_names(self) -> bool:
@@ -167,9 +166,8 @@ class Cores:
             f"A networkx graph of {len(members):,} densely linked items",
             "Read blocks of cooccurrence(ensemble, rows, cols) instead.",
         )
-        n_threads = count_threads(self._n_jobs)
-        source = links_of(self.ensemble, self.alpha, self.confidence, "numba", n_threads)
-        links = source.among(members)
+        on_cpu = Execution("numba", self._execution.n_jobs)
+        links = links_of(self.ensemble, self.alpha, self.confidence, on_cpu).among(members)
         linked = unpack_rows(links, len(members))
         graph: nx.Graph = nx.Graph()
         graph.add_nodes_from((int(i), {"core": bool(self.labels[i] >= 0)}) for i in members)
@@ -236,7 +234,7 @@ def find_cores(
     >>> gs.find_cores(ensemble).labels.tolist()
     [0, 0, -1, 1]
     """
-    links = links_of(ensemble, alpha, confidence, backend, count_threads(n_jobs), client)
+    links = links_of(ensemble, alpha, confidence, Execution(backend, n_jobs, client=client))
     budget = Budget(check_budget("max_nodes", max_nodes), check_budget("max_memory", max_memory))
     n_wanted = links.warn_if_too_few()
     clusters = members_of_clusters(ensemble.reference)
@@ -263,6 +261,5 @@ def find_cores(
         backend=links.backend,
         ensemble=ensemble,
         _n_wanted=n_wanted,
-        _asked_backend=backend,
-        _n_jobs=n_jobs,
+        _execution=Execution(backend, n_jobs),
     )

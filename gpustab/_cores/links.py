@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpustab._backends import get_backend, local_backend_name, with_counter
+from gpustab._backends import get_backend, with_counter
 from gpustab._backends.protocol import Backend, Planes
 from gpustab._cores.candidate_graph import search_of_cluster, work_of_clusters
 from gpustab._cores.clique.bitsets import pack_rows
@@ -18,6 +18,7 @@ from gpustab._cores.clique.streamed import Advance, Budget, Core, Search
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._fitting import dask_tools
 from gpustab._fitting.direct_sampling import DirectCounts
+from gpustab._fitting.options import Execution
 from gpustab._pairs.link_rule import LinkRule
 from gpustab._pairs.shared_draws import warn_if_kept_apart, warn_if_too_few
 from gpustab._utils.errors import warn
@@ -34,12 +35,10 @@ _SEARCHES_PER_THREAD = 8
 
 
 class EnsembleLinks:
-    def __init__(
-        self, ensemble: Ensemble, rule: LinkRule, backend: str, n_threads: int, client: Any
-    ) -> None:
-        self.ensemble, self.rule, self.asked_backend, self.client = ensemble, rule, backend, client
-        self.n_threads = n_threads
-        self.local = get_backend(local_backend_name(backend, client is not None), n_threads)
+    def __init__(self, ensemble: Ensemble, rule: LinkRule, execution: Execution) -> None:
+        self.ensemble, self.rule, self.client = ensemble, rule, execution.client
+        self.asked_backend, self.n_threads = execution.backend, execution.n_threads
+        self.local = get_backend(execution.local_backend, self.n_threads)
         self.backend = self.local.name
         self.needed = rule.needed(ensemble.n_replicates)
 
@@ -54,7 +53,7 @@ class EnsembleLinks:
         return self.local.link(planes, planes, self.needed)
 
     def cores(self, clusters: list[np.ndarray], budget: Budget, advance: Advance) -> list[Core]:
-        n_planes, n_words = self.ensemble._table.planes_shape
+        n_planes, n_words = self.ensemble.table.planes_shape
         largest = max(map(len, clusters), default=0)
         what = f"The bit planes of a cluster of {largest:,} items"
         require_memory(4 * n_planes * n_words * largest, what, "Use fewer replicates.")
@@ -77,14 +76,14 @@ class EnsembleLinks:
         def prepare(planes: Any) -> Search:
             return search_of_cluster(planes, self.needed, counter, self.n_threads, budget, advance)
 
-        packed = counter.pack_each(self.ensemble._table, clusters)
+        packed = counter.pack_each(self.ensemble.table, clusters)
         for batch in _batches(clusters, budget, _SEARCHES_PER_THREAD * self.n_threads):
             # A list, so that the counting is over before the searches take the threads.
             map_threads(call, list(map(prepare, islice(packed, len(batch)))), self.n_threads, keep)
         return cores
 
     def _pack(self, items: np.ndarray) -> Any:
-        return self.local.pack(self.ensemble._table, items)
+        return self.local.pack(self.ensemble.table, items)
 
     def _cores_on_workers(
         self, clusters: list[np.ndarray], budget: Budget, advance: Advance
@@ -154,14 +153,9 @@ class DirectLinks:
 
 
 def links_of(
-    source: Any,
-    alpha: float,
-    confidence: float | None,
-    backend: str,
-    n_threads: int,
-    client: Any = None,
+    source: Any, alpha: float, confidence: float | None, execution: Execution
 ) -> EnsembleLinks | DirectLinks:
     if isinstance(source, DirectCounts):
         return DirectLinks(source, LinkRule.of(source.reference, alpha, confidence))
     rule = LinkRule.of(check_ensemble(source).reference, alpha, confidence)
-    return EnsembleLinks(source, rule, backend, n_threads, client)
+    return EnsembleLinks(source, rule, execution)

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,19 @@ import pandas as pd
 from gpustab._data.conversion import on_host
 
 NOISE = -1
+
+
+class Reference(NamedTuple):
+    labels: np.ndarray
+    cluster_names: np.ndarray
+
+    @classmethod
+    def numbered(cls, labels: np.ndarray) -> "Reference":
+        return cls(labels, np.arange(labels.max() + 1))
+
+
+def read_reference(reference: Any, n_items: int) -> Reference:
+    return Reference(*encode_labels(as_vector("reference", reference, n_items)))
 
 
 def label_dtype(largest: int) -> np.dtype:
@@ -20,6 +33,10 @@ def label_dtype(largest: int) -> np.dtype:
 def pack_drawn(drawn: np.ndarray) -> np.ndarray:
     """Each replicate's flags as bytes, lowest bit first."""
     return np.packbits(drawn, axis=1, bitorder="little")
+
+
+def unpack_drawn(bits: np.ndarray, n_items: int) -> np.ndarray:
+    return np.unpackbits(bits, axis=-1, count=n_items, bitorder="little").view(bool)
 
 
 def centred_clusters(X: np.ndarray, labels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -113,14 +130,6 @@ def number_by_first_item(labels: np.ndarray) -> np.ndarray:
     numbered = np.full(len(labels), NOISE)
     numbered[labels >= 0] = pd.factorize(labels[labels >= 0])[0]
     return numbered
-
-
-def contingency(first: np.ndarray, second: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """How many items have each pair of labels. Items that are noise in either are left out."""
-    cells = first.astype(np.int64) * shape[1] + second
-    if first.size and min(first.min(), second.min()) < 0:
-        cells = cells[(first >= 0) & (second >= 0)]
-    return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
 
 
 def members_of_clusters(labels: np.ndarray) -> list[np.ndarray]:

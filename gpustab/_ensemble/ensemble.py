@@ -1,7 +1,7 @@
 """The result of resampling, from which every analysis starts."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 
 from gpustab._backends.protocol import LabelTable
-from gpustab._data.labels import pack_drawn
+from gpustab._data.labels import pack_drawn, unpack_drawn
 from gpustab._ensemble.foreign_labels import lined_up, read_foreign_labels
 from gpustab._ensemble.storage import Stored, read_ensemble, write_ensemble
 from gpustab._utils.memory import require_memory
 from gpustab._utils.threads import count_threads
 
-UNDRAWN_FAULT = "undrawn_fault"
-"""The setting that says why the undrawn items could not be labelled."""
+Labeller = Callable[[int | None], str | None]
+"""Fills in the undrawn items' labels, on so many threads or the fit's. Returns why it could not."""
+
+_UNDRAWN_FAULT = "undrawn_fault"
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:
@@ -50,30 +52,10 @@ class Ensemble:
         your own reference, ``reference_agreement`` is its adjusted Rand index with the clusterer's fit.
     """
 
-    def __init__(
-        self,
-        *,
-        _labels: np.ndarray,
-        _drawn_bits: np.ndarray,
-        _reference: np.ndarray,
-        _cluster_names: np.ndarray | None = None,
-        _item_names: pd.Index | None = None,
-        _settings: Mapping[str, Any] | None = None,
-        _numbers: np.ndarray | None = None,
-        _source: Mapping[str, Any] | None = None,
-    ) -> None:
-        self._source = dict(_source or {})
-        # Each row's replicate number, which skips the dropped ones.
-        self._numbers = np.arange(len(_labels)) if _numbers is None else _numbers
-        self._labeller: Callable[[Ensemble], None] | None = None
-        self._labels = _labels
-        self._drawn_bits = _drawn_bits
-        self._reference = _reference.astype(np.int64)
-        self.cluster_names = (
-            np.arange(self.n_clusters) if _cluster_names is None else _cluster_names
-        )
-        self.item_names = _item_names
-        self.settings = dict(_settings or {})
+    def __init__(self, stored: Stored, label_undrawn: Labeller | None = None) -> None:
+        self._labels, self._drawn_bits, reference, self._numbers = stored[:4]
+        self._reference, self._label_undrawn = reference.astype(np.int64), label_undrawn
+        self.cluster_names, self.item_names, self.settings, self.source = stored[4:]
 
     @classmethod
     def from_labels(cls, labels: Any, in_bag: Any = None, reference: Any = None) -> "Ensemble":
@@ -97,30 +79,25 @@ class Ensemble:
         Ensemble(2 replicates, 3 items, 2 clusters)
         """
         labels = lined_up(labels, reference)
-        codes, drawn, reference, cluster_names = read_foreign_labels(labels, in_bag, reference)
-        return cls(
-            _labels=codes,
-            _drawn_bits=pack_drawn(drawn),
-            _reference=reference,
-            _cluster_names=cluster_names,
-            _item_names=labels.columns if isinstance(labels, pd.DataFrame) else None,
-        )
+        codes, drawn, reference = read_foreign_labels(labels, in_bag, reference)
+        names = labels.columns if isinstance(labels, pd.DataFrame) else None
+        arrays = codes, pack_drawn(drawn), reference.labels, np.arange(len(codes))
+        return cls(Stored(*arrays, reference.cluster_names, names, {}, {}))
 
     def save(self, path: str | os.PathLike, *, n_jobs: int | None = -1) -> None:
         """Write one file, which replaces any other only once it is whole.
 
-        Undrawn items are labelled first, if that was put off. ``n_jobs`` cores compress the file.
+        If labelling the undrawn items was put off, ``n_jobs`` cores do that first.
         """
-        n_threads = count_threads(n_jobs)
-        parts = self._finished_labels(), self._drawn_bits, self._reference, self._numbers
-        stored = Stored(*parts, self.cluster_names, self.item_names, self.settings, self._source)
-        write_ensemble(Path(path), stored)
+        self._finish(count_threads(n_jobs))
+        arrays = self._labels, self._drawn_bits, self._reference, self._numbers
+        details = self.cluster_names, self.item_names, self.settings, self.source
+        write_ensemble(Path(path), Stored(*arrays, *details))
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Ensemble":
         """Read a file that `save` or the command wrote. Loading never runs code."""
-        stored = read_ensemble(Path(path))
-        return cls(**{f"_{name}": part for name, part in stored._asdict().items()})
+        return cls(read_ensemble(Path(path)))
 
     @property
     def n_replicates(self) -> int:
@@ -136,19 +113,18 @@ class Ensemble:
 
     @property
     def labels(self) -> np.ndarray:
-        labels = self._finished_labels()
-        if fault := self.settings.get(UNDRAWN_FAULT):
+        self._finish()
+        if fault := self.settings.get(_UNDRAWN_FAULT):
             raise ValueError(
                 f"The undrawn items have no labels, because {fault}. Fit with label_undrawn=True, "
                 "or use the drawn items alone, as find_cores and vote(predict=False) do."
             )
-        return labels
-
-    def _finished_labels(self) -> np.ndarray:
-        if self._labeller is not None:
-            self._labeller(self)
-            self._labeller = None
         return _read_only(self._labels)
+
+    def _finish(self, n_threads: int | None = None) -> None:
+        if self._label_undrawn and (fault := self._label_undrawn(n_threads)):
+            self.settings[_UNDRAWN_FAULT] = fault
+        self._label_undrawn = None
 
     @property
     def reference(self) -> np.ndarray:
@@ -159,30 +135,23 @@ class Ensemble:
         require_memory(
             self._labels.size, "in_bag, which is stored as bits,", "Use fewer replicates."
         )
-        return _read_only(self._drawn(slice(None)))
-
-    def _drawn(self, replicates: int | slice) -> np.ndarray:
-        bits = self._drawn_bits[replicates]
-        return np.unpackbits(bits, axis=-1, count=self.n_items, bitorder="little").view(bool)
+        return _read_only(unpack_drawn(self._drawn_bits, self.n_items))
 
     @cached_property
-    def _label_format(self) -> tuple[int, bool]:
-        lowest = self._labels.min(axis=1)
+    def table(self) -> LabelTable:
+        """The labels as the analyses read them: only those of drawn items count."""
         has_noise = any(
-            (self._labels[replicate, self._drawn(replicate)] < 0).any()
-            for replicate in np.flatnonzero(lowest < 0).tolist()
+            (self._labels[row, unpack_drawn(self._drawn_bits[row], self.n_items)] < 0).any()
+            for row in np.flatnonzero(self._labels.min(axis=1) < 0).tolist()
         )
-        return max(int(self._labels.max()), 0).bit_length(), has_noise
-
-    @property
-    def _table(self) -> LabelTable:
+        n_planes = max(int(self._labels.max()), 0).bit_length()
         return LabelTable(
-            _read_only(self._labels), _read_only(self._drawn_bits), *self._label_format
+            _read_only(self._labels), _read_only(self._drawn_bits), n_planes, has_noise
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        # The labeller holds the data and the user's clusterer, which may not pickle.
-        return {**self.__dict__, "_labels": self._finished_labels(), "_labeller": None}
+        self._finish()  # The labeller holds the data and the user's clusterer, which may not pickle.
+        return {name: part for name, part in vars(self).items() if name != "table"}
 
     def __repr__(self) -> str:
         return (

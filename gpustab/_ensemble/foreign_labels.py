@@ -1,19 +1,22 @@
 """Reads labels that another tool made."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gpustab._data.contingency import contingency
 from gpustab._data.conversion import on_host
-from gpustab._data.labels import NOISE, aligned, as_vector, encode_labels, label_dtype
+from gpustab._data.labels import (
+    NOISE,
+    Reference,
+    aligned,
+    encode_labels,
+    label_dtype,
+    read_reference,
+)
 
 _REFERENCE_CANDIDATES = 15
-
-
-class Reference(NamedTuple):
-    labels: np.ndarray
-    cluster_names: np.ndarray
 
 
 def lined_up(labels: Any, reference: Any) -> Any:
@@ -33,8 +36,8 @@ def lined_up(labels: Any, reference: Any) -> Any:
 
 def read_foreign_labels(
     labels: Any, in_bag: Any, reference: Any
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
-    """Return label codes, the drawn mask, the reference and its clusters' names."""
+) -> tuple[np.ndarray, np.ndarray, Reference]:
+    """Return label codes, the drawn mask and the reference."""
     if isinstance(labels, pd.DataFrame):
         reference = aligned("reference", reference, labels.columns)
         if isinstance(in_bag, pd.DataFrame):
@@ -50,12 +53,8 @@ def read_foreign_labels(
         )
     codes = _encode(table, missing)
     if reference is None:
-        return codes, drawn, _typical_replicate(codes, drawn), None
-    return codes, drawn, *read_reference(reference, table.shape[1])
-
-
-def read_reference(reference: Any, n_items: int) -> Reference:
-    return Reference(*encode_labels(as_vector("reference", reference, n_items)))
+        return codes, drawn, Reference.numbered(_typical_replicate(codes, drawn))
+    return codes, drawn, read_reference(reference, table.shape[1])
 
 
 def _rows_on_host(table: Any) -> Any:
@@ -120,9 +119,8 @@ def _typical_replicate(codes: np.ndarray, drawn: np.ndarray) -> np.ndarray:
     together = np.zeros((len(undrawn), n_clusters))
     for labels, is_drawn in zip(codes, drawn, strict=True):
         clustered = is_drawn & (labels >= 0)
-        known = clustered & (reference >= 0)
-        shares = np.zeros((max(int(labels.max()), 0) + 1, n_clusters))
-        np.add.at(shares, (labels[known], reference[known]), 1)
+        shape = max(int(labels.max()), 0) + 1, n_clusters
+        shares = contingency(np.where(is_drawn, labels, NOISE), reference, shape)[1:, 1:] * 1.0
         shares /= np.maximum(shares.sum(axis=0), 1)
         together += shares[labels[undrawn]] * clustered[undrawn, None]
     reference[undrawn] = np.where(together.any(axis=1), together.argmax(axis=1), NOISE)

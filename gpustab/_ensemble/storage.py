@@ -18,6 +18,7 @@ class Stored(NamedTuple):
     drawn_bits: np.ndarray
     reference: np.ndarray
     numbers: np.ndarray
+    """Each row's replicate number, which skips the dropped ones."""
     cluster_names: np.ndarray
     item_names: pd.Index | None
     settings: dict[str, Any]

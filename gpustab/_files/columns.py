@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from gpustab._data.dataset import Dataset
 from gpustab._files.distances import check_both_triangles, check_columns_match_rows
 from gpustab._files.numbers import parse_column
 from gpustab._files.text import Table, void_rows
@@ -43,7 +44,9 @@ class Roles:
 
 
 @dataclass
-class Dataset:
+class FileData:
+    """A `Dataset` to be, with what the output files need to know of its rows and columns."""
+
     features: np.ndarray
     """The rows that are clustered."""
     feature_names: list[str]
@@ -58,6 +61,9 @@ class Dataset:
     left_out: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
+    def dataset(self) -> Dataset:
+        return Dataset.of(self.features, self.classes, self.groups, self.reference)
+
 
 class _Texts(NamedTuple):
     distinct: np.ndarray
@@ -71,7 +77,7 @@ class _Texts(NamedTuple):
         return self.distinct[self.codes[rows]]
 
 
-def assign_roles(table: Table, roles: Roles) -> Dataset:
+def assign_roles(table: Table, roles: Roles) -> FileData:
     cells = table.cells
     names = [str(name) for name in cells.columns]
     label, id_, groups, reference = (
@@ -112,7 +118,7 @@ def assign_roles(table: Table, roles: Roles) -> Dataset:
     kept = _complete_rows(
         table, np.array(usable).T, [*features, *texts], reference, roles.drop_missing
     )
-    dataset = Dataset(
+    dataset = FileData(
         features=matrix if kept.all() else matrix[kept],
         feature_names=[names[position] for position in features],
         kept=kept,

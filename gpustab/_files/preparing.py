@@ -4,20 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpustab._files.columns import Dataset
+from gpustab._files.columns import FileData
 
 _DOMINANT_SHARE = 0.9
 _SAMPLED_ROWS = 50_000
 
 
-def scaled(dataset: Dataset, notes: list[str]) -> Dataset:
+def scaled(dataset: FileData, notes: list[str]) -> FileData:
     centred = dataset.features - dataset.features.mean(axis=0)
     varies = np.ptp(dataset.features, axis=0) > 0
     notes.append("Each feature is scaled to mean 0 and standard deviation 1.")
     return replace(dataset, features=centred / np.where(varies, centred.std(axis=0), 1))
 
 
-def reduced(dataset: Dataset, n_components: int, notes: list[str]) -> Dataset:
+def reduced(dataset: FileData, n_components: int, notes: list[str]) -> FileData:
     from sklearn.decomposition import PCA
 
     if n_components > (most := min(dataset.features.shape)):
@@ -30,7 +30,7 @@ def reduced(dataset: Dataset, n_components: int, notes: list[str]) -> Dataset:
     return replace(dataset, features=np.ascontiguousarray(scores))
 
 
-def dominance_warning(dataset: Dataset) -> str | None:
+def dominance_warning(dataset: FileData) -> str | None:
     # A sample spares a large file a tenth of its reading time.
     rows = dataset.features[:: 1 + len(dataset.features) // _SAMPLED_ROWS]
     variances = (rows - rows[0]).var(axis=0)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpustab._data.labels import label_dtype
-from gpustab._fitting.job import ATTEMPTS, Batch
+from gpustab._fitting.runner import ATTEMPTS, Batch
 from gpustab._utils.errors import failed_fit, warn
 from gpustab._utils.memory import require_memory
 

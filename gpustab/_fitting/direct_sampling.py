@@ -16,10 +16,13 @@ import pandas as pd
 from gpustab._backends.rows import distinct_rows
 from gpustab._clusterers.protocol import Samples
 from gpustab._data.conversion import as_matrix, item_names
+from gpustab._data.dataset import Dataset
 from gpustab._data.labels import aligned, as_vector, members_of_clusters
 from gpustab._fitting.ensembles import describe_job, fit_reference
 from gpustab._fitting.executors import run_locally, run_once
-from gpustab._fitting.job import ATTEMPTS, Job, Runner, plan_job
+from gpustab._fitting.job import Job, plan_job
+from gpustab._fitting.options import Execution, Resampling
+from gpustab._fitting.runner import ATTEMPTS, Runner
 from gpustab._fitting.workers import Local
 from gpustab._utils.checks import check_count
 from gpustab._utils.errors import warn
@@ -85,31 +88,17 @@ def sample_pairs(
         As in `fit_ensemble`.
     """
     n_samples = check_count("n_samples", n_samples)
-    job = plan_job(
-        X,
-        n_clusters,
-        y=y,
-        reference=reference,
-        clusterer=clusterer,
-        resampler="bootstrap",
-        n_replicates=n_samples,
-        label_undrawn=False,
-        backend="numba",
-        n_jobs=n_jobs,
-        random_state=random_state,
-    )
-    n_items = job.n_items
-    if job.method.takes_distances:
+    resampling = Resampling(clusterer, n_clusters, "bootstrap", n_samples, random_state)
+    data = X if isinstance(X, Dataset) else Dataset.of(X, y, reference=reference)
+    job, n_items = plan_job(data, resampling, Execution("numba", n_jobs)), data.n_items
+    if job.method.takes != "features":
         raise ValueError("Fresh rows have no precomputed distances; pass features and a metric")
     require_memory(
         _BYTES_PER_PAIR * n_items**2, f"The pairs of {n_items:,} items", "Use fit_ensemble."
     )
-    y = aligned("y", y, item_names(X))
     place = Local(job)
-    labels, cluster_names, agreement = fit_reference(place)
-    work = _PairFits(
-        place.runner, _as_sampler(population, y is not None, job.problem.columns), y, labels
-    )
+    (labels, cluster_names), agreement = fit_reference(place)
+    work = _PairFits(place.runner, _as_sampler(population, data), labels)
     if len(work.pairs) and n_items < 3:
         raise ValueError("X needs at least 3 rows, as each pair is fitted with n - 2 fresh ones")
     counts = np.zeros((2, len(work.pairs)), np.int32)
@@ -134,18 +123,18 @@ def sample_pairs(
         together=matrices[0],
         present=matrices[1],
         reference=labels,
-        cluster_names=np.arange(labels.max() + 1) if cluster_names is None else cluster_names,
-        item_names=item_names(X),
+        cluster_names=cluster_names,
+        item_names=data.item_names,
         settings=describe_job(job)
         | agreement
         | {"resampler": "population", "n_samples": n_samples},
     )
 
 
-def _as_sampler(population: Any, has_classes: bool, columns: Any) -> Sampler:
+def _as_sampler(population: Any, data: Dataset) -> Sampler:
     if callable(population):
         return population
-    rows, classes = _split_classes(population, has_classes, columns)
+    rows, classes = _split_classes(population, data)
 
     def draw(n_rows: int, generator: np.random.Generator) -> Any:
         chosen = generator.integers(len(rows), size=n_rows)
@@ -154,9 +143,8 @@ def _as_sampler(population: Any, has_classes: bool, columns: Any) -> Sampler:
     return draw
 
 
-def _split_classes(
-    sample: Any, has_classes: bool, columns: Any
-) -> tuple[np.ndarray, np.ndarray | None]:
+def _split_classes(sample: Any, data: Dataset) -> tuple[np.ndarray, np.ndarray | None]:
+    has_classes, columns = data.y is not None, data.feature_names
     if has_classes and not isinstance(sample, tuple):
         raise ValueError("Given y, population must give a tuple of rows and their classes")
     table = sample[0] if isinstance(sample, tuple) else sample
@@ -179,17 +167,16 @@ class _PairFits:
 
     batch_size = 1
 
-    def __init__(self, runner: Runner, sampler: Sampler, y: Any, reference: np.ndarray) -> None:
+    def __init__(self, runner: Runner, sampler: Sampler, reference: np.ndarray) -> None:
         self.job: Job = runner.job
         self.parallelism, self.sampler = runner.parallelism, sampler
-        self.y = None if y is None else as_vector("y", y, len(reference))
         within = [
             items[np.transpose(np.triu_indices(len(items), 1))]
             for items in members_of_clusters(reference)
         ]
         self.item_pairs = np.concatenate([np.empty((0, 2), np.int64), *within])
         # Pairs with the same values need only be fitted once.
-        X, classes = self.job.problem.X, self.job.problem.classes
+        X, classes = self.job.problem.X, self.job.data.classes
         row_of_item = distinct_rows(X if classes is None else np.c_[X, classes]).row_of_item
         _, first, inverse = np.unique(
             np.sort(row_of_item[self.item_pairs], axis=1),
@@ -226,20 +213,19 @@ class _PairFits:
         return part, outcomes
 
     def _fit_pairs(self, pairs: np.ndarray, key: tuple[int, int], seeds: np.ndarray) -> Any:
-        problem, n_items = self.job.problem, self.job.n_items
+        problem, n_items = self.job.problem, self.job.data.n_items
         generator = np.random.default_rng(np.random.SeedSequence(self.job.seed, spawn_key=key))
         sample = self.sampler(n_items - 2, generator)
-        fresh, classes = _split_classes(sample, self.y is not None, problem.columns)
+        fresh, classes = _split_classes(sample, problem.data)
         if fresh.shape != (n_items - 2, problem.X.shape[1]):
             raise ValueError(
                 f"population gave shape {fresh.shape} when asked for {n_items - 2} rows of "
                 f"{problem.X.shape[1]} features"
             )
-        if self.y is not None and classes is not None:
-            classes = pd.factorize(np.append(self.y, classes))[0]
-        pool = problem._replace(
-            X=as_matrix(np.r_[problem.X, fresh]), classes=classes, preparation="light"
-        )
+        if problem.data.y is not None and classes is not None:
+            classes = pd.factorize(np.append(problem.data.y, classes))[0]
+        data = problem.data.with_values(np.r_[problem.X, fresh], classes=classes)
+        pool = problem._replace(data=data, preparation="light")
         counts = np.zeros((len(pairs), len(pool.X)), np.int32)
         counts[:, n_items:] = 1
         np.put_along_axis(counts, pairs, 1, axis=1)

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from gpustab._data.conversion import item_names
-from gpustab._data.labels import triviality
+from gpustab._data.dataset import Dataset
+from gpustab._data.labels import Reference, triviality
 from gpustab._ensemble.ensemble import Ensemble
-from gpustab._ensemble.storage import check_reference
+from gpustab._ensemble.storage import Stored, check_reference
 from gpustab._fitting.checkpoints.dropped_replicates import Mender
 from gpustab._fitting.checkpoints.folder import Checkpoint, open_checkpoint
 from gpustab._fitting.checkpoints.proof import Claim
 from gpustab._fitting.collector import Collector
-from gpustab._fitting.job import Batch, Job, Runner, joined_backends, plan_job
+from gpustab._fitting.job import Job, plan_job
+from gpustab._fitting.options import Execution, Resampling
+from gpustab._fitting.runner import Batch, Runner, joined_backends
 from gpustab._fitting.undrawn import Snapshot, put_off_labelling
 from gpustab._fitting.workers import Local, Remote, place_for
 from gpustab._utils.errors import is_failed_fit, warn
@@ -96,58 +98,28 @@ def fit_ensemble(
     >>> gs.fit_ensemble([[0], [1], [10], [11]], 2, n_replicates=100, random_state=0)
     Ensemble(100 replicates, 4 items, 2 clusters)
     """
-    job = plan_job(
-        X,
-        n_clusters,
-        y=y,
-        groups=groups,
-        reference=reference,
-        clusterer=clusterer,
-        resampler=resampler,
-        n_replicates=n_replicates,
-        label_undrawn=label_undrawn,
-        backend=backend,
-        n_jobs=n_jobs,
-        random_state=random_state,
-        client=client,
+    resampling = Resampling(
+        clusterer, n_clusters, resampler, n_replicates, random_state, label_undrawn
     )
-    return fit_job(
-        job,
-        job.demand.n_replicates,
-        Snapshot(),
-        names=item_names(X),
-        progress=progress,
-        checkpoint=checkpoint,
-        run_name=run_name,
-        may_adopt_seed=random_state is None,
-        client=client,
-    )
+    execution = Execution(backend, n_jobs, progress, checkpoint, run_name, client)
+    data = X if isinstance(X, Dataset) else Dataset.of(X, y, groups, reference)
+    return fit_job(plan_job(data, resampling, execution))
 
 
-def fit_job(
-    job: Job,
-    n_replicates: int,
-    snapshot: Snapshot,
-    *,
-    names: Any,
-    progress: bool | None,
-    checkpoint: str | os.PathLike | None,
-    run_name: str | None,
-    may_adopt_seed: bool = False,
-    client: Any,
-) -> Ensemble:
+def fit_job(job: Job, snapshot: Snapshot | None = None) -> Ensemble:
     """`fit_ensemble`, once planned. Jobs on the same data may share a ``snapshot``."""
-    collector = Collector(n_replicates, job.n_items, getattr(job.method, "n_clusters", 1))
+    n_replicates, n_items = job.resampling.n_replicates, job.data.n_items
+    collector = Collector(n_replicates, n_items, job.method.n_clusters or 1)
     with (
-        open_checkpoint(checkpoint, "fit_ensemble", job, may_adopt_seed, run_name) as (store, job),
-        place_for(job, client, collector.n_bytes) as place,
-        progress_bar(n_replicates, "Clustering replicates", progress) as advance,
+        open_checkpoint(job, "fit_ensemble") as (store, job),
+        place_for(job, collector.n_bytes) as place,
+        progress_bar(n_replicates, "Clustering replicates", job.execution.progress) as advance,
     ):
         if store:
             store.prove_replicates(place)
-        reference, cluster_names, agreement = fit_reference(place, store)
+        reference, agreement = fit_reference(place, store)
         mend = Mender(place, n_replicates)
-        for batch in store.finished_batches(n_replicates, job.n_items, mend) if store else ():
+        for batch in store.finished_batches(n_replicates, n_items, mend) if store else ():
             collector.add(batch)
             advance(len(batch.replicates))
 
@@ -159,23 +131,14 @@ def fit_job(
 
         place.run(range(collector.failures.n_seen, n_replicates), keep)
     collector.failures.report()
-    ensemble = Ensemble(
-        _labels=collector.labels,
-        _drawn_bits=collector.drawn_bits,
-        _reference=reference,
-        _cluster_names=cluster_names,
-        _item_names=names,
-        _settings=describe_job(job, collector.backends)
-        | agreement
-        | {
-            "n_dropped": collector.failures.n_dropped,
-            "n_failed_fits": collector.failures.n_failed_fits,
-        },
-        _numbers=np.array(collector.numbers),
-    )
-    if not collector.labels_all:
-        put_off_labelling(ensemble, job, n_replicates, progress, snapshot)
-    return ensemble
+    settings = describe_job(job, collector.backends) | agreement
+    settings["n_dropped"] = collector.failures.n_dropped
+    settings["n_failed_fits"] = collector.failures.n_failed_fits
+    arrays = collector.labels, collector.drawn_bits, reference.labels, np.array(collector.numbers)
+    stored = Stored(*arrays, reference.cluster_names, job.data.item_names, settings, {})
+    if collector.labels_all:
+        return Ensemble(stored)
+    return Ensemble(stored, put_off_labelling(stored, job, snapshot or Snapshot()))
 
 
 def describe_job(job: Job, backends: Iterable[str] = ()) -> dict[str, Any]:
@@ -191,17 +154,17 @@ def describe_job(job: Job, backends: Iterable[str] = ()) -> dict[str, Any]:
 
 def fit_reference(
     place: Local | Remote, checkpoint: Checkpoint | None = None
-) -> tuple[np.ndarray, np.ndarray | None, dict[str, float]]:
-    """The reference. If the user supplied it, also its names, and the setting of its agreement."""
+) -> tuple[Reference, dict[str, float]]:
+    """The reference. If the user supplied it, also the setting of its agreement."""
     job = place.job
-    if job.reference is not None:
-        return *job.reference, _agreement(place, job.reference.labels, checkpoint)
+    if (own := job.data.reference) is not None:
+        return own, _agreement(place, own.labels, checkpoint)
     if not job.method.fits_full_data(job.problem):
         warn(
-            f"{job.n_items:,} items are too many to cluster at once by distances, so the reference "
+            f"{job.data.n_items:,} items are too many to cluster at once by distances, so the reference "
             f"was fitted on {job.problem.sample_size:,} of them and extended to the rest."
         )
-    return _own_fit(place, checkpoint), None, {}
+    return Reference.numbered(_own_fit(place, checkpoint)), {}
 
 
 def _own_fit(place: Local | Remote, checkpoint: Checkpoint | None) -> np.ndarray:
@@ -209,7 +172,7 @@ def _own_fit(place: Local | Remote, checkpoint: Checkpoint | None) -> np.ndarray
     if checkpoint is None:
         return fit()
     labels = checkpoint.remember("reference", fit, lambda stored: [Claim(stored, fit)])
-    check_reference(labels, place.job.n_items)
+    check_reference(labels, place.job.data.n_items)
     return labels
 
 
@@ -222,7 +185,7 @@ def _agreement(
     from sklearn.metrics import adjusted_rand_score
 
     # Small resamples are chosen where a fit of all the items would cost too much.
-    if 2 * place.job.problem.sample_size > place.job.n_items:
+    if 2 * place.job.problem.sample_size > place.job.data.n_items:
         try:
             return {_AGREEMENT: adjusted_rand_score(reference, _own_fit(place, checkpoint))}
         except Exception as error:

@@ -7,9 +7,8 @@ import numpy as np
 from gpustab._clusterers import get_method
 from gpustab._clusterers.named import Named
 from gpustab._clusterers.protocol import Method
-from gpustab._data.conversion import as_matrix
-from gpustab._data.labels import centred_clusters
-from gpustab._ensemble.foreign_labels import Reference
+from gpustab._data.dataset import Dataset
+from gpustab._data.labels import Reference, centred_clusters
 from gpustab._utils.threads import slices
 
 # Of the items, nearest their own cluster's mean. k-means stops a little short of all.
@@ -17,19 +16,16 @@ _KMEANS_SHARE = 0.99
 _BLOCK_ROWS = 2**14
 
 
-def method_for(
-    clusterer: Any, n_clusters: int | None, reference: Reference | None, X: Any
-) -> Method:
+def method_for(clusterer: Any, n_clusters: int | None, data: Dataset) -> Method:
     """With no ``clusterer``, k-means. One given by name takes its missing k from the reference."""
-    if reference is not None and (clusterer is None or isinstance(clusterer, str | Named)):
+    if data.reference is not None and isinstance(clusterer, str | Named | None):
         if clusterer is None:
-            n_clusters = kmeans_k(reference, n_clusters, as_matrix(X))
-        n_clusters = len(reference.cluster_names) if n_clusters is None else n_clusters
+            check_is_kmeans(data.reference, n_clusters, data.matrix)
+        n_clusters = len(data.reference.cluster_names) if n_clusters is None else n_clusters
     return get_method(clusterer, n_clusters)
 
 
-def kmeans_k(reference: Reference, n_clusters: int | None, X: np.ndarray) -> int:
-    """The k of a reference that k-means may have made. Any other is refused."""
+def check_is_kmeans(reference: Reference, n_clusters: int | None, X: np.ndarray) -> None:
     if (share := _share_nearest_own_mean(X, reference.labels)) < _KMEANS_SHARE:
         raise ValueError(
             f"The reference is no k-means solution: only {share:.1%} of the items lie nearest their "
@@ -41,7 +37,6 @@ def kmeans_k(reference: Reference, n_clusters: int | None, X: np.ndarray) -> int
             f"The reference has {len(reference.cluster_names)} cluster(s), not {n_clusters}. Leave "
             "out n_clusters or -k, or say which method made it with clusterer= or --clusterer."
         )
-    return len(reference.cluster_names)
 
 
 def _share_nearest_own_mean(X: np.ndarray, labels: np.ndarray) -> float:

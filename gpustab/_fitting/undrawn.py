@@ -1,13 +1,18 @@
 """Labels the undrawn items of an ensemble whose fit put that off."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from gpustab._clusterers.distances import Distances
-from gpustab._data.labels import NOISE, contingency
-from gpustab._ensemble.ensemble import UNDRAWN_FAULT, Ensemble
-from gpustab._fitting.job import Batch, Job
+from gpustab._clusterers.nearest import Space, label_by_nearest
+from gpustab._data.contingency import contingency
+from gpustab._data.labels import unpack_drawn
+from gpustab._ensemble.ensemble import Labeller
+from gpustab._ensemble.storage import Stored
+from gpustab._fitting.job import Job
+from gpustab._fitting.runner import Batch
 from gpustab._fitting.workers import Local
 from gpustab._utils.memory import has_room, threads_that_fit
 from gpustab._utils.progress import progress_bar
@@ -29,83 +34,73 @@ class Snapshot:
         """None if there is no room for it."""
         if self._copy is None and has_room(int(_ROOM_FOR_A_COPY * X.nbytes)):
             self._copy = X.copy()
-            self._copy.flags.writeable = False  # Like checked data, which spares a compilation.
         return self._copy
 
 
-def put_off_labelling(
-    ensemble: Ensemble, job: Job, n_replicates: int, progress: bool | None, snapshot: Snapshot
-) -> None:
+def put_off_labelling(stored: Stored, job: Job, snapshot: Snapshot) -> Labeller | None:
     """Until the labels are read, unless there is no room to keep the data so long."""
-    job = job._replace(label_all=True)
-    if (X := snapshot.of(job.problem.X)) is None:
-        _fill_undrawn(job, n_replicates, progress, ensemble)
-    else:
-        job = job._replace(problem=job.problem._replace(X=X))
-        ensemble._labeller = partial(_fill_undrawn, job, n_replicates, progress)
+    job = job._replace(label_all=True, execution=replace(job.execution, client=None))
+    if (X := snapshot.of(job.problem.X)) is not None:
+        return partial(_fill_undrawn, stored, job.with_problem(data=job.data.with_values(X)))
+    fault = _fill_undrawn(stored, job, None)
+    return lambda n_threads: fault
 
 
-def _fill_undrawn(job: Job, n_replicates: int, progress: bool | None, ensemble: Ensemble) -> None:
-    alters_values = job.resampler._alters_values(job.problem.X.shape[1])
-    if job.method.labels_undrawn_by_distance and not alters_values:
-        _by_distance(job, progress, ensemble)
-    elif fault := _by_refitting(job, n_replicates, progress, ensemble):
-        ensemble.settings[UNDRAWN_FAULT] = fault
+def _fill_undrawn(stored: Stored, job: Job, n_threads: int | None) -> str | None:
+    job = job.with_problem(n_threads=n_threads or job.problem.n_threads)
+    total, progress = job.resampling.n_replicates, job.execution.progress
+    with progress_bar(total, "Labelling undrawn items", progress) as advance:
+        if job.method.labels_undrawn_by_distance and not job.demand.alters_values:
+            _by_distance(stored, job, advance)
+            return None
+        try:
+            _by_refitting(stored, job, advance)
+        except _Unlabelled as fault:
+            return str(fault)
+    return None
 
 
-def _by_distance(job: Job, progress: bool | None, ensemble: Ensemble) -> None:
-    distances = Distances(job.problem.X, "euclidean", keep_all=False)
-    with progress_bar(ensemble.n_replicates, "Labelling undrawn items", progress) as advance:
-        map_threads(
-            lambda row: distances.fill_undrawn(ensemble._labels[row], ensemble._drawn(row)),
-            range(ensemble.n_replicates),
-            threads_that_fit(job.problem.n_threads, job.thread_bytes()),
-            lambda _: advance(1),
-        )
+def _by_distance(stored: Stored, job: Job, advance: Callable[[int], object]) -> None:
+    def fill(row: int) -> None:
+        drawn = np.flatnonzero(unpack_drawn(stored.drawn_bits[row], job.data.n_items))
+        label_by_nearest(stored.labels[row], drawn, partial(Space().nearest, job.problem.X))
+
+    n_threads = threads_that_fit(job.problem.n_threads, job.thread_bytes())
+    map_threads(fill, range(len(stored.labels)), n_threads, lambda _: advance(1))
 
 
 class _Unlabelled(Exception):
     pass
 
 
-def _by_refitting(
-    job: Job, n_replicates: int, progress: bool | None, ensemble: Ensemble
-) -> str | None:
-    """Fit each replicate again from its seed. If that does not repeat it, return why.
+def _by_refitting(stored: Stored, job: Job, advance: Callable[[int], object]) -> None:
+    """Fit each replicate again from its seed, since keeping the models could take gigabytes."""
+    row_of = {number: row for row, number in enumerate(stored.numbers.tolist())}
 
-    Keeping the models could take gigabytes.
-    """
-    row_of = {number: row for row, number in enumerate(ensemble._numbers.tolist())}
-    with progress_bar(n_replicates, "Labelling undrawn items", progress) as advance:
+    def fill(batch: Batch) -> None:
+        for number, again, bits in zip(
+            batch.replicates, batch.labels, batch.drawn_bits, strict=True
+        ):
+            if (row := row_of.get(number)) is None:
+                continue
+            if not np.array_equal(bits, stored.drawn_bits[row]):  # It was retried.
+                raise _Unlabelled(f"labelling them failed with {batch.error!r}")
+            share = _extend(stored.labels[row], unpack_drawn(bits, len(again)), again)
+            if share > _MAX_MOVED_SHARE:
+                raise _Unlabelled(
+                    f"a second fit of a replicate moved {share:.0%} of its drawn items. The "
+                    "clusterer has changed since, or ignores its seed"
+                )
+        advance(len(batch.replicates))
 
-        def fill(batch: Batch) -> None:
-            for number, again, bits in zip(
-                batch.replicates, batch.labels, batch.drawn_bits, strict=True
-            ):
-                if (row := row_of.get(number)) is None:
-                    continue
-                if not np.array_equal(bits, ensemble._drawn_bits[row]):  # It was retried.
-                    raise _Unlabelled(f"labelling them failed with {batch.error!r}")
-                share = _extend(ensemble._labels[row], ensemble._drawn(row), again)
-                if share > _MAX_MOVED_SHARE:
-                    raise _Unlabelled(
-                        f"a second fit of a replicate moved {share:.0%} of its drawn items. The "
-                        "clusterer has changed since, or ignores its seed"
-                    )
-            advance(len(batch.replicates))
-
-        try:
-            Local(job).run(range(n_replicates), fill)
-        except _Unlabelled as fault:
-            return str(fault)
-    return None
+    Local(job).run(range(job.resampling.n_replicates), fill)
 
 
 def _extend(labels: np.ndarray, drawn: np.ndarray, again: np.ndarray) -> float:
     """Fill in ``labels`` from a second fit, and return the share of drawn items that it moved."""
     # A clusterer that ignores its seed may number its clusters differently this time.
-    shape = int(again.max()) + 2, int(labels.max()) + 2
-    shared = contingency(again[drawn], labels[drawn], shape)
-    renumbered = np.where(shared.any(axis=1), shared.argmax(axis=1), NOISE)[again]
+    shared = contingency(again[drawn], labels[drawn], (int(again.max()) + 1, int(labels.max()) + 1))
+    shared[0] = shared[:, 0] = 0
+    renumbered = (shared.argmax(axis=1) - 1)[again + np.int64(1)]
     labels[~drawn] = renumbered[~drawn]
     return float(np.mean(renumbered[drawn] != labels[drawn]))

@@ -16,7 +16,8 @@ from gpustab._fitting.executors import (
     single_threaded_libraries,
     workers_that_fit,
 )
-from gpustab._fitting.job import Batch, Job, Runner
+from gpustab._fitting.job import Job
+from gpustab._fitting.runner import Batch, Runner
 from gpustab._utils.memory import warn_if_short_of_memory
 from gpustab._utils.threads import spans
 
@@ -62,7 +63,7 @@ class Remote:
         n_at_once, n_done, began = 3 * n_threads, 0, time.monotonic()
         largest = min(
             _MAX_TASK_REPLICATES,
-            _MAX_TASK_LABELS // self.job.n_items,
+            _MAX_TASK_LABELS // self.job.data.n_items,
             len(replicates) // (2 * n_at_once),
         )
 
@@ -85,9 +86,9 @@ class Remote:
 
 
 @contextmanager
-def place_for(job: Job, client: Any, reserved_bytes: int = 0) -> Iterator[Local | Remote]:
+def place_for(job: Job, reserved_bytes: int = 0) -> Iterator[Local | Remote]:
     """``reserved_bytes`` of this machine's memory are kept for the results."""
-    if client is None:
+    if (client := job.execution.client) is None:
         warn_if_short_of_memory(
             reserved_bytes + job.method.footprint(job.problem).prepared + job.thread_bytes(),
             "Even on one core, fitting",
@@ -106,12 +107,9 @@ def place_for(job: Job, client: Any, reserved_bytes: int = 0) -> Iterator[Local 
 def _runner_for_worker(job: Job) -> Runner:
     from gpustab._fitting.dask import own_threads
 
-    X = job.problem.X.view()
-    X.flags.writeable = False  # As it was before its journey, which spares a second compilation.
-    backend = job.method.backend(
-        job.asked_backend, X, job.demand._replace(n_cores=own_threads())
-    ).name
-    return Runner(job._replace(problem=job.problem._replace(X=X, backend=backend, n_threads=1)))
+    data, demand = job.data.with_values(job.problem.X), job.demand._replace(n_cores=own_threads())
+    backend = job.method.backend(job.execution.backend, data.values, demand).name
+    return Runner(job.with_problem(data=data, backend=backend, n_threads=1))
 
 
 @contextmanager

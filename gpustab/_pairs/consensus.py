@@ -21,7 +21,7 @@ def consensus_sums(
     """For each member, its consensus summed over the others it was drawn with, and their number."""
 
     def add_up(counter: Backend) -> list[np.ndarray]:
-        packed = counter.pack_each(ensemble._table, clusters)
+        packed = counter.pack_each(ensemble.table, clusters)
         return [sums / [[CONSENSUS_UNIT], [1]] for sums in map(counter.consensus_sums, packed)]
 
     sizes = np.array([len(members) for members in clusters], float)
@@ -40,7 +40,7 @@ def ambiguous_share(ensemble: Ensemble, backend: str, n_threads: int) -> float:
 
 def _ambiguous_share(ensemble: Ensemble, counter: Backend) -> float:
     n_items, n_replicates = ensemble.n_items, ensemble.n_replicates
-    planes = counter.pack(ensemble._table, np.arange(n_items))
+    planes = counter.pack(ensemble.table, np.arange(n_items))
     present = np.arange(n_replicates + 1, dtype=np.int32)
     # A pair that passes only the first rule is ambiguous. One that passes only the second was never
     # drawn, since any other pair above 0.9 is also above 0.1.

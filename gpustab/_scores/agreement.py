@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpustab._jit.decorators import kernel
+from gpustab._data.contingency import all_drawn, count_cells
+from gpustab._jit.decorators import inline, kernel
 from gpustab._utils.memory import require_memory
 from gpustab._utils.threads import map_threads, spans
 
@@ -54,18 +55,15 @@ def compare(
     require_memory(
         4 * n_threads * n_labels**2, f"Tables of {n_labels:,} clusters squared", "Use fewer."
     )
-    bits = (
-        np.full((1, -(-labels.shape[1] // 8)), 255, np.uint8) if drawn_bits is None else drawn_bits
-    )
+    bits = all_drawn(labels.shape[1])[None] if drawn_bits is None else drawn_bits
     labels, bits = labels.view(), bits.view()
-    labels.flags.writeable = bits.flags.writeable = (
-        False  # One compiled version serves all callers.
-    )
+    labels.flags.writeable = bits.flags.writeable = False  # So one compiled version serves all.
     counts = np.empty((len(comparisons), 4), np.int64)
 
     def work(span: range) -> None:
         part, table = slice(span.start, span.stop), np.empty((n_labels, n_labels), np.int32)
-        _count_pairs(labels, bits, np.array(comparisons[part], np.int64), table, counts[part])
+        chosen, shared = np.array(comparisons[part], np.int64), np.empty_like(bits[0])
+        _count_pairs(labels, bits, chosen, shared, table, counts[part])
 
     map_threads(
         work, spans(len(comparisons), max(1, _ITEMS_PER_TASK // labels.shape[1])), n_threads
@@ -83,28 +81,32 @@ def _count_pairs(
     labels: np.ndarray,
     bits: np.ndarray,
     comparisons: np.ndarray,
+    shared: np.ndarray,
     table: np.ndarray,
     counts: np.ndarray,
 ) -> None:
     size = len(table)
     for index in range(len(comparisons)):
         first, second = comparisons[index, 0], comparisons[index, 1]
-        first_bits, second_bits = bits[first % len(bits)], bits[second % len(bits)]
+        for byte in range(len(shared)):
+            shared[byte] = bits[first % len(bits), byte] & bits[second % len(bits), byte]
         for row in range(size):
             for col in range(size):
                 table[row, col] = 0
-        n_shared = 0
-        for item in range(labels.shape[1]):
-            shared = (first_bits[item >> 3] & second_bits[item >> 3]) >> (item & 7) & 1
-            n_shared += shared
-            table[labels[first, item], labels[second, item]] += shared
-        counts[index, 0] = n_shared * (n_shared - 1) // 2
-        counts[index, 1] = counts[index, 2] = counts[index, 3] = 0
-        for row in range(size - 1):  # Noise, being -1, fell in the last row and column.
+        count_cells(labels[first], labels[second], shared, table)
+        n_shared = in_first = in_second = in_both = 0
+        for row in range(size):
             in_row = in_col = 0
             for col in range(size):
                 in_row, in_col = in_row + table[row, col], in_col + table[col, row]
-                if col < size - 1:
-                    counts[index, 3] += np.int64(table[row, col]) * (table[row, col] - 1) // 2
-            counts[index, 1] += in_row * (in_row - 1) // 2
-            counts[index, 2] += in_col * (in_col - 1) // 2
+                in_both += _n_pairs(table[row, col]) * (row > 0 and col > 0)
+            n_shared += in_row
+            in_first += _n_pairs(in_row) * (row > 0)
+            in_second += _n_pairs(in_col) * (row > 0)
+        own = counts[index]
+        own[0], own[1], own[2], own[3] = _n_pairs(n_shared), in_first, in_second, in_both
+
+
+@inline
+def _n_pairs(n_items: int) -> np.int64:
+    return np.int64(n_items) * (n_items - 1) // 2

@@ -3,26 +3,19 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from gpustab._backends.protocol import LabelTable
-from gpustab._jit.decorators import inline, kernel
-from gpustab._jit.scalars import ONE
-from gpustab._utils.threads import map_threads, spans
+from gpustab._data.contingency import cell_of, count_cells
+from gpustab._jit.decorators import kernel
+from gpustab._utils.threads import map_threads, slices, spans
+
+Array = np.ndarray
 
 _CELLS_PER_BATCH = 2**19  # Bounds the tables that are held at once, however many threads there are.
 _LABELS_PER_TASK = 2**22
 _ITEMS_PER_TASK = 2**14  # Their sums stay in cache.
-
-
-class _Placed(NamedTuple):
-    """What decides each item's cell, in some replicates."""
-
-    labels: np.ndarray
-    drawn_bits: np.ndarray
-    row_starts: np.ndarray  # (items,): in the flattened table
 
 
 def jaccard_and_sums(
@@ -30,27 +23,21 @@ def jaccard_and_sums(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Every Jaccard index, and if ``pool``, each item's together and present within its cluster."""
     n_replicates, n_items = table.labels.shape
-    # Row 0 is the reference's noise. Columns are: undrawn, noise, then the replicate's clusters.
-    shape = int(reference.max()) + 2, 2 + 2**table.n_label_planes
-    row_starts = ((reference + 1) * shape[1]).astype(np.uint64)
+    shape = int(reference.max()) + 2, 2**table.n_label_planes + 1
     jaccard, sums = np.empty((n_replicates, shape[0] - 1)), np.zeros((n_items, 2), np.int64)
-    batches = spans(n_replicates, max(1, _CELLS_PER_BATCH // math.prod(shape)))
-    tables = np.empty((len(batches[0]), *shape), np.int64)
+    batches = slices(n_replicates, max(1, _CELLS_PER_BATCH // math.prod(shape)))
+    tables = np.empty((batches[0].stop, *shape), np.int64)
     for batch in batches:
-        rows = slice(batch.start, batch.stop)
-        placed = _Placed(table.labels[rows], table.drawn_bits[rows], row_starts)
-        counts = tables[: len(batch)]
+        labels = reference, table.labels[batch], table.drawn_bits[batch]
+        counts = tables[: batch.stop - batch.start]
         counts.fill(0)
-        count = partial(_count_cells, placed, counts.reshape(len(batch), -1))
-        _share_out(count, len(batch), max(1, _LABELS_PER_TASK // n_items), n_threads)
-        jaccard[rows] = _best_jaccard(counts)
+        count = partial(_count_tables, *labels, counts)
+        _share_out(count, len(counts), max(1, _LABELS_PER_TASK // n_items), n_threads)
+        jaccard[batch] = _best_jaccard(counts)
         if pool:  # By items this time, so that no thread needs sums of its own.
-            _share_out(
-                partial(_add_cells, placed, _others(counts), sums),
-                n_items,
-                _ITEMS_PER_TASK,
-                n_threads,
-            )
+            add = partial(_add_cells, *labels, _others(counts), sums)
+            _share_out(add, n_items, _ITEMS_PER_TASK, n_threads)
+            del add  # Or two batches' tables would be held at once.
     return jaccard, sums.T.astype(float)
 
 
@@ -62,43 +49,37 @@ def _best_jaccard(counts: np.ndarray) -> np.ndarray:
     """Only the cells that hold items are read again: with many clusters, they are few."""
     n_tables, n_rows, n_columns = counts.shape
     cells = np.flatnonzero(counts > 0)
-    cells = cells[cells % n_columns > 0]
     shared, (rows, columns) = counts.take(cells), np.divmod(cells, n_columns)
     numbered = rows // n_rows * n_columns + columns  # Like the rows, through all tables.
     either = np.bincount(rows, shared)[rows] + np.bincount(numbered, shared)[numbered] - shared
     best = np.full(n_tables * n_rows, np.nan)
-    np.fmax.at(best, rows, shared / either * (columns > 1))
+    np.fmax.at(best, rows, shared / either * (columns > 0))
     return best.reshape(n_tables, n_rows)[:, 1:]
 
 
 def _others(counts: np.ndarray) -> np.ndarray:
     """For an item in each cell, how many others of its cluster are with it, and how many are drawn."""
     others = np.zeros((*counts.shape, 2), np.int64)
-    others[:, 1:, 2:, 0] = counts[:, 1:, 2:] - 1
-    others[:, 1:, 1:, 1] = counts[:, 1:, 1:].sum(axis=2, keepdims=True) - 1
-    return others.reshape(len(counts), -1, 2)
-
-
-@inline
-def _cell(placed: _Placed, replicate: int, item: int) -> np.uint64:
-    """An undrawn item falls in column 0 whatever its label, which may lie past the last column."""
-    drawn = placed.drawn_bits[replicate, item >> np.uint64(3)] >> (item & np.uint64(7)) & ONE
-    return placed.row_starts[item] + np.uint64(placed.labels[replicate, item] + 2) * drawn
+    others[:, 1:, 1:, 0] = counts[:, 1:, 1:] - 1
+    others[:, 1:, :, 1] = counts[:, 1:].sum(axis=2, keepdims=True) - 1
+    return others
 
 
 @kernel
-def _count_cells(placed: _Placed, counts: np.ndarray, start: int, stop: int) -> None:
-    for replicate in range(np.uint64(start), np.uint64(stop)):
-        for item in range(np.uint64(len(placed.row_starts))):
-            counts[replicate, _cell(placed, replicate, item)] += 1
+def _count_tables(
+    reference: Array, labels: Array, drawn_bits: Array, counts: Array, start: int, stop: int
+) -> None:
+    for replicate in range(start, stop):
+        count_cells(reference, labels[replicate], drawn_bits[replicate], counts[replicate])
 
 
 @kernel
 def _add_cells(
-    placed: _Placed, others: np.ndarray, sums: np.ndarray, start: int, stop: int
+    reference: Array, labels: Array, bits: Array, others: Array, sums: Array, start: int, stop: int
 ) -> None:
-    for replicate in range(np.uint64(len(others))):
+    for replicate in range(len(others)):
+        own_labels, own_bits, own_others = labels[replicate], bits[replicate], others[replicate]
         for item in range(np.uint64(start), np.uint64(stop)):
-            together, present = others[replicate, _cell(placed, replicate, item)]
-            sums[item, 0] += together
-            sums[item, 1] += present
+            row, column, _ = cell_of(reference, own_labels, own_bits, item)
+            sums[item, 0] += own_others[row, column, 0]
+            sums[item, 1] += own_others[row, column, 1]

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from gpustab._data.labels import contingency
+from gpustab._data.contingency import contingency
 
 
 def majority_counts(labels: np.ndarray, classes: np.ndarray, n_clusters: int) -> np.ndarray:
     """For each cluster, the size of its largest class."""
-    return contingency(labels, classes, (n_clusters, int(classes.max()) + 1)).max(axis=1)
+    return contingency(labels, classes, (n_clusters, int(classes.max()) + 1))[1:].max(axis=1)
 
 
 def purity(labels: np.ndarray, classes: np.ndarray) -> float:

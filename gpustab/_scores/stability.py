@@ -72,7 +72,7 @@ def cluster_stability(
         count_threads(n_jobs),
     )
     is_large = [len(members) > MAX_ITEMS_FOR_PAIRWISE for members in clusters]
-    jaccard, sums = jaccard_and_sums(ensemble._table, ensemble.reference, any(is_large), n_threads)
+    jaccard, sums = jaccard_and_sums(ensemble.table, ensemble.reference, any(is_large), n_threads)
     small = [members for members, pooled in zip(clusters, is_large, strict=True) if not pooled]
     for members, own in zip(
         small, consensus_sums(ensemble, small, backend, n_threads), strict=True

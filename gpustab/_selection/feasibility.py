@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from gpustab._backends.rows import count_distinct_rows
-from gpustab._data.conversion import as_matrix
 from gpustab._data.labels import within_sum_of_squares
 from gpustab._fitting.collector import label_bytes
 from gpustab._fitting.job import Job
@@ -34,7 +33,7 @@ def check_candidates(k_values: Iterable[int]) -> list[int]:
 
 def candidates_that_suit(job: Job) -> list[int]:
     """With under two items a cluster, clusters are stable merely for being single items."""
-    most = min(job.n_items, job.problem.sample_size) // 2
+    most = min(job.data.n_items, job.problem.sample_size) // 2
     most = min(most, count_distinct_rows(job.problem.X, DEFAULT_CANDIDATES[-1]))
     return [k for k in DEFAULT_CANDIDATES if k <= max(2, most)]
 
@@ -69,20 +68,20 @@ def check_feasible(job: Job, k: int, names: list[str], null_test: bool) -> None:
     if job.method.classifies:
         raise ValueError("A classifier has no number of clusters to choose; use a clusterer")
     needing = [name for name in names if CRITERIA[name].needs_features] + null_test * ["null_test"]
-    if needing and job.method.takes_distances:
+    if needing and job.method.takes != "features":
         raise ValueError(f"{needing[0]} needs features, not precomputed distances")
-    if "slope" in names and job.method.takes_similarities:
+    if "slope" in names and job.method.takes == "similarities":
         raise ValueError("slope needs features or distances, not similarities")
     measuring = needing + ["slope"] * ("slope" in names)
-    if measuring and job.method.is_pipeline and not job.method.takes_distances:
+    if measuring and job.method.is_pipeline and job.method.takes == "features":
         raise ValueError(
             f"{measuring[0]} would measure X as it is given, not as the pipeline transforms it. "
             "Transform X first, and pass only the last step as clusterer."
         )
-    if getattr(job.method, "graph", None) is not None:
+    if job.method.connectivity is not None:
         _check_connectivity(needing)
     if needing:
-        _check_scale(as_matrix(job.problem.X), needing[0])
+        _check_scale(job.data.matrix, needing[0])
     if "critical" in names:
         n_features = job.problem.X.shape[1]
         require_memory(

@@ -69,9 +69,9 @@ def _silhouette(study: Study, k: int) -> float:
     kept = np.flatnonzero(labels >= 0)
     if not 0 < labels.max() < len(kept) - 1:
         return 0.0
-    metric = "precomputed" if method.takes_distances else getattr(method, "metric", "euclidean")
+    metric = "precomputed" if method.takes == "distances" else method.metric
     if len(kept) < len(X) or callable(metric):  # A user's function may need writable rows.
-        X = X[np.ix_(kept, kept)] if method.takes_distances else X[kept]
+        X = X[np.ix_(kept, kept)] if metric == "precomputed" else X[kept]
     if metric == "euclidean":
         # scikit-learn expands Euclidean distances, which cancels for data far from the origin.
         X = X - X.mean(axis=0)

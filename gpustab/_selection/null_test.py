@@ -12,8 +12,8 @@ from functools import partial
 
 import numpy as np
 
-from gpustab._data.conversion import as_matrix
-from gpustab._fitting.job import ATTEMPTS, Job, Runner
+from gpustab._fitting.job import Job
+from gpustab._fitting.runner import ATTEMPTS, Runner
 from gpustab._scores.agreement import compare, successive_pairs
 from gpustab._selection.geometric import log_sum_of_squares
 from gpustab._selection.study import Study, on_other_data, stream
@@ -31,7 +31,7 @@ _FLOOR = 0.01  # Keeps the logarithm from magnifying instabilities that are all 
 _FAILED = [0.0, 0.0]  # Checkpoints hold this in place of the measures, where the fits failed.
 
 
-def null_p_value(study: Study, progress: bool | None) -> float | None:
+def null_p_value(study: Study) -> float | None:
     """None, with a warning, if too many fits fail for the test to tell."""
     jobs = [study.plan(k)._replace(label_all=True) for k in study.ks]
     X = study.features()
@@ -48,7 +48,7 @@ def null_p_value(study: Study, progress: bool | None) -> float | None:
         warn("The null test has no result, because its fits of the data failed at every k.")
         return None
     p_values, n_failed = [], 0
-    with progress_bar(2 * _STAGES[-1].stop, "Testing for structure", progress) as advance:
+    with progress_bar(2 * _STAGES[-1].stop, "Testing for structure", study.progress) as advance:
         for uniform in (False, True):
             paths = [observed]
             for stage in _STAGES:
@@ -115,7 +115,7 @@ def _reference_path(
 def _measures(runner: Runner) -> list[float]:
     """The logarithms of normalised instability and of the share of variance within clusters."""
     batch = runner.run(range(N_REPLICATES))
-    labels, X = batch.labels[batch.attempts < ATTEMPTS], as_matrix(runner.job.problem.X)
+    labels, X = batch.labels[batch.attempts < ATTEMPTS], runner.job.data.matrix
     if len(labels) < 2:
         return _FAILED
     instability = compare(labels, successive_pairs(len(labels))).normalized_distance().mean()

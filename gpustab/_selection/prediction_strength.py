@@ -5,9 +5,10 @@ from functools import partial
 import numpy as np
 
 from gpustab._clusterers.protocol import Fitter, Samples
-from gpustab._data.labels import contingency
+from gpustab._data.contingency import contingency
 from gpustab._fitting.executors import run_once
-from gpustab._fitting.job import ATTEMPTS, Job, Runner
+from gpustab._fitting.job import Job
+from gpustab._fitting.runner import ATTEMPTS, Runner
 from gpustab._selection.study import Score, Study, stream
 from gpustab._utils.errors import warn
 
@@ -19,9 +20,9 @@ def prediction_strength(study: Study, k: int) -> Score:
     """Each split takes two fits, so there are half as many splits as replicates."""
     job = study.plan(k)
     fitter, n_splits = Runner(job).fitter, study.n_replicates // 2
-    if job.n_items < 2 * _MIN_MEAN_SIZE * k:
+    if job.data.n_items < 2 * _MIN_MEAN_SIZE * k:
         warn(
-            f"Half of {job.n_items} items is too few for prediction_strength to judge k={k}. "
+            f"Half of {job.data.n_items} items is too few for prediction_strength to judge k={k}. "
             "Use smaller candidates, or another criterion."
         )
         return Score(np.nan)
@@ -73,6 +74,8 @@ def _split_strength(job: Job, fitter: Fitter, number: int) -> float | Exception:
 def worst_share(own: np.ndarray, predicted: np.ndarray) -> float:
     """The least share of any own cluster's pairs that the prediction keeps together; inf if none."""
     sizes = np.bincount(own[own >= 0]).astype(float)
-    table = contingency(own, predicted, (len(sizes), int(predicted.max()) + 1)).astype(float)
+    table = contingency(own, predicted, (len(sizes), int(predicted.max()) + 1))[1:, 1:].astype(
+        float
+    )
     kept, pairs = (table * (table - 1)).sum(axis=1), sizes * (sizes - 1)
     return float((kept[pairs > 0] / pairs[pairs > 0]).min(initial=np.inf))

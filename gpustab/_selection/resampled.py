@@ -28,7 +28,9 @@ def _can_judge(
     if is_excused.any():
         ensemble = study.ensemble(k)
         with_itself = np.arange(ensemble.n_replicates).repeat(2).reshape(-1, 2)
-        own = compare(ensemble._labels, with_itself, ensemble._drawn_bits, study.n_threads)
+        own = compare(
+            ensemble.table.labels, with_itself, ensemble.table.drawn_bits, study.n_threads
+        )
         is_excused &= n_shared_pairs.mean() < own.total.mean() / 4  # Under half of the items.
         is_excused &= (own.chance_distance() > 0)[pairs].any(axis=1)
     if (share := is_excused.sum() / max(len(pairs), 1)) > _SHARE_WORTH_A_WARNING:
@@ -42,7 +44,9 @@ def _can_judge(
 def _successive(study: Study, k: int, model_free: bool) -> Agreement:
     ensemble = study.ensemble(k)
     labels, bits = (
-        (ensemble._labels, ensemble._drawn_bits) if model_free else (ensemble.labels, None)
+        (ensemble.table.labels, ensemble.table.drawn_bits)
+        if model_free
+        else (ensemble.labels, None)
     )
     return compare(labels, successive_pairs(len(labels)), bits, study.n_threads)
 
@@ -73,7 +77,7 @@ def pair_jaccard(study: Study, k: int) -> Score:
     ensemble = study.ensemble(k)
     m = ensemble.n_replicates
     pairs = np.transpose(np.triu_indices(m, 1))
-    agreement = compare(ensemble._labels, pairs, ensemble._drawn_bits, study.n_threads)
+    agreement = compare(ensemble.table.labels, pairs, ensemble.table.drawn_bits, study.n_threads)
     joins_none = agreement.in_first + agreement.in_second == 0
     counted = _can_judge(study, k, pairs, agreement.total, joins_none)
     sides, distances = pairs[counted].ravel(), agreement.jaccard_distance()[counted].repeat(2)

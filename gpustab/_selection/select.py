@@ -3,18 +3,17 @@
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from gpustab._cores.cores import Cores, find_cores
-from gpustab._data.conversion import item_names
+from gpustab._data.dataset import Dataset
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._fitting.checkpoints.folder import open_checkpoint
-from gpustab._fitting.ensembles import describe_job, fit_job
+from gpustab._fitting.ensembles import describe_job
 from gpustab._fitting.job import plan_job
-from gpustab._fitting.undrawn import Snapshot
+from gpustab._fitting.options import Execution, Resampling
 from gpustab._pairs.link_rule import check_rule
 from gpustab._selection.criteria import CRITERIA
 from gpustab._selection.feasibility import (
@@ -167,45 +166,21 @@ def select_k(
     names = check_criteria(criterion)
     n_replicates = check_count("n_replicates", n_replicates, minimum=2)
     alpha = check_rule(alpha, None)[0]
-    # k is no part of what identifies the study, so it is always planned as 2.
+    n_fitted = n_replicates if makes_ensembles(names) else 1
+    labels_undrawn = any(CRITERIA[name].labels_undrawn for name in names)
     first = plan_job(
-        X,
-        2,
-        y=y,
-        groups=groups,
-        clusterer=clusterer,
-        resampler=resampler,
-        n_replicates=n_replicates if makes_ensembles(names) else 1,
-        ks=ks,
-        label_undrawn=any(CRITERIA[name].labels_undrawn for name in names),
-        backend=backend,
-        n_jobs=n_jobs,
-        random_state=random_state,
-        client=client,
+        X if isinstance(X, Dataset) else Dataset.of(X, y, groups),
+        Resampling(clusterer, 2, resampler, n_fitted, random_state, labels_undrawn),
+        Execution(backend, n_jobs, progress, checkpoint, run_name, client),
+        ks,
     )
     ks = candidates_that_suit(first) if k_values is None else ks
     check_feasible(first, ks[-1], names, null_test)
-    ks, errors = those_that_work(ks, partial(first.with_clusters, clusterer), _is_refusal)
-    check_room(ks, names, n_replicates, first.n_items)
-    opening = open_checkpoint(checkpoint, "select_k", first, random_state is None, run_name)
-    with opening as (store, first):
-        plan, snapshot = partial(first.with_clusters, clusterer), Snapshot()
-
-        def fit(k: int) -> Ensemble:
-            return fit_job(
-                plan(k),
-                n_replicates,
-                snapshot,
-                names=item_names(X),
-                progress=progress,
-                checkpoint=store.folder / f"k{k}" if store else None,
-                run_name=run_name,
-                client=client,
-            )
-
-        # With a client, only the ensembles are fitted on its workers.
-        study = Study(ks, plan, fit, n_replicates, alpha, store, client is not None)
-        if makes_ensembles(names) or names != ["prediction_strength"]:
+    ks, errors = those_that_work(ks, first.with_clusters, _is_refusal)
+    check_room(ks, names, n_replicates, first.data.n_items)
+    with open_checkpoint(first, "select_k") as (store, first):
+        study = Study(first, ks, n_replicates, alpha, store)
+        if names != ["prediction_strength"]:
             first_fit = study.ensemble if makes_ensembles(names) else study.reference
             with progress_bar(len(ks), "Trying each k", progress) as advance:
                 ks, failures = those_that_work(ks, first_fit, is_failed_fit, advance)
@@ -214,13 +189,13 @@ def select_k(
         if left_out:
             listed, reason = ", ".join(map(str, left_out)), left_out[min(left_out)]
             warn(f"k = {listed} cannot be fitted, and so cannot be chosen. {reason}")
-        scores = _score(study, names, progress)
+        scores = _score(study, names)
         picks = {name: CRITERIA[name].choose(study, scores[name]) for name in names}
         if (best_k := picks[names[0]][0]) is None:
             raise ValueError(
                 f"{names[0]} is undefined for every k: {_cause(study)}"
             ) from study.last_error
-        p_value = null_p_value(study, progress) if null_test else None
+        p_value = null_p_value(study) if null_test else None
     if p_value is not None and p_value > LEVEL:
         best_k = 1
     elif best_k == ks[-1] and len(ks) > 1 and max(left_out, default=0) < best_k:
@@ -230,7 +205,7 @@ def select_k(
         columns = {name: [getattr(scores[name][k], part) for k in ks] for name in names}
         return pd.DataFrame(columns, pd.Index(ks, name="k"))
 
-    settings = describe_job(study.plan(best_k) if best_k in ks else study.first_job)
+    settings = describe_job(study.plan(best_k if best_k in ks else ks[0]))
     if fitted := study.ensembles.get(best_k, next(iter(study.ensembles.values()), None)):
         settings["backend"] = fitted.settings["backend"]  # Dask workers choose their own.
     return Selection(
@@ -258,9 +233,9 @@ def _is_refusal(error: Exception) -> bool:
     return isinstance(error, ValueError)
 
 
-def _score(study: Study, names: list[str], progress: bool | None) -> dict[str, dict[int, Score]]:
+def _score(study: Study, names: list[str]) -> dict[str, dict[int, Score]]:
     scores: dict[str, dict[int, Score]] = {name: {} for name in names}
-    with progress_bar(len(study.ks), "Scoring each k", progress) as advance:
+    with progress_bar(len(study.ks), "Scoring each k", study.progress) as advance:
         for k in study.ks:
             for name in names:
                 try:

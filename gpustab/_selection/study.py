@@ -1,20 +1,21 @@
 """The fits that the criteria share. Each is made once, when it is first needed."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpustab._backends import local_backend_name
 from gpustab._backends.protocol import Parallelism
-from gpustab._data.conversion import as_matrix
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._fitting.checkpoints.folder import Checkpoint
 from gpustab._fitting.checkpoints.proof import Claim, spread_over
+from gpustab._fitting.ensembles import fit_job
 from gpustab._fitting.executors import run_locally, run_once, workers_that_fit
-from gpustab._fitting.job import Job, Runner
+from gpustab._fitting.job import Job
+from gpustab._fitting.runner import Runner
+from gpustab._fitting.undrawn import Snapshot
 from gpustab._fitting.workers import Local
 from gpustab._utils.errors import failed_fit
 
@@ -46,24 +47,26 @@ class _Tasks:
 
 @dataclass
 class Study:
+    first_job: Job
+    """For two clusters, whatever the candidates, since k is no part of what identifies a study."""
     ks: Sequence[int]
-    plan: Callable[[int], Job]
-    fit: Callable[[int], Ensemble]
     n_replicates: int
     alpha: float
     checkpoint: Checkpoint | None
-    has_client: bool
     ensembles: dict[int, Ensemble] = field(default_factory=dict)
     last_error: Exception | None = None
     """Of a fit that a criterion did without."""
     _references: dict[int, np.ndarray] = field(default_factory=dict)
+    _snapshot: Snapshot = field(default_factory=Snapshot)
 
     def __post_init__(self) -> None:
-        self.first_job = self.plan(self.ks[0])
-        self.n_threads = self.first_job.problem.n_threads
-        asked = self.first_job.asked_backend
+        execution = self.first_job.execution
+        self.n_threads, self.progress = execution.n_threads, execution.progress
         # Criteria count on this machine, whose GPU "auto" may use if there is one.
-        self.backend = asked if asked == "auto" else local_backend_name(asked, self.has_client)
+        self.backend = "auto" if execution.backend == "auto" else execution.local_backend
+
+    def plan(self, k: int) -> Job:
+        return self.first_job.with_clusters(k)
 
     @cached_property
     def _parallelism(self) -> Parallelism:
@@ -72,14 +75,16 @@ class Study:
 
     def ensemble(self, k: int) -> Ensemble:
         if k not in self.ensembles:
-            self.ensembles[k] = self.fit(k)
+            folder = self.checkpoint.folder / f"k{k}" if self.checkpoint else None
+            execution = replace(self.first_job.execution, checkpoint=folder)
+            self.ensembles[k] = fit_job(self.plan(k)._replace(execution=execution), self._snapshot)
         return self.ensembles[k]
 
     def reference(self, k: int) -> np.ndarray:
         if k in self.ensembles:
             return self.ensembles[k].reference
         if k == 1 and not self.first_job.method.trims:
-            return np.zeros(self.first_job.n_items, np.int64)
+            return np.zeros(self.first_job.data.n_items, np.int64)
         if k not in self._references:
             try:
                 job = self.plan(k)
@@ -91,7 +96,7 @@ class Study:
         return self._references[k]
 
     def features(self) -> np.ndarray:
-        return as_matrix(self.first_job.problem.X)
+        return self.first_job.data.matrix
 
     def map(
         self, name: str, function: Callable[[int], Any], n_tasks: int, task_bytes: int
@@ -127,8 +132,8 @@ def on_other_data(job: Job, X: np.ndarray, generator: np.random.Generator) -> Ru
     """The same method and resampler, with other rows and a fresh seed."""
     units = (
         job.units
-        if len(X) == job.n_items
+        if len(X) == job.data.n_items
         else job.units._replace(n_units=len(X), unit_of_item=None, strata=None)
     )
-    problem = job.problem._replace(X=as_matrix(X))
-    return Runner(job._replace(problem=problem, units=units, seed=int(generator.integers(2**32))))
+    job = job.with_problem(data=job.data.with_values(X))
+    return Runner(job._replace(units=units, seed=int(generator.integers(2**32))))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpustab._data.contingency import contingency
 from gpustab._jit.decorators import kernel
 from gpustab._utils.memory import require_memory
 from gpustab._voting.matching import match
@@ -42,13 +43,13 @@ class BallotBox:
 
     def _match(self, ballots: np.ndarray) -> np.ndarray:
         """The cluster for which each ballot votes; any one for ballot 0, and for those unused."""
-        n_ballots, width = int(ballots.max()) + 1, self.counts.shape[1]
-        crossed = np.zeros((max(n_ballots, width + 1), width + 1), np.int64)
-        rows = np.zeros(n_ballots, np.int64)
-        n_used = _cross(ballots, self.majority, crossed, rows)
-        self._widen(n_used)
-        table = np.zeros((self.counts.shape[1],) * 2, np.int64)
-        table[:, :width] = crossed[1 : len(table) + 1, 1:]
+        n_labels, width = int(ballots.max()), self.counts.shape[1]
+        crossed = contingency(ballots - 1, self.majority, (n_labels, width))[1:]
+        used = np.flatnonzero(crossed.any(axis=1))
+        self._widen(len(used))
+        rows, table = np.zeros(n_labels + 1, np.int64), np.zeros((self.counts.shape[1],) * 2, int)
+        _number_by_appearance(ballots, len(used), rows)
+        table[rows[used + 1] - 1, :width] = crossed[used, 1:]
         return match(table, self.matching, self.generator).take(rows - 1)
 
 
@@ -77,19 +78,13 @@ class NoiseTally:
 
 
 @kernel
-def _cross(ballots: np.ndarray, majority: np.ndarray, table: np.ndarray, rows: np.ndarray) -> int:
-    """Fill ``table``, whose row 0 and column 0 are for no cluster. Return how many clusters occur.
-
-    Ballots take their ``rows`` in order of appearance, so that their names cannot affect a tie.
-    """
-    n_used = 0
-    for item in range(np.uint64(len(ballots))):
-        ballot = np.uint32(ballots[item])
-        if (rows[ballot] == 0) & (ballot > 0):
-            n_used += 1
-            rows[ballot] = n_used
-        table[np.uint64(rows[ballot]), np.uint64(majority[item] + 1)] += 1
-    return n_used
+def _number_by_appearance(ballots: np.ndarray, n_used: int, rows: np.ndarray) -> None:
+    """From 1 on, so that the ballots' own names cannot affect a tie."""
+    n_seen = item = 0
+    while n_seen < n_used:
+        if ballots[item] > 0 and rows[ballots[item]] == 0:
+            rows[ballots[item]] = n_seen = n_seen + 1
+        item += 1
 
 
 @kernel

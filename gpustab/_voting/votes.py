@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpustab._data.labels import NOISE, own_names, triviality
+from gpustab._data.labels import NOISE, own_names, triviality, unpack_drawn
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._scores.headline import Basis, headline
 from gpustab._utils.checks import check_choice, check_number, check_seed
@@ -225,8 +225,8 @@ def vote(
         check_ensemble(ensemble).reference, matching, predict, tol, check_seed(random_state)
     )
     with progress_bar(ensemble.n_replicates, "Voting", progress) as advance:
-        for replicate, labels in enumerate(ensemble.labels if predict else ensemble._labels):
-            if voter.add(labels, ensemble._drawn(replicate)):
+        for replicate, labels in enumerate(ensemble.labels if predict else ensemble.table.labels):
+            if voter.add(labels, unpack_drawn(ensemble.table.drawn_bits[replicate], len(labels))):
                 break
             advance(1)
     agreement = ensemble.settings.get("reference_agreement")

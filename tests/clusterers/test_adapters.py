@@ -17,7 +17,7 @@ from sklearn.preprocessing import StandardScaler
 import gpustab as gs
 from gpustab._fitting import executors
 from gpustab._fitting.collector import Failures
-from gpustab._fitting.job import ATTEMPTS
+from gpustab._fitting.runner import ATTEMPTS
 
 SPECIES = np.repeat(["setosa", "versicolor", "virginica"], 50)
 

@@ -12,10 +12,11 @@ from sklearn.datasets import make_blobs
 from sklearn.metrics import adjusted_rand_score
 
 import gpustab as gs
-from gpustab._clusterers import distances
+from gpustab._clusterers import distance_method
 from gpustab._clusterers.hierarchical import LINKAGES
 from gpustab._clusterers.protocol import Problem, Samples
 from gpustab._clusterers.tclust import scatter
+from gpustab._data.dataset import Dataset
 from gpustab._jit.decorators import kernel
 from gpustab.clusterers import PAM, Hierarchical, TClust, TrimmedKMeans
 from gpustab.resamplers import Subsample
@@ -57,7 +58,7 @@ def test_a_resample_is_cut_as_scipy_cuts_its_repeated_rows(linkage):
     labels = (
         Hierarchical(linkage=linkage)
         ._as_method(5)
-        .prepare(Problem(X, "numba", 50))
+        .prepare(Problem(Dataset.of(X).converted(), "numba", 50))
         .fit(Samples([counts], [0], True))[0]
     )
     merges = hierarchy.linkage(pdist(X[rows]), linkage)
@@ -135,7 +136,7 @@ def test_too_many_items_for_distances(name):
     X, truth = make_blobs(1_000_000, centers=[[0, 0], [30, 0], [0, 30]], random_state=0)
     with pytest.raises(gs.TooLargeError, match=r"1,000,000 items would take .* TB.*Subsample"):
         gs.fit_ensemble(X, 3, clusterer=name)
-    n_items = distances.MAX_ITEMS_FOR_FULL_MATRIX + 1
+    n_items = distance_method.MAX_ITEMS_FOR_FULL_MATRIX + 1
     with pytest.warns(gs.StabilityWarning, match="reference was fitted on 200"):
         ensemble = gs.fit_ensemble(
             X[:n_items], 3, clusterer=name, resampler=Subsample(size=200), n_replicates=2

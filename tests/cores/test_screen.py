@@ -53,7 +53,7 @@ def test_slacks_prove_many_links_and_no_false_one(rule, noise):
     n_proven = 0
     for seed, drawn in enumerate([0.3, 0.63, 0.8, 0.9, 1.0, np.linspace(0.4, 1, 120)]):
         labels, in_bag, reference = wavering_labels(seed, 120, 300, 2 + seed, noise, drawn)
-        table = gs.Ensemble.from_labels(labels, in_bag, reference)._table
+        table = gs.Ensemble.from_labels(labels, in_bag, reference).table
         items, needed = np.flatnonzero(reference == 1), LinkRule.of(reference, *rule).needed(300)
         slack = Screen(get_backend("numpy", 1).pack(table, items), needed).slacks
         proven = np.triu(slack[:, None] + slack >= 0, 1)
@@ -76,7 +76,7 @@ def split_cluster(seed, n, m, n_splits, n_parts=2, noise=0.0, drawn=0.63):
 
 def both_screens(labels, in_bag, reference, alpha, confidence=None):
     table, items = (
-        gs.Ensemble.from_labels(labels, in_bag, reference)._table,
+        gs.Ensemble.from_labels(labels, in_bag, reference).table,
         np.arange(len(reference)),
     )
     needed = LinkRule.of(reference, alpha, confidence).needed(len(labels))
@@ -238,7 +238,7 @@ def test_a_stable_cluster_is_hardly_counted(counted):
 def test_a_stable_cluster_of_seldom_present_pairs_is_hardly_counted(counted, drawn, rule):
     labels, in_bag, reference = split_cluster(0, 10_000, 1000, 1, drawn=drawn)
     ensemble = gs.Ensemble.from_labels(labels, in_bag, reference)
-    planes = get_backend("numba", 1).pack(ensemble._table, np.arange(10_000))
+    planes = get_backend("numba", 1).pack(ensemble.table, np.arange(10_000))
     slack = Screen(planes, LinkRule.of(reference, *rule).needed(1000)).slacks
     assert np.mean(slack >= 0) < 0.5
     cores = gs.find_cores(ensemble, *rule)
@@ -249,7 +249,7 @@ def test_a_stable_cluster_of_seldom_present_pairs_is_hardly_counted(counted, dra
 def test_a_cluster_that_one_replicate_in_twenty_splits_is_hardly_counted(counted):
     labels, in_bag, reference = split_cluster(0, 10_000, 1000, 50)
     ensemble = gs.Ensemble.from_labels(labels, in_bag, reference)
-    planes = get_backend("numba", 1).pack(ensemble._table, np.arange(10_000))
+    planes = get_backend("numba", 1).pack(ensemble.table, np.arange(10_000))
     slack = Screen(planes, LinkRule.of(reference, 0.1, None).needed(1000)).slacks
     assert np.mean(slack >= 0) < 0.5
     cores = gs.find_cores(ensemble)

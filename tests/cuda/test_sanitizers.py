@@ -28,7 +28,7 @@ def test_the_counting_kernels_are_clean(simulated_gpu, cupy, sanitizer):
     backend, simulated_gpu.recordings = get_backend("cupy", 1), {}
     # Partial tiles and words, a mirrored tile, and two stages of shared memory.
     ensemble = gs.Ensemble.from_labels(*random_labels(0, 67, 333, 5, noise=0.1), np.zeros(67))
-    planes = backend.pack(ensemble._table, np.arange(67))
+    planes = backend.pack(ensemble.table, np.arange(67))
     for rows in (planes, planes.take(slice(3))):
         backend.count(rows, planes)
         backend.link(rows, planes, np.arange(334, dtype=np.int32) // 5)

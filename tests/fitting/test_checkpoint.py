@@ -13,7 +13,7 @@ from sklearn.cluster import DBSCAN, KMeans
 
 import gpustab as gs
 from gpustab._fitting.checkpoints import folder
-from gpustab._fitting.job import Runner
+from gpustab._fitting.runner import Runner
 from tests.cases import assert_same_ensemble
 
 

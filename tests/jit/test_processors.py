@@ -31,7 +31,7 @@ ensemble = gs.Ensemble.from_labels(fits.labels, generator.random((70, len(X))) <
 np.testing.assert_array_equal(*(gs.pair_counts(ensemble, backend=b) for b in ("numba", "numpy")))
 for k, drawn in ((5, 0.6), (20, generator.random(len(X))), (70, 0.9)):
     labels, in_bag = generator.integers(-1, k, (300, len(X))), generator.random((300, len(X))) < drawn
-    table = gs.Ensemble.from_labels(labels, in_bag, labels[0])._table
+    table = gs.Ensemble.from_labels(labels, in_bag, labels[0]).table
     planes = get_backend("numba", 1).pack(table, np.arange(len(X)))
     needed = np.arange(301) // k + generator.integers(2, size=301)
     needed[::7], needed[3::7] = -40_000, 40_000

@@ -44,7 +44,7 @@ def test_links_across_tiles_follow_the_table(backend, n):
     labels, in_bag = random_labels(n, n, 45, 3, noise=0.05)
     needed = np.random.default_rng(n).integers(12, size=46, dtype=np.int32)
     counter = get_backend(backend, 2)
-    planes = counter.pack(ensemble_of(labels, in_bag)._table, np.arange(n))
+    planes = counter.pack(ensemble_of(labels, in_bag).table, np.arange(n))
     together, present = naive.broadcast_pair_counts(labels, in_bag)
     expected = np.pad(together >= needed[present], ((0, 0), (0, -n % 64)))
     for rows, wanted in ((planes, expected), (planes.take(slice(7, 99)), expected[7:99])):
@@ -59,7 +59,7 @@ def assert_links_are_exact(backend, labels, in_bag, rows=slice(None)):
     needed[present] = together
     needed += np.random.default_rng(0).integers(2, size=len(needed), dtype=np.int32)
     counter, n = get_backend(backend, 2), labels.shape[1]
-    planes = counter.pack(ensemble_of(labels, in_bag)._table, np.arange(n))
+    planes = counter.pack(ensemble_of(labels, in_bag).table, np.arange(n))
     words = counter.link(planes if rows == slice(None) else planes.take(rows), planes, needed)
     expected = np.pad(together >= needed[present], ((0, 0), (0, -n % 64)))[rows]
     assert_array_equal(unpack_rows(words, 64 * words.shape[1]), expected)

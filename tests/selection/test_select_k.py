@@ -12,7 +12,7 @@ from sklearn.metrics import pair_confusion_matrix, silhouette_score
 
 import gpustab as gs
 from gpustab._backends.numba.kmeans import gram_engine
-from gpustab._fitting.job import Runner
+from gpustab._fitting.runner import Runner
 from gpustab._report.of_selection import report_of_selection
 from gpustab._scores.agreement import compare
 from gpustab._selection.criteria import CRITERIA

@@ -66,7 +66,7 @@ def test_huge_cross_tables_do_not_multiply_with_replicates_or_threads(pool):
     reference = np.arange(1000)
 
     def peak(n):
-        table = gs.Ensemble.from_labels([reference] * n, reference=reference)._table
+        table = gs.Ensemble.from_labels([reference] * n, reference=reference).table
         return peak_bytes(lambda: jaccard_and_sums(table, reference, pool, n))
 
     assert peak(4) < 1.1 * peak(1)

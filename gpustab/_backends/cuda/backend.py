@@ -12,7 +12,6 @@ from gpustab._backends.cuda.kmeans.engine import DeviceKMeans
 from gpustab._backends.cuda.kmeans.rows import device_matrix
 from gpustab._backends.cuda.memory import free_bytes, on_device
 from gpustab._backends.protocol import KMeansSettings
-from gpustab._data.conversion import as_matrix, is_on_device
 from gpustab._utils.memory import format_bytes
 
 
@@ -32,9 +31,7 @@ class CupyBackend:
         selfcheck.check_kernels(availability.current_device())
 
     def accept(self, X: Any) -> Any:
-        if is_on_device(X):
-            return on_device(lambda: device_matrix(X), "checking the data")
-        return as_matrix(X)
+        return on_device(lambda: device_matrix(X), "checking the data")
 
     def kmeans(self, X: Any, settings: KMeansSettings) -> DeviceKMeans:
         return BatchedDeviceKMeans(X, settings, self.n_threads)

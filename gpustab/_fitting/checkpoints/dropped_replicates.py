@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpustab._fitting.job import ATTEMPTS, BATCH_ARRAYS, Batch, joined_backends
+from gpustab._fitting.runner import ATTEMPTS, BATCH_ARRAYS, Batch, joined_backends
 from gpustab._fitting.workers import Local, Remote
 
 # If this many in a row fail again, the resamples are taken to be at fault, and the rest are left.

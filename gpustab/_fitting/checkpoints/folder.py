@@ -3,11 +3,11 @@
 Every file is written whole or not at all, and damaged results are simply computed again.
 """
 
-import os
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,8 @@ from gpustab._ensemble.archive import DamagedFileError, read_archive, write_arch
 from gpustab._ensemble.storage import check_labels
 from gpustab._fitting.checkpoints.identity import RUN_NAME, differences, identity_of, migrated
 from gpustab._fitting.checkpoints.proof import Claim, claims_of_batches, prove
-from gpustab._fitting.job import BATCH_ARRAYS, Batch, Job
+from gpustab._fitting.job import Job
+from gpustab._fitting.runner import BATCH_ARRAYS, Batch
 from gpustab._fitting.workers import Local, Remote
 from gpustab._utils.errors import warn
 
@@ -55,7 +56,7 @@ class Checkpoint:
 
         def batches() -> Iterator[Batch]:
             start = 0
-            while batch := self._read_batch(start, place.job.n_items):
+            while batch := self._read_batch(start, place.job.data.n_items):
                 yield batch
                 start = batch.replicates.stop
 
@@ -141,23 +142,20 @@ def _if_sound() -> Iterator[None]:
 
 
 @contextmanager
-def open_checkpoint(
-    path: Any, purpose: str, job: Job, adopt_seed: bool, run_name: str | None
-) -> Iterator[tuple[Checkpoint | None, Job]]:
-    """Lock the folder, and give the job as it continues. With ``adopt_seed``, that is on its seed."""
-    if not isinstance(run_name, str | None):
-        raise TypeError(f"run_name must be text, got {run_name!r}")
-    if path is None:
+def open_checkpoint(job: Job, purpose: str) -> Iterator[tuple[Checkpoint | None, Job]]:
+    """Lock the folder, and give the job as it continues: on the folder's seed, if it had none."""
+    if job.execution.checkpoint is None:
         yield None, job
         return
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"checkpoint must be the path of a folder, got {path!r}")
-    folder = Path(path)
+    folder, run_name = Path(job.execution.checkpoint), job.execution.run_name
     stored = found = _stored_identity(folder)
     if stored is not None:
         stored, job = migrated(stored, job)
-        job = job._replace(seed=int(stored["seed"])) if adopt_seed else job
-    identity = {"purpose": purpose} | identity_of(job, run_name)
+        if job.resampling.random_state is None:
+            job = job._replace(
+                seed=stored["seed"], resampling=replace(job.resampling, random_state=stored["seed"])
+            )
+    identity = {"purpose": purpose} | identity_of(job)
     if different := differences(stored or {}, identity):
         raise ValueError(
             f"The checkpoint {folder} is of a run that differs in: {', '.join(different)}. "

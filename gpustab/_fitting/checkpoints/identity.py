@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from gpustab._data.conversion import as_matrix
 from gpustab._fitting.job import Job
 from gpustab.resamplers import Bootstrap
 
@@ -22,20 +21,20 @@ _MAX_DEPTH = 16
 _OPAQUE = "<code or object>"
 
 
-def identity_of(job: Job, run_name: str | None) -> dict[str, Any]:
+def identity_of(job: Job) -> dict[str, Any]:
     """Digests, each under the name by which an error reports a difference."""
     uses_classes = job.units.strata is not None or job.method.classifies
     parts = {
-        "data": as_matrix(job.problem.X),
-        "y": job.problem.classes if uses_classes else None,
+        "data": job.data.matrix,
+        "y": job.data.classes if uses_classes else None,
         "groups": job.units.unit_of_item,
-        _CLUSTERER: _settings_of(job.method),
+        _CLUSTERER: job.method.identity,
         "resampler": job.resampler,
         # So that "auto" resumes wherever it finds itself, with a GPU or without.
-        "backend": job.asked_backend.replace("auto", "numba"),
+        "backend": job.execution.backend.replace("auto", "numba"),
     }
     digests = {name: _digest(part) for name, part in parts.items()}
-    return {"seed": job.seed, RUN_NAME: run_name} | digests
+    return {"seed": job.seed, RUN_NAME: job.execution.run_name} | digests
 
 
 def migrated(stored: Mapping[str, Any], job: Job) -> tuple[dict[str, Any], Job]:
@@ -47,22 +46,16 @@ def migrated(stored: Mapping[str, Any], job: Job) -> tuple[dict[str, Any], Job]:
         return dict(stored), job
     identity = {name: value for name, value in stored.items() if name != "variables"}
     digest = identity.pop(_CLUSTERER_AND_CODE)
-    if _OPAQUE not in repr(_describe(_settings_of(job.method))):
+    if _OPAQUE not in repr(_describe(job.method.identity)):
         identity[_CLUSTERER] = digest
-    if job.chose_resampler and stored["resampler"] == _digest(Bootstrap()):
-        job = job.with_resampler(Bootstrap())
+    if job.resampling.resampler == "auto" and stored["resampler"] == _digest(Bootstrap()):
+        job = job.with_problem(sample_size=job.data.n_items)._replace(resampler=Bootstrap())
     return identity, job
 
 
 def differences(stored: Mapping[str, Any], own: Mapping[str, Any]) -> list[str]:
     """The parts of a checkpoint's identity for which a run is refused. It may gain a name."""
     return [name for name, value in stored.items() if value not in (None, own.get(name))]
-
-
-def _settings_of(method: Any) -> Any:
-    if hasattr(method, "function"):
-        return object(), method.options
-    return getattr(method, "estimator", method)
 
 
 def _digest(value: Any) -> str:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpustab._data.labels import number_by_first_item
-from gpustab._fitting.job import ATTEMPTS, Batch, Runner
+from gpustab._fitting.runner import ATTEMPTS, Batch, Runner
 from gpustab._fitting.workers import Local, Remote
 
 _N_REFITS = 5

@@ -1,0 +1,65 @@
+"""What PAM and hierarchical clustering do alike."""
+
+from dataclasses import dataclass
+
+from gpustab._clusterers.distances import (
+    Distances,
+    Kind,
+    Metric,
+    check_distance_matrix,
+    check_metric,
+)
+from gpustab._clusterers.kmeans import check_enough_rows
+from gpustab._clusterers.protocol import Footprint, Method, Problem
+from gpustab._utils.checks import check_count
+from gpustab._utils.memory import require_memory
+
+# Above this many items, resamples of at most half of them get their own distances. A fixed size,
+# not free memory, decides, so that the result is the same on every machine.
+MAX_ITEMS_FOR_FULL_MATRIX = 10_000
+
+
+@dataclass(frozen=True)
+class DistanceMethod(Method):
+    n_clusters: int
+    metric: Metric = "euclidean"
+
+    @property
+    def runs_users_code(self) -> bool:
+        return callable(self.metric)
+
+    @property
+    def takes(self) -> Kind:
+        return "distances" if self.metric == "precomputed" else "features"
+
+    def fits_full_data(self, problem: Problem) -> bool:
+        n_items = len(problem.X)
+        return n_items <= MAX_ITEMS_FOR_FULL_MATRIX or 2 * problem.sample_size > n_items
+
+    def _largest_fit(self, problem: Problem) -> int:
+        return max(len(problem.X) * self.fits_full_data(problem), problem.sample_size)
+
+    def footprint(self, problem: Problem) -> Footprint:
+        """One shared matrix, and for each fit as much again, or twice with none shared."""
+        n_bytes = 8 * self._largest_fit(problem) ** 2
+        if not self.fits_full_data(problem):
+            return Footprint(0, 2 * n_bytes)
+        return Footprint(0 if self.takes == "distances" else 8 * len(problem.X) ** 2, n_bytes)
+
+    def check(self, problem: Problem) -> None:
+        n_clusters = check_count("n_clusters", self.n_clusters)
+        if self.takes == "distances":
+            check_distance_matrix(problem.X)
+        check_enough_rows(problem.X, n_clusters)
+        check_metric(self.metric, problem.X)
+        require_memory(
+            sum(self.footprint(problem)),
+            f"The distances for {type(self).__name__} on {self._largest_fit(problem):,} items",
+            "Cluster subsamples: resampler=gpustab.resamplers.Subsample(size=2000), or "
+            "--resampler subsample --size 2000 in the command.",
+        )
+
+    def distances(self, problem: Problem) -> Distances:
+        if problem.preparation == "none":  # The values may have been altered since `check`.
+            check_metric(self.metric, problem.X)
+        return Distances(problem.X, self.metric, self.fits_full_data(problem))

@@ -1,0 +1,71 @@
+"""All that a call knows about its items. It is made once, where the call enters gpustab."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpustab._data import conversion
+from gpustab._data.labels import Reference, aligned, as_vector, encode_classes, read_reference
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    values: Any
+    """As they came: an array, a frame or a sparse matrix, on the host or on a device."""
+    item_names: pd.Index | None = None
+    feature_names: list[Any] | None = None
+    y: np.ndarray | None = None
+    classes: np.ndarray | None = None
+    """``y``, numbered from 0."""
+    groups: np.ndarray | None = None
+    reference: Reference | None = None
+    was_sparse: bool = False
+    is_checked: bool = False
+
+    @classmethod
+    def of(cls, X: Any, y: Any = None, groups: Any = None, reference: Any = None) -> "Dataset":
+        names = conversion.item_names(X)
+        if conversion.is_anndata(X):
+            X = conversion.representation(X, None)[1]
+        data = cls(X, names, conversion.column_names(X), was_sparse=conversion.is_sparse(X))
+        if len(getattr(X, "shape", ())) != 2:  # A list, or something that `matrix` will refuse.
+            data = data.converted()
+        return data.labelled(y, groups, reference)
+
+    def labelled(self, y: Any, groups: Any, reference: Any = None) -> "Dataset":
+        names, n_items, own = self.item_names, self.n_items, dict[str, Any]()
+        if y is not None:
+            own["y"] = as_vector("y", aligned("y", y, names), n_items)
+            own["classes"] = encode_classes("y", own["y"], n_items)
+        if groups is not None:
+            own["groups"] = encode_classes("groups", aligned("groups", groups, names), n_items)
+        if reference is not None:
+            own["reference"] = read_reference(aligned("reference", reference, names), n_items)
+        return replace(self, **own)
+
+    @property
+    def n_items(self) -> int:
+        return self.values.shape[0]
+
+    @property
+    def is_on_device(self) -> bool:
+        return conversion.is_on_device(self.values)
+
+    @cached_property
+    def matrix(self) -> np.ndarray:
+        """Finite, C-ordered, read-only float64 on the host."""
+        is_ready = self.is_checked and not self.is_on_device
+        return self.values if is_ready else conversion.as_matrix(self.values)
+
+    def converted(self) -> "Dataset":
+        return self.with_values(self.matrix)
+
+    def with_values(self, values: Any, **changes: Any) -> "Dataset":
+        """For values that need no check. They become read-only, or kernels would compile twice."""
+        if isinstance(values, np.ndarray):
+            values = np.ascontiguousarray(values).view()
+            values.flags.writeable = False
+        return replace(self, values=values, is_checked=True, **changes)

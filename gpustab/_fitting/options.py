@@ -1,0 +1,60 @@
+"""The two objects in which a call's keywords travel inward."""
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from gpustab._backends import BACKEND_NAMES
+from gpustab._fitting import dask_tools
+from gpustab._utils.checks import check_choice, check_count
+from gpustab._utils.threads import count_threads
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """What is resampled and clustered. Each of these changes the result."""
+
+    clusterer: Any
+    n_clusters: int | None
+    resampler: Any
+    n_replicates: int
+    random_state: Any
+    label_undrawn: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("n_replicates", self.n_replicates)
+
+
+@dataclass(frozen=True)
+class Execution:
+    """How the work is run. Only the backend's k-means can change a label."""
+
+    backend: str = "auto"
+    n_jobs: int | None = -1
+    progress: bool | None = None
+    checkpoint: Any = None
+    run_name: str | None = None
+    client: Any = None
+
+    def __post_init__(self) -> None:
+        check_choice("backend", self.backend, BACKEND_NAMES)
+        if not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise TypeError(f"checkpoint must be the path of a folder, got {self.checkpoint!r}")
+        if not isinstance(self.run_name, str | None):
+            raise TypeError(f"run_name must be text, got {self.run_name!r}")
+        if self.client is not None:
+            dask_tools(self.client)
+
+    @cached_property
+    def n_threads(self) -> int:
+        return count_threads(self.n_jobs)
+
+    @property
+    def local_backend(self) -> str:
+        """Dask workers choose their own backends, so the machine that directs them needs no GPU."""
+        return "numba" if self.client is not None and self.backend != "numpy" else self.backend
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The client and the checkpoint stay with the process that made the call."""
+        return Execution, (self.backend, self.n_jobs)

@@ -1,0 +1,141 @@
+"""Fits any batch of a job's replicates.
+
+Replicate r takes all its randomness from ``SeedSequence(seed, spawn_key=(r, attempt))``, so its
+result does not depend on batches, threads or the order of work.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpustab._backends.bootstrap import bootstraps_of
+from gpustab._backends.cuda.availability import DeviceError
+from gpustab._clusterers.kmeans import DeviceKMeansFitter
+from gpustab._clusterers.protocol import Fits, Samples
+from gpustab._data.labels import (
+    label_dtype,
+    number_by_first_item,
+    pack_drawn,
+)
+from gpustab._fitting.job import Job
+from gpustab._utils.errors import failed_fit, portable
+
+# A failed fit gets a fresh resample up to five times.
+ATTEMPTS = 6
+# The fields of a `Batch` that have a row for each replicate.
+BATCH_ARRAYS = ("labels", "drawn_bits", "attempts")
+
+
+class Batch(NamedTuple):
+    replicates: range
+    labels: np.ndarray
+    drawn_bits: np.ndarray
+    attempts: np.ndarray
+    """How many fits of each replicate failed. At ``ATTEMPTS`` it is dropped, and its rows are void."""
+    error: Exception | None
+    backend: str
+    labels_all: bool
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A clusterer's error must not keep a worker process from sending the batch back."""
+        return Batch, tuple(self._replace(error=self.error and portable(self.error)))
+
+
+def joined_backends(names: Iterable[str]) -> str:
+    """As in "cuda+numba". A mended batch may itself have such a name."""
+    return "+".join(sorted({backend for name in names for backend in name.split("+")}))
+
+
+class Runner:
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.fitter = job.method.prepare(job.problem)
+        self.parallelism, self.batch_size = self.fitter.parallelism, self.fitter.batch_size
+
+    def reference(self) -> np.ndarray:
+        """The clustering of the full data. If it never succeeds, the clusterer's own error."""
+        job = self.job
+        for seed in np.random.SeedSequence(job.seed).generate_state(ATTEMPTS).tolist():
+            counts = np.ones(job.data.n_items, np.int64)
+            if not job.method.fits_full_data(job.problem):
+                counts = job.resampler._draw(
+                    np.random.default_rng(seed), job.units, job.data.n_items
+                ).counts
+            labels = self.fitter.fit(Samples([counts], [seed], not counts.all()))[0]
+            if not isinstance(labels, Exception):
+                return number_by_first_item(labels)
+        raise failed_fit(labels)  # type: ignore[arg-type]
+
+    def refit(self, replicate: int, attempt: int) -> np.ndarray:
+        """The labels of one attempt."""
+        labels = self._attempt([replicate], attempt)[0][0]
+        if isinstance(labels, Exception):
+            raise failed_fit(labels)
+        return labels
+
+    def run(self, replicates: range) -> Batch:
+        fits, drawn = self._attempt(replicates, 0)
+        attempts, error = np.zeros(len(replicates), np.uint8), None
+        if not isinstance(fits, np.ndarray):  # A table cannot hold a failure.
+            fits, error = self._retry(replicates, fits, drawn, attempts)
+        table = fits.astype(label_dtype(fits.max()), copy=False)
+        job, fitter = self.job, self.fitter
+        backend = fitter.backend if isinstance(fitter, DeviceKMeansFitter) else job.problem.backend
+        return Batch(replicates, table, drawn, attempts, error, backend, job.label_all)
+
+    def _retry(
+        self, replicates: range, first_fits: Fits, drawn: np.ndarray, attempts: np.ndarray
+    ) -> tuple[np.ndarray, Exception | None]:
+        """The labels and the last error. ``drawn`` and ``attempts`` are brought up to date."""
+        labels = [np.zeros(self.job.data.n_items, np.int8)] * len(replicates)
+        fits, waiting, error = first_fits, list(range(len(replicates))), None
+        for attempt in range(1, ATTEMPTS + 1):
+            for index, fit in zip(waiting, fits, strict=True):
+                if isinstance(fit, Exception):
+                    attempts[index], drawn[index], error = attempt, 0, fit
+                else:
+                    labels[index] = fit
+            waiting = np.flatnonzero(attempts == attempt).tolist()
+            if not waiting or attempt == ATTEMPTS:
+                break
+            fits, drawn[waiting] = self._attempt([replicates[index] for index in waiting], attempt)
+        return np.array(labels), error
+
+    def _attempt(self, replicates: Sequence[int], attempt: int) -> tuple[Fits, np.ndarray]:
+        """The fits, and as bits, which items each one drew."""
+        job = self.job
+        if job.demand.is_plain_bootstrap:
+            shape = job.data.n_items, job.resampler._sample_size(job.units, job.data.n_items)
+            draws = bootstraps_of(job.seed, replicates, attempt, *shape)
+            if isinstance(self.fitter, DeviceKMeansFitter):
+                return self.fitter.fit_bootstraps(draws)
+            samples = Samples(table := draws.counts(), draws.seeds, job.label_all)
+            return self.fitter.fit(samples), pack_drawn(table > 0)
+        drawn = np.empty((len(replicates), job.data.n_items), bool)
+        rows, seeds, fits = [], [], []
+        for index, replicate in enumerate(replicates):
+            bits = np.random.PCG64(np.random.SeedSequence(job.seed, spawn_key=(replicate, attempt)))
+            seed, generator = bits.random_raw() >> 32, np.random.Generator(bits)
+            counts, drawn[index] = job.resampler._draw(generator, job.units, job.data.n_items)
+            rows.append(counts)
+            seeds.append(seed)
+            if job.demand.alters_values:
+                fits.append(self._fit_altered(generator, Samples([counts], [seed], job.label_all)))
+        return fits or self.fitter.fit(Samples(rows, seeds, job.label_all)), pack_drawn(drawn)
+
+    def _fit_altered(
+        self, generator: np.random.Generator, sample: Samples
+    ) -> np.ndarray | Exception:
+        problem = self.job.problem
+        X, chosen = self.job.resampler._alter(generator, problem.X)
+        names = problem.data.feature_names
+        data = problem.data.with_values(X, feature_names=names and [names[at] for at in chosen])
+        altered = problem._replace(data=data, n_threads=1)
+        try:
+            fitter = self.job.method.prepare(altered)
+        except DeviceError:
+            raise
+        except ValueError as error:  # These features may leave too few distinct rows.
+            return error
+        return fitter.fit(sample)[0]
