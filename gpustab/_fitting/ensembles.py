@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpustab._data.dataset import Dataset
-from gpustab._data.labels import Reference, triviality
+from gpustab._data.labels import Reference, triviality, unpack_drawn
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._ensemble.storage import Stored, check_reference
 from gpustab._fitting.checkpoints.dropped_replicates import Mender
@@ -193,6 +193,6 @@ def _agreement(
                 raise
     first: list[Batch] = []
     place.run(range(1), first.append)
-    if not len(drawn := np.unpackbits(first[0].drawn_bits[0], bitorder="little").nonzero()[0]):
+    if not len(drawn := np.flatnonzero(unpack_drawn(first[0].drawn_bits[0], len(reference)))):
         return {}
     return {_AGREEMENT: adjusted_rand_score(reference[drawn], first[0].labels[0, drawn])}

@@ -86,15 +86,6 @@ def _compressed(builder: Any, values: Any, bits: Any) -> Any:
     return _permuted(builder, values, builder.zext(order, values.type))
 
 
-def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
-    """Vectors that hold sixteen rows in order become one vector for each column."""
-    unzips = [ir.Constant(ir.VectorType(I32, 16), list(range(at, 32, 2))) for at in (0, 1)]
-    for _ in range(len(vectors).bit_length() - 1):  # Each turns a position's bits right by one.
-        pairs = list(zip(vectors[::2], vectors[1::2], strict=True))
-        vectors = [builder.shuffle_vector(*pair, lanes) for lanes in unzips for pair in pairs]
-    return vectors
-
-
 def _transposed_fours(builder: Any, vectors: list[Any]) -> list[Any]:
     """Transpose each square of four lanes by four vectors. Such short moves are the cheapest."""
     for pattern in ((0, 16, 1, 17), (0, 1, 16, 17)):
@@ -162,28 +153,3 @@ def transpose_rows(typing: Any, rows: Any, chosen: Any, target: Any, lane: Any, 
 
     result, is_paired = Vector(target.dtype, 16), rows.dtype == types.int16
     return result(rows, chosen, target, types.intp, factor), emit
-
-
-@intrinsic
-def transpose(typing: Any, source: Any, stride: Any, target: Any, place: Any) -> Any:
-    """Copy sixteen rows of sixteen numbers between flat arrays, turning rows into columns.
-
-    The rows lie ``stride`` apart, and the columns follow one another from ``place``.
-    """
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        def lines(kind: Any, array: Any, start: Any, step: Any) -> Any:
-            for _ in range(16):
-                yield address_of(
-                    context, builder, (kind, types.intp), (array, start), Vector(kind.dtype, 16)
-                )
-                start = builder.add(start, step)
-
-        rows = [
-            builder.load(line, align=1) for line in lines(source, args[0], args[1].type(0), args[1])
-        ]
-        rows = _transposed(builder, rows)
-        for row, line in zip(rows, lines(target, args[2], args[3], args[1].type(16)), strict=True):
-            builder.store(row, line, align=1)
-
-    return types.void(source, types.intp, target, types.intp), emit

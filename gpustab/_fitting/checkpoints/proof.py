@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpustab._data.labels import number_by_first_item
+from gpustab._data.labels import number_by_first_item, unpack_drawn
 from gpustab._fitting.runner import ATTEMPTS, Batch, Runner
 from gpustab._fitting.workers import Local, Remote
 
@@ -38,7 +38,7 @@ def claims_of_batches(place: Local | Remote, batches: Iterator[Batch]) -> list[C
     claims = []
     for batch in batches:
         for row in spread_over(np.flatnonzero(batch.attempts < ATTEMPTS).tolist()):
-            drawn = np.unpackbits(batch.drawn_bits[row], bitorder="little").nonzero()[0]
+            drawn = unpack_drawn(batch.drawn_bits[row], batch.labels.shape[1])
             again = partial(refit, batch.replicates[row], int(batch.attempts[row]), drawn)
             claims.append(Claim(number_by_first_item(batch.labels[row, drawn]), again))
         claims = claims[:: 1 + len(claims) // (4 * _N_REFITS)]

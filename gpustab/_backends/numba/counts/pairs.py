@@ -10,21 +10,13 @@ from gpustab._backends.numba.counts import tally
 from gpustab._backends.numba.counts.bit_transpose import LANES, SIDE, transpose_squares
 from gpustab._backends.numba.counts.strips import Blocks, Strip, block_at, for_each_strip, in_blocks
 from gpustab._backends.numba.counts.tally import COLUMNS, PRESENT, TOGETHER
-from gpustab._backends.numba.counts.write_queue import (
-    LINE,
-    Outbox,
-    allocate_outbox,
-    post_row,
-    post_transposed,
-    send_rest,
-)
 from gpustab._backends.protocol import Planes
 from gpustab._jit.decorators import inline, kernel
 from gpustab._jit.scalars import ZERO, stop_requested
-from gpustab._jit.simd import aligned_zeros, load, mask_bits, store
+from gpustab._jit.simd import aligned_zeros, load, mask_bits, store, stream
 from gpustab._utils.threads import map_threads, spans, stop_flag
 
-_BAND = COLUMNS // LINE  # Rows that are mirrored together, while the next as many are counted.
+_BAND = 32  # Rows that are mirrored together: two cache lines of each column.
 _COUNTS_STRIDE = COLUMNS + 32  # Not a power of two, so that a column's lines do not collide.
 _COUNTS_PER_PAGE, _COUNTS_PER_CLAIM = 2**10, 2**22
 
@@ -35,7 +27,7 @@ class _Workspace(NamedTuple):
     layout: tally.Layout
     table: tally.Table
     selections: tally.Selections
-    counts: np.ndarray  # (2 * _BAND, _COUNTS_STRIDE): the latest rows
+    counts: np.ndarray  # (_BAND + 2, _COUNTS_STRIDE): the latest rows, then two of their columns
     stop: np.ndarray
 
 
@@ -44,12 +36,8 @@ def count(rows: Planes, cols: Planes, n_threads: int) -> tuple[np.ndarray, np.nd
     padded = rows.n_items, -(-cols.n_items // _BAND) * _BAND
     matrices = [aligned_zeros(padded, np.int32) for _ in (PRESENT, TOGETHER)]
     _claim_pages(matrices, n_threads)
-
-    def run(work: _Workspace, strip: Strip) -> None:
-        outboxes = tuple(allocate_outbox(2 * _BAND, matrix.view(np.uint32)) for matrix in matrices)
-        _count_strip(work, strip, outboxes)
-
-    _tally_strips(rows, cols, n_threads, run)
+    unsigned = tuple(matrix.view(np.uint32) for matrix in matrices)
+    _tally_strips(rows, cols, n_threads, partial(_count_strip, unsigned))
     return matrices[TOGETHER][:, : cols.n_items], matrices[PRESENT][:, : cols.n_items]
 
 
@@ -83,7 +71,7 @@ def _tally_strips(
             layout,
             tally.allocate_table(layout, len(row_words)),
             tally.allocate_selections(layout, n_rows),
-            aligned_zeros((2 * _BAND, _COUNTS_STRIDE), np.uint32),
+            aligned_zeros((_BAND + 2, _COUNTS_STRIDE), np.uint32),
             stop_flag(),
         )
 
@@ -106,27 +94,24 @@ def _begin_tile(work: _Workspace, strip: Strip, left: int) -> int:
 
 
 @kernel
-def _count_strip(work: _Workspace, strip: Strip, outboxes: tuple[Outbox, ...]) -> None:
-    top, height = strip.top, strip.height
+def _count_strip(matrices: tuple[np.ndarray, ...], work: _Workspace, strip: Strip) -> None:
+    band = work.counts
     for left in range(strip.left, strip.right, COLUMNS):
         if stop_requested(work.stop):
             return
-        width, mirror = _begin_tile(work, strip, left), _is_mirrored(strip, left)
-        for which, outbox in enumerate(outboxes):
-            for row in range((height + 2 * _BAND - 1) // _BAND * _BAND if mirror else height):
-                if row < height:
-                    counts = work.counts[row % (2 * _BAND)]
-                    tally.count_row(work.table, work.selections, which, row, counts, outbox)
-                    post_row(outbox, counts, width, top + row, left)
-                if mirror and row >= _BAND:
-                    # With each row, mirror one line's columns of the band before. What a last
-                    # band holds beyond the rows falls in the matrix's padding.
-                    band, col = row - row % _BAND - _BAND, row % _BAND * LINE
-                    for first in range(band, band + _BAND, LINE):
-                        square = work.counts[first % (2 * _BAND), col:]
-                        post_transposed(outbox, square, _COUNTS_STRIDE, left + col, top + first)
-                if row >= height - 1:
-                    send_rest(outbox, np.int64(0))
+        width = _begin_tile(work, strip, left)
+        for which, matrix in enumerate(matrices):
+            for first in range(0, strip.height, _BAND):
+                top = strip.top + first
+                for row in range(min(_BAND, strip.height - first)):
+                    tally.count_row(work.table, work.selections, which, first + row, band[row])
+                    for col in range(0, width, _BAND):
+                        stream(matrix, (top + row, left + col), load(band, (row, col), _BAND))
+                # What a last band holds beyond the rows falls in the matrix's padding.
+                for col in range(COLUMNS * _is_mirrored(strip, left)):
+                    for row in range(_BAND):
+                        band[_BAND + col % 2, row] = band[row, col]
+                    stream(matrix, (left + col, top), load(band, _BAND + col % 2, _BAND))
 
 
 @kernel
@@ -138,7 +123,7 @@ def _link_strip(needed: np.ndarray, links: np.ndarray, work: _Workspace, strip: 
         width = _begin_tile(work, strip, left)
         for row in range(strip.height):
             for which in range(2):
-                tally.count_row(work.table, work.selections, which, row, work.counts[which], None)
+                tally.count_row(work.table, work.selections, which, row, work.counts[which])
             for col in range(np.uint64(width)):
                 least[col] = needed[np.uint32(least[col])]
             for col in range(0, width, 64):

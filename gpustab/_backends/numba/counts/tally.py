@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpustab._backends.numba.counts.bit_transpose import LANES, SIDE, transpose_squares
-from gpustab._backends.numba.counts.write_queue import Outbox, send_few, send_rest
 from gpustab._backends.protocol import WORD_BITS, Planes
 from gpustab._jit.decorators import inline, subroutine
 from gpustab._jit.scalars import ONE, lowest_bit, popcount
@@ -172,7 +171,7 @@ def fill_table(words: np.ndarray, left: int, layout: Layout, table: Table) -> No
                     either = load(entries, offset, LANES)
                     store(entries, offset + (LANES << place), either & ones)
                     store(entries, offset, either ^ (either & ones))
-    _sum_entries(table, layout.drawn, len(layout.drawn), n_drawn, None)
+    _sum_entries(table, layout.drawn, len(layout.drawn), n_drawn)
 
 
 @inline
@@ -193,13 +192,11 @@ def _add_four(
 
 
 @inline
-def _sum_entries(
-    table: Table, chosen: np.ndarray, length: int, sums: np.ndarray, outbox: Outbox | None
-) -> None:
+def _sum_entries(table: Table, chosen: np.ndarray, length: int, sums: np.ndarray) -> None:
     """Add up the chosen entries, column by column. Their list is padded to a whole group."""
     entries, scratch, _, _ = table
     zero, carries = fill(entries, 0, LANES), np.int64(scratch[0])
-    n_places = n_sent = 0
+    n_places = 0
     while length >> n_places:
         n_places += 1
     # Each round yields four binary places, and leaves one carry a group for the next round.
@@ -209,8 +206,6 @@ def _sum_entries(
         for at in range(0, length * _GROUP, _GROUP):
             prefetch(chosen, at + _LIST_AHEAD)
             later = min(at + _ENTRIES_AHEAD, len(chosen) - _GROUP)
-            if outbox is not None:
-                n_sent = send_few(outbox, n_sent)
             ones, twos, four_a = _add_four(ones, twos, entries, chosen, at, later)
             ones, twos, four_b = _add_four(ones, twos, entries, chosen, at + 4, later + 4)
             eight_a, fours = carry_save(four_a, fours, four_b)
@@ -223,19 +218,12 @@ def _sum_entries(
         chosen = scratch
         for offset, vector in enumerate((ones, twos, fours, eights)):
             store(sums, (place + offset) * LANES, vector)
-    if outbox is not None:
-        send_rest(outbox, n_sent)
     transpose_squares(sums, np.int64(n_places))
 
 
 @inline
 def count_row(
-    table: Table,
-    selections: Selections,
-    which: int,
-    row: int,
-    counts: np.ndarray,
-    outbox: Outbox | None,
+    table: Table, selections: Selections, which: int, row: int, counts: np.ndarray
 ) -> None:
     """Set ``counts`` to one row of ``PRESENT`` or of ``TOGETHER``."""
     (entries, scratch, _, n_drawn), (offsets, spans, _) = table, selections
@@ -248,7 +236,7 @@ def count_row(
                 agree &= load(entries, offsets[digit, start + index], LANES)
             store(entries, scratch[index], agree)
         chosen = scratch
-    _sum_entries(table, chosen, length, counts, outbox)
+    _sum_entries(table, chosen, length, counts)
     if which == PRESENT:
         for col in range(0, COLUMNS, 32):
             store(counts, col, load(n_drawn, col, 32) - load(counts, col, 32))
