@@ -2,6 +2,8 @@
 
 Compiled code never allocates: Python passes it every array. That lets it run without Numba's
 reference counting, which would otherwise dominate small inner functions and slow compilation.
+
+Kernels call each other across files, so a change to any file of Numba code compiles all anew.
 """
 
 import hashlib

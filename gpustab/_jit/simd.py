@@ -1,4 +1,8 @@
-"""Loads, stores and lane-by-lane arithmetic on the vectors of `gpustab._jit.vector`."""
+"""Loads, stores and lane-by-lane arithmetic on the vectors of `gpustab._jit.vector`.
+
+An AVX-512 instruction needs a plain equivalent in tests/jit/avx512.py, so that it is tested on any
+processor.
+"""
 
 import math
 from typing import Any

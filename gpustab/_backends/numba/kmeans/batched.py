@@ -1,4 +1,7 @@
-"""k-means on many resamples of one data set. A resample is a weight on each distinct row."""
+"""k-means on many resamples of one data set. A resample is a weight on each distinct row.
+
+One source serves rows of int16, float32 and float64: Numba compiles it for the type that it gets.
+"""
 
 import threading
 from collections.abc import Sequence
