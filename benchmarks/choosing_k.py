@@ -1,23 +1,32 @@
 """How often each criterion finds the true k, and the other figures of docs/choosing-k.md.
 
-python -m benchmarks.choosing_k path | table1 | hits | gaussian3b | null | crabs DATA_FOLDER
+python -m benchmarks.choosing_k path | table1 | hits | gaussian3b | null | clouds | cost
+python -m benchmarks.choosing_k crabs | known | real DATA_FOLDER
 """
 
 import sys
 import time
 import warnings
 from functools import partial
+from itertools import product, repeat
 from pathlib import Path
+from timeit import timeit
+from unittest import mock
 
 import joblib
 import numpy as np
+import pandas as pd
+from sklearn.datasets import load_digits, make_blobs
 from sklearn.decomposition import PCA
+from sklearn.metrics import silhouette_score
+from sklearn.mixture import GaussianMixture
 from sklearn.preprocessing import scale
 
 import gpustab as gs
 from benchmarks.measure import print_row, read_labelled
 from gpustab import datasets
 from gpustab._selection.criteria import CRITERIA
+from gpustab._selection.study import Study
 
 N_DATA_SETS = 20
 TABLE_1_METHODS = [
@@ -44,6 +53,14 @@ SHAPES = {
     "Gaussian5, side 3": datasets.make_gaussian5,
     "Mouse": datasets.make_mouse,
 }
+CLOUDS = {
+    "Gaussian": lambda generator, size: generator.normal(size=size),
+    "Uniform": lambda generator, size: generator.random(size),
+    "Skewed": lambda generator, size: generator.lognormal(size=size),
+    "Heavy-tailed": lambda generator, size: generator.standard_t(3, size),
+    "Coin flips": lambda generator, size: generator.integers(2, size=size),
+    "Counts": lambda generator, size: generator.poisson(1, size),
+}
 
 
 def quiet_selection(X: np.ndarray, *arguments: object, **options: object) -> gs.Selection:
@@ -56,12 +73,12 @@ def for_each_seed(work, n_seeds: int = N_DATA_SETS) -> np.ndarray:
 
 
 def hit_rates(make, ks: range, names: list[str]) -> np.ndarray:
+    """The default rule's, and then those of ``names``."""
+
     def hits(seed: int) -> list[bool]:
         X, y = make(random_state=seed)
-        return [
-            k == y.max() + 1
-            for k in quiet_selection(X, ks, names, random_state=seed).choices.values()
-        ]
+        choice = quiet_selection(X, ks, ["auto", *names], random_state=seed)
+        return [k == y.max() + 1 for k in (choice.best_k, *map(choice.choices.get, names))]
 
     return np.round(100 * for_each_seed(hits).mean(axis=0)).astype(int)
 
@@ -70,12 +87,12 @@ def path() -> None:
     X, _ = datasets.make_gaussians_on_circle(random_state=0)
     quiet_selection(X, [2, 50])
     start = time.process_time()
-    quiet_selection(X, range(2, 51), random_state=0)
+    quiet_selection(X, range(2, 51), "normalized_instability", random_state=0)
     print(f"k = 2..50, 100 comparisons: {time.process_time() - start:.1f} s of CPU")
 
 
 def table1() -> None:
-    print_row("Scenario", *TABLE_1_METHODS, header=True)
+    print_row("Scenario", "auto", *TABLE_1_METHODS, header=True)
     for (k, spread, noise), printed in TABLE_1.items():
         make = partial(
             datasets.make_gaussians_on_circle,
@@ -84,9 +101,10 @@ def table1() -> None:
             spread=spread,
             n_noise_features=noise,
         )
-        rates = hit_rates(make, range(2, 51), TABLE_1_METHODS)
+        default, *rates = hit_rates(make, range(2, 51), TABLE_1_METHODS)
         print_row(
             f"k={k}, d={2 + noise}",
+            default,
             *(f"{ours} ({theirs})" for ours, theirs in zip(rates, printed, strict=True)),
         )
 
@@ -94,7 +112,7 @@ def table1() -> None:
 def hits() -> None:
     rates = [hit_rates(make, range(2, 9), list(CRITERIA)) for make in SHAPES.values()]
     print_row("Criterion", *SHAPES, "Mean", header=True)
-    for name, row in zip(CRITERIA, np.transpose(rates), strict=True):
+    for name, row in zip(["auto", *CRITERIA], np.transpose(rates), strict=True):
         print_row(f"`{name}`", *row, round(row.mean()))
 
 
@@ -114,24 +132,113 @@ def gaussian3b() -> None:
 
 
 def null() -> None:
-    makers = {
-        f"{'Uniform box' if uniform else 'One Gaussian'}, {n} x {d}": partial(
-            datasets.make_unclustered, n, n_features=d, uniform=uniform
-        )
-        for n, d in ((200, 2), (60, 600))
-        for uniform in (False, True)
-    }
-    print_row("Data", "Data sets", "Significant", header=True)
-    for name, make in (makers | {"Gaussian4": datasets.make_gaussian4}).items():
+    makers = {f"{kind}, 200 x {d}": partial(cloud, kind, 200, d) for kind in CLOUDS for d in (2, 5)}
+    makers["Gaussian4"] = lambda seed: datasets.make_gaussian4(random_state=seed)[0]
+    print_row("Data", f"Significant, of {N_DATA_SETS}", header=True)
+    for name, make in makers.items():
 
         def p_value(seed: int, make=make) -> float | None:
-            X, _ = make(random_state=seed)
-            return quiet_selection(
-                X, range(2, 7), n_replicates=2, null_test=True, random_state=seed
-            ).p_value
+            options = {"n_replicates": 2, "null_test": True, "random_state": seed}
+            return quiet_selection(make(seed), range(2, 7), "instability", **options).p_value
 
-        n_seeds = N_DATA_SETS if name.endswith("600") else 3 * N_DATA_SETS
-        print_row(name, n_seeds, np.sum(for_each_seed(p_value, n_seeds) <= 0.05))
+        print_row(name, np.sum(for_each_seed(p_value) <= 0.05))
+
+
+def cloud(kind: str, n_items: int, n_features: int, seed: int) -> np.ndarray:
+    """For odd seeds the first feature is three times as wide, which makes a cut more stable."""
+    X = CLOUDS[kind](np.random.default_rng([seed, n_items]), (n_items, n_features)).astype(float)
+    X[:, 0] *= 1 + 2 * (seed % 2)
+    return X
+
+
+def clouds() -> None:
+    """Larger clouds get fewer runs, candidates and replicates, or this would take days."""
+    sizes = {200: (4, 10, 200), 5_000: (2, 6, 40), 50_000: (2, 4, 12)}
+
+    def outcome(kind: str, n: int, d: int, seed: int) -> tuple[bool, bool]:
+        _, largest, m = sizes[n]
+        X = cloud(kind, n, d, seed)
+        choice = quiet_selection(X, range(2, largest + 1), n_replicates=m, random_state=seed)
+        return choice.best_k == 1, n > 200 and any(
+            map(could_hold, choice.ensembles.values(), repeat(X))
+        )
+
+    print_row("Cloud", *(f"{n:,} rows: k = 1 (could hold)" for n in sizes), header=True)
+    for kind in CLOUDS:
+        cells = []
+        for n, (n_seeds, *_) in sizes.items():
+            runs = product([kind], [n], (2, 5, 20), range(n_seeds))
+            outcomes = joblib.Parallel(-1)(joblib.delayed(outcome)(*run) for run in runs)
+            n_ones, n_holding = np.sum(outcomes, axis=0)
+            cells.append(f"{n_ones} of {len(outcomes)}" + f" ({n_holding})" * (n > 200))
+        print_row(kind, *cells)
+
+
+def could_hold(ensemble: gs.Ensemble, X: np.ndarray) -> bool:
+    """Whether a cluster passes every condition for "holds" but the size of its core."""
+    cuts = gs.separation(ensemble, X).query("verdict == 'continuous'")
+    if len({*cuts["a"], *cuts["b"]}) == ensemble.n_clusters:
+        return False
+    jaccard = gs.cluster_stability(ensemble, n_jobs=1).summary()["jaccard"]
+    return bool((jaccard.drop([*cuts["a"], *cuts["b"]]) > 0.75).any())
+
+
+def choices(X: np.ndarray, ks: range) -> dict[str, int]:
+    names = ["auto", "normalized_instability", "instability", "pac"]
+    choice = quiet_selection(X, ks, names, random_state=0)
+    silhouettes = {k: silhouette_score(X, own.reference) for k, own in choice.ensembles.items()}
+    shape = "full" if X.shape[1] <= 20 else "diag"  # Full covariances would outnumber the rows.
+    with warnings.catch_warnings(action="ignore"):
+        mixtures = {k: GaussianMixture(k, covariance_type=shape, random_state=0) for k in (1, *ks)}
+        bics = {k: mixture.fit(X).bic(X) for k, mixture in mixtures.items()}
+    peers = {
+        "silhouette": max(silhouettes, key=silhouettes.get),
+        "mixture BIC": min(bics, key=bics.get),
+    }
+    return {"auto": choice.best_k} | choice.choices | peers
+
+
+def choices_for(sets: dict[str, np.ndarray], ks: range) -> pd.DataFrame:
+    rows = joblib.Parallel(-1)(joblib.delayed(choices)(X, ks) for X in sets.values())
+    return pd.DataFrame(rows, list(sets))
+
+
+def known(folder: str) -> None:
+    """The folder holds known_k.npz, with arrays NAME/X and NAME/y."""
+    arrays = np.load(Path(folder, "known_k.npz"))
+    sets = {key[:-2]: arrays[key].astype(float) for key in arrays if key.endswith("/X")}
+    true = pd.Series({name: len(np.unique(arrays[f"{name}/y"])) for name in sets})
+    is_right = choices_for(sets, range(2, 21)).eq(true, axis=0)
+    print_row("Rule", f"Right k, of {sum(true > 1)}", f"k = 1, of {sum(true == 1)}", header=True)
+    for rule, own in is_right.items():
+        print_row(rule, own[true > 1].sum(), own[true == 1].sum())
+    print("The default misses:", *is_right.index[~is_right["auto"]])
+
+
+def real(folder: str) -> None:
+    names = "iris", "wine", "bcw", "golub", "sorlie", "yeast", "pbmc68k_reduced"
+    sets = {name: read_labelled(Path(folder), name) for name in names}
+    sets |= {
+        "wine": (scale(sets["wine"][0]), sets["wine"][1]),
+        "digits": load_digits(return_X_y=True),
+    }
+    table = choices_for({name: X for name, (X, _) in sets.items()}, range(2, 13))
+    print_row("Data", "Classes", *table, header=True)
+    for name, row in table.iterrows():
+        print_row(name, len(np.unique(sets[name][1])), *row)
+
+
+def cost() -> None:
+    X, _ = make_blobs(100_000, 16, centers=6, random_state=0)
+    quiet_selection(X[:5000], [2, 7], n_replicates=4)
+    run = partial(quiet_selection, X, None, n_jobs=-1, random_state=0)
+    rule = timeit(partial(run, "auto"), number=1)
+    with (
+        mock.patch("gpustab._selection.select.record_gaps"),
+        mock.patch.object(Study, "coordinates"),
+    ):
+        alone = timeit(partial(run, "normalized_instability"), number=1)
+    print(f"The default: {rule:.1f} s, {rule / alone:.2f} times normalised instability alone")
 
 
 def crabs(folder: str) -> None:
@@ -156,6 +263,7 @@ def crabs(folder: str) -> None:
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (path, table1, hits, gaussian3b, null, crabs)}
+    parts |= {part.__name__: part for part in (clouds, known, real, cost)}
     if len(sys.argv) < 2 or sys.argv[1] not in parts:
         sys.exit(__doc__)
     parts[sys.argv[1]](*sys.argv[2:])

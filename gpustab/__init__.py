@@ -15,8 +15,10 @@ if _TYPE_CHECKING:
     from gpustab._fitting.direct_sampling import DirectCounts, sample_pairs
     from gpustab._fitting.ensembles import fit_ensemble
     from gpustab._pairs.counts import cooccurrence, pair_counts
+    from gpustab._scores.separation import separation
     from gpustab._scores.stability import Stability, cluster_stability
-    from gpustab._selection.select import Selection, select_k
+    from gpustab._selection.select import select_k
+    from gpustab._selection.selection import Selection
     from gpustab._utils.errors import StabilityWarning, TooLargeError
     from gpustab._voting.votes import Votes, vote
 
@@ -46,6 +48,7 @@ __all__ = [
     "resamplers",
     "sample_pairs",
     "select_k",
+    "separation",
     "vote",
 ]
 
@@ -56,7 +59,7 @@ _HOMES = {
     "Cores": "_cores.cores",
     "DirectCounts": "_fitting.direct_sampling",
     "Ensemble": "_ensemble.ensemble",
-    "Selection": "_selection.select",
+    "Selection": "_selection.selection",
     "Stability": "_scores.stability",
     "StabilityWarning": "_utils.errors",
     "TooLargeError": "_utils.errors",
@@ -71,6 +74,7 @@ _HOMES = {
     "pair_counts": "_pairs.counts",
     "sample_pairs": "_fitting.direct_sampling",
     "select_k": "_selection.select",
+    "separation": "_scores.separation",
     "vote": "_voting.votes",
 }
 

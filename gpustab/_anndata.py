@@ -10,15 +10,19 @@ from gpustab._data.conversion import column_names, is_anndata, is_sparse, repres
 from gpustab._data.dataset import Dataset
 from gpustab._data.labels import triviality
 from gpustab._drawing.style import distinct_colours
-from gpustab._fitting.ensembles import fit_ensemble
+from gpustab._fitting.ensembles import fit_job
+from gpustab._fitting.options import options_of
 from gpustab._pairs.link_rule import check_rule
+from gpustab._scores.coordinates import coordinates_of_job
+from gpustab._scores.separation import record_gaps
+from gpustab._selection.chosen_k import plan_choosing_k
 
 _SHARED_OPTIONS = ("backend", "n_jobs", "progress", "client")
 
 
 def annotate(
     adata: Any,
-    n_clusters: int | None = None,
+    n_clusters: int | str | None = None,
     *,
     use_rep: str | None = None,
     reference: Any = None,
@@ -33,8 +37,8 @@ def annotate(
 
     It gains ``obs["gpustab_cluster"]``; ``obs["gpustab_core"]``, which is the cluster inside a core
     and missing outside; ``obs["gpustab_consensus"]``; their colours; and ``uns["gpustab"]`` with
-    ``params`` and the per-cluster ``summary``. A seed of over 64 bits is kept there as text, which
-    ``random_state`` accepts.
+    ``params`` and the per-cluster ``summary`` and verdicts. A seed of over 64 bits is kept there
+    as text, which ``random_state`` accepts.
 
     Parameters
     ----------
@@ -45,7 +49,9 @@ def annotate(
         As in `fit_ensemble`, or a column of ``obs``.
     key_added : str
         Takes the place of "gpustab" in those keys.
-    n_clusters, alpha, confidence, **options
+    n_clusters : int or "auto", optional
+        As in `CoreClustering`.
+    alpha, confidence, **options
         As in `fit_ensemble` and `find_cores`.
     """
     if not is_anndata(adata):
@@ -66,7 +72,9 @@ def annotate(
         name: options.pop(name) for name in ("max_nodes", "max_memory") if name in options
     }
     search |= {name: value for name, value in options.items() if name in _SHARED_OPTIONS}
-    ensemble = fit_ensemble(data, n_clusters, **options)
+    job, selection = plan_choosing_k(data, *options_of(n_clusters, **options))
+    ensemble = fit_job(job)
+    record_gaps(ensemble, coordinates_of_job(job))
     cores = find_cores(ensemble, *rule, **search)
     # Older versions of anndata cannot write the string type that pandas 3 would infer.
     names = pd.Index([str(name) for name in ensemble.cluster_names], dtype=object)
@@ -77,6 +85,7 @@ def annotate(
     adata.obs[f"{key_added}_consensus"] = cores.items()["consensus"].to_numpy()
     earlier = _entries(adata.uns.get(key_added))
     params = _entries(earlier.get("params")) | dict.fromkeys(("classifies", "reference_agreement"))
+    params["choice_of_k"] = selection and selection._headline()
     params |= ensemble.settings | {"trivial": triviality(cores.reference)}
     params |= {"use_rep": key, "alpha": alpha, "confidence": confidence}
     params["n_replicates"] = ensemble.n_replicates

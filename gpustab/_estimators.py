@@ -19,9 +19,12 @@ from gpustab._data.conversion import (
 )
 from gpustab._data.dataset import Dataset
 from gpustab._fitting.ensembles import fit_job
-from gpustab._fitting.job import Job, plan_job
+from gpustab._fitting.job import Job
 from gpustab._fitting.options import Execution, Resampling
 from gpustab._pairs.link_rule import check_rule
+from gpustab._scores.coordinates import coordinates_of_job
+from gpustab._scores.separation import record_gaps
+from gpustab._selection.chosen_k import plan_choosing_k
 from gpustab._utils.errors import portable
 from gpustab._voting.streaming import fit_and_vote
 
@@ -29,7 +32,7 @@ _DEFAULT_CLUSTERS = 3
 
 
 class _ResamplingEstimator(ClusterMixin, BaseEstimator):
-    n_clusters: int | None
+    n_clusters: int | str | None
     clusterer: Any
     labels_: np.ndarray
 
@@ -54,7 +57,8 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
         if n_clusters is None and data.reference is None and isinstance(self.clusterer, str | None):
             n_clusters = _DEFAULT_CLUSTERS
         options = self.resampler, self.n_replicates, self.random_state, label_undrawn
-        job = plan_job(data, Resampling(self.clusterer, n_clusters, *options), execution)
+        resampling = Resampling(self.clusterer, n_clusters, *options)
+        job, self.selection_ = plan_choosing_k(data, resampling, execution)
         self._fitted_rows = job.problem.X.copy() if job.method.takes == "features" else None
         self._space: Space | Exception
         try:
@@ -88,8 +92,9 @@ class CoreClustering(_ResamplingEstimator):
 
     Parameters
     ----------
-    n_clusters : int, optional
+    n_clusters : int or "auto", optional
         By default the clusterer's own. For one given by name, that of the reference, or else 3.
+        "auto" is the answer of `select_k`, which is 1 if there is no evidence of clusters.
     clusterer, resampler, n_replicates, backend, n_jobs, progress, checkpoint, run_name, client, random_state
         See `fit_ensemble`.
     alpha, confidence
@@ -102,6 +107,8 @@ class CoreClustering(_ResamplingEstimator):
     cores_ : Cores
     ensemble_ : Ensemble
         Pass it to `find_cores` to try another ``alpha`` without refitting.
+    selection_ : Selection or None
+        Why "auto" chose its k.
 
     Examples
     --------
@@ -114,7 +121,7 @@ class CoreClustering(_ResamplingEstimator):
 
     def __init__(
         self,
-        n_clusters: int | None = None,
+        n_clusters: int | str | None = None,
         *,
         clusterer: Any = None,
         resampler: Any = "auto",
@@ -148,13 +155,15 @@ class CoreClustering(_ResamplingEstimator):
         rule = check_rule(self.alpha, self.confidence)
         where = {name: getattr(self, name) for name in ("backend", "n_jobs", "progress", "client")}
         execution = Execution(**where, checkpoint=self.checkpoint, run_name=self.run_name)
-        self.ensemble_ = fit_job(self._plan(X, (y, groups, reference), execution))
+        job = self._plan(X, (y, groups, reference), execution)
+        self.ensemble_ = fit_job(job)
+        record_gaps(self.ensemble_, coordinates_of_job(job))
         self.cores_ = find_cores(self.ensemble_, *rule, **where)
         self.labels_ = self.cores_.labels
         return self
 
     def summary(self, y: Any = None) -> pd.DataFrame:
-        """A row per cluster. Given known classes ``y``, it includes both purities."""
+        """A row per cluster, with its verdict. Given known classes ``y``, it includes both purities."""
         check_is_fitted(self, "labels_")
         return self.cores_.summary(y)
 
@@ -177,8 +186,8 @@ class TrueCluster(_ResamplingEstimator):
 
     Parameters
     ----------
-    n_clusters : int, optional
-        By default the clusterer's own, which is 3 for one given by name.
+    n_clusters : int or "auto", optional
+        By default the clusterer's own, which is 3 for one given by name. "auto" asks `select_k`.
     clusterer, resampler, n_replicates, backend, n_jobs, progress, random_state
         See `fit_ensemble`.
     matching, tol
@@ -196,7 +205,7 @@ class TrueCluster(_ResamplingEstimator):
 
     def __init__(
         self,
-        n_clusters: int | None = None,
+        n_clusters: int | str | None = None,
         *,
         clusterer: Any = "kmeans",
         resampler: Any = "auto",

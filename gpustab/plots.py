@@ -22,7 +22,7 @@ from gpustab._drawing.projections import Plane, plane_of_features, sample_of_clu
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._pairs import counts
 from gpustab._selection.criteria import CRITERIA
-from gpustab._selection.select import Selection
+from gpustab._selection.selection import Selection
 from gpustab._utils.checks import check_choice
 from gpustab._voting.votes import Votes
 

@@ -12,6 +12,13 @@ _PROBABILITY = click.FloatRange(0, 1, min_open=True, max_open=True)
 _COUNT = click.IntRange(min=1)
 
 
+class _CountOrAuto(click.IntRange):
+    name = "number or 'auto'"
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        return value if value == "auto" else super().convert(value, param, ctx)
+
+
 def _flags(*flags: Callable[..., Any]) -> Callable[..., Any]:
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
         for flag in reversed(flags):
@@ -113,7 +120,7 @@ def cli() -> None:
 
 
 @cli.command()
-@click.option("-k", type=_COUNT, help="The number of clusters.")
+@click.option("-k", type=_CountOrAuto(min=1), metavar="N", help="The number of clusters, or auto.")
 @click.option(
     "--alpha",
     type=_PROBABILITY,
@@ -161,14 +168,15 @@ def cores(**flags: Any) -> None:
     "--criterion",
     metavar="A,B",
     multiple=True,
-    default=["normalized_instability"],
-    help="The first decides. Also: instability, either with _model_free, pair_jaccard, critical, "
-    "cic, weak_fraction, gap, jump, slope, pac, prediction_strength.",
+    default=["auto"],
+    help="The first decides. auto weighs stability and gaps. Also: normalized_instability, "
+    "instability, either with _model_free, pair_jaccard, critical, cic, "
+    "weak_fraction, gap, jump, slope, pac, prediction_strength.",
 )
 @click.option(
     "--null-test/--no-null-test",
     default=None,
-    help="Test for no clusters. By default, if it is cheap.",
+    help="The full test for no clusters. By default, only for a criterion that you name, if cheap.",
 )
 @click.option("--alpha", type=_PROBABILITY, default=0.1, help="For weak_fraction.")
 @click.option("--replicates", type=click.IntRange(min=2), default=200, help="Resamples for each k.")

@@ -14,10 +14,15 @@ from gpustab._cores.cores import Cores, find_cores
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._files.columns import FileData
 from gpustab._fitting.direct_sampling import DirectCounts, sample_pairs
-from gpustab._fitting.ensembles import fit_ensemble
+from gpustab._fitting.ensembles import fit_job
+from gpustab._fitting.options import options_of
 from gpustab._fitting.reference import check_is_kmeans
 from gpustab._pairs.link_rule import check_rule
+from gpustab._scores.coordinates import coordinates_of_job
 from gpustab._scores.headline import Basis
+from gpustab._scores.separation import record_gaps
+from gpustab._selection.chosen_k import plan_choosing_k
+from gpustab._selection.selection import Selection
 from gpustab._utils.errors import warn
 from gpustab.resamplers import Bootstrap
 
@@ -26,12 +31,13 @@ def run(flags: Flags) -> None:
     rule = check_rule(flags["alpha"], flags["confidence"])
     with connected(flags["scheduler"]) as client:
         source: Ensemble | DirectCounts
+        selection = None
         if saved_ensemble.is_saved_ensemble(flags["file"]):
             source, dataset, account = saved_ensemble.load_saved(flags)
             output.begin(flags, account, saves_ensemble=True)
         else:
             dataset, account = load(flags)
-            source = _fit(flags, dataset, account, client)
+            source, selection = _fit(flags, dataset, account, client)
         cores = find_cores(
             source,
             *rule,
@@ -42,7 +48,11 @@ def run(flags: Flags) -> None:
             client=client,
         )
 
-    summary = _summary(cores, dataset)
+    summary, lines = _summary(cores, dataset), _lines(cores, dataset)
+    if selection is not None:
+        summary["choice_of_k"] = selection._headline()
+        account.append(selection._headline())
+        lines = ["", selection._headline(), *lines]
 
     def files() -> dict[str, output.Content]:
         from gpustab._report.of_cores import report_of_cores
@@ -58,23 +68,24 @@ def run(flags: Flags) -> None:
             **saved_ensemble.ensemble_file(flags, ensemble, dataset, plane),
         }
 
-    output.finish(flags, summary, _lines(cores, dataset), files)
+    output.finish(flags, summary, lines, files)
 
 
 def _fit(
     flags: Flags, dataset: FileData, account: list[str], client: Any
-) -> Ensemble | DirectCounts:
+) -> tuple[Ensemble | DirectCounts, Selection | None]:
     k = fit_options.n_clusters(flags)
     data, options = dataset.dataset(), fit_options.fitting_options(flags)
+    if flags["k"] == "auto" and (flags["reference"] or flags["population"]):
+        raise click.UsageError("-k auto goes with neither --reference nor --population.")
     if data.reference is not None and "clusterer" not in saved_ensemble.given_flags():
         check_is_kmeans(data.reference, k, dataset.features)
     if "samples" in saved_ensemble.given_flags() and not flags["population"]:
         raise click.UsageError("--samples applies only to --population; try --replicates.")
     output.begin(flags, account, saves_ensemble=not flags["population"])
     if flags["population"]:
-        return _sample_directly(flags, dataset, k, options)
-    return fit_ensemble(
-        data,
+        return _sample_directly(flags, dataset, k, options), None
+    resampling, execution = options_of(
         k,
         n_replicates=flags["replicates"],
         label_undrawn=flags["out"] is not None,  # Saving needs them, and later costs a refit.
@@ -82,6 +93,10 @@ def _fit(
         client=client,
         **options,
     )
+    job, selection = plan_choosing_k(data, resampling, execution)
+    ensemble = fit_job(job)
+    record_gaps(ensemble, coordinates_of_job(job))
+    return ensemble, selection
 
 
 def _sample_directly(
@@ -126,6 +141,8 @@ def _summary(cores: Cores, dataset: FileData) -> dict[str, Any]:
         "weak_fraction": cores.weak_fraction,
         "noise_fraction": cores.noise_fraction,
         "trivial": Basis.of(cores.ensemble).trivial,
+        "verdicts": cores.verdicts,
+        "separation": None if cores.separation is None else cores.separation.to_dict("records"),
         "exact": cores.exact,
         "upper_bound": cores.upper_bound,
     }

@@ -85,7 +85,7 @@ def n_clusters(flags: Flags) -> int | None:
     if flags.get("reference"):
         return flags["k"]
     if flags["k"] is None and not flags["example"] and flags["clusterer"] in CLUSTERERS:
-        raise click.UsageError("Say how many clusters to form, for example -k 3.")
+        raise click.UsageError("Say how many clusters to form, for example -k 3, or -k auto.")
     return flags["k"] or EXAMPLE_CLUSTERS
 
 

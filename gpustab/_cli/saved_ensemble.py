@@ -124,7 +124,8 @@ def ensemble_file(
         return {} if is_there else {_FILE_NAME: save}
     plane = plane or plane_for(flags, dataset, ensemble)
     source = {
-        "flags": given_flags() | {"k": flags["k"] or ensemble.n_clusters},
+        "flags": given_flags()
+        | {"k": ensemble.n_clusters if flags["k"] in (None, "auto") else flags["k"]},
         "commands": invocation().commands,
         "account": invocation().account,
         "warnings": dataset.warnings,
@@ -137,7 +138,7 @@ def ensemble_file(
         "classes": None if dataset.classes is None else pd.factorize(dataset.classes)[0],
         "left_out": dataset.left_out,
     }
-    ensemble.source = {name: value for name, value in source.items() if value is not None}
+    ensemble.source |= {name: value for name, value in source.items() if value is not None}
     if dataset.ids is not None:
         ensemble.item_names = pd.Index(dataset.ids[dataset.kept], name=dataset.id_name)
     return {_FILE_NAME: save}

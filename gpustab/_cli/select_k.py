@@ -25,9 +25,11 @@ def run(flags: Flags) -> None:
         )
     dataset, account = load(flags)
     options = fit_options.fitting_options(flags)
-    null_test = _is_cheap(flags, dataset, ks) if flags["null_test"] is None else flags["null_test"]
-    output.begin(flags, account, "scores.csv", saves_ensemble=False)
     criteria = [name.strip() for names in flags["criterion"] for name in names.split(",")]
+    null_test = flags["null_test"]
+    if null_test is None and criteria[0] != "auto":
+        null_test = _is_cheap(flags, dataset, ks)
+    output.begin(flags, account, "scores.csv", saves_ensemble=False)
     with connected(flags["scheduler"]) as client:
         selection = select_k(
             dataset.dataset(),
@@ -42,17 +44,21 @@ def run(flags: Flags) -> None:
         )
     summary = output.data_summary(dataset) | {
         "best_k": selection.best_k,
+        "reason": selection.reason,
+        "coarser_k": selection.coarser_k,
+        "finer_k": selection.finer_k,
+        "evidence": None if selection.evidence is None else selection.evidence.to_dict(),
         "runner_up": selection.runner_up,
-        "null_test": null_test,
+        "null_test": bool(null_test),
         "p_value": selection.p_value,
         "left_out_k": selection.left_out,
         "choices": selection.choices,
         "scores": selection.scores.to_dict(),
         "standard_errors": selection.standard_errors.to_dict(),
     }
-    lines = ["", *output.table_lines(selection.scores), "", selection._headline()]
+    lines = ["", *output.table_lines(selection._table()), "", selection._headline()]
     lines += [f"{name} chooses {k}." for name, k in list(selection.choices.items())[1:]]
-    if not null_test:
+    if null_test is False:
         lines.append("The test for no clusters at all was not run; --null-test runs it.")
     scores = selection.scores.join(selection.standard_errors.add_suffix("_se"))
 
@@ -61,7 +67,7 @@ def run(flags: Flags) -> None:
     def files() -> dict[str, output.Content]:
         from gpustab._report.of_selection import report_of_selection
 
-        best = selection.best_k
+        best = selection._shown_k
         report = report_of_selection(selection, not flags["distances"], null_test)
         return {
             **report_file(report, flags, summary),

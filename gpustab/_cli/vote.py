@@ -15,7 +15,9 @@ from gpustab._files.columns import FileData
 from gpustab._fitting.ensembles import fit_job
 from gpustab._fitting.job import plan_job
 from gpustab._fitting.options import Execution, Resampling
+from gpustab._scores.coordinates import coordinates_of_job
 from gpustab._scores.purity import purity
+from gpustab._scores.separation import record_gaps
 from gpustab._voting.streaming import fit_and_vote
 from gpustab._voting.votes import Votes, check_voting, vote
 
@@ -94,6 +96,7 @@ def _fit(
         )
         if keeps_ensemble:
             ensemble = fit_job(job)
+            record_gaps(ensemble, coordinates_of_job(job))
             return vote(ensemble, **voting, random_state=job.seed), ensemble, ensemble.settings
         votes, settings = fit_and_vote(job, flags["matching"], flags["tol"])
         return votes, None, settings

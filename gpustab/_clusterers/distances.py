@@ -57,18 +57,22 @@ def check_kind(takes: Kind, X: np.ndarray, was_sparse: bool) -> None:
             )
 
 
-def _check_is_no_distances(X: np.ndarray) -> None:
-    if np.isin(X[:_MIN_ITEMS_TO_RECOGNISE], (0, 1)).all():  # More likely the edges of a graph.
-        return
+def is_distance_matrix(X: np.ndarray) -> bool:
     try:
         check_distance_matrix(X)
     except ValueError:
-        return
-    raise ValueError(
-        "X is a matrix of distances, but this clusterer would take its columns for features. Use "
-        'one with metric="precomputed", such as gpustab.clusterers.PAM(metric="precomputed"), or '
-        "--distances in the command. If they are meant as features, centre them first."
-    )
+        return False
+    return True
+
+
+def _check_is_no_distances(X: np.ndarray) -> None:
+    # Only 0s and 1s are more likely the edges of a graph.
+    if not np.isin(X[:_MIN_ITEMS_TO_RECOGNISE], (0, 1)).all() and is_distance_matrix(X):
+        raise ValueError(
+            "X is a matrix of distances, but this clusterer would take its columns for features. Use "
+            'one with metric="precomputed", such as gpustab.clusterers.PAM(metric="precomputed"), or '
+            "--distances in the command. If they are meant as features, centre them first."
+        )
 
 
 def check_metric(metric: Metric, X: np.ndarray) -> None:

@@ -19,12 +19,14 @@ from gpustab._data.labels import (
     members_of_clusters,
     own_names,
 )
-from gpustab._ensemble.ensemble import Ensemble
+from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._fitting.direct_sampling import DirectCounts
 from gpustab._fitting.options import Execution
 from gpustab._scores.headline import Basis, headline
 from gpustab._scores.purity import majority_counts, purity
+from gpustab._scores.separation import coordinates_of_items, gaps, recorded_separation
 from gpustab._scores.stability import Stability, cluster_stability
+from gpustab._scores.verdicts import PARTLY, TRIVIAL, UNKNOWN, UNSTABLE, Verdict, judge
 from gpustab._utils.checks import check_budget, check_count
 from gpustab._utils.errors import warn
 from gpustab._utils.memory import require_memory
@@ -53,6 +55,8 @@ class Cores:
     backend : str
         The backend that counted the pairs.
     ensemble : Ensemble or DirectCounts
+    separation : DataFrame or None
+        As `separation` gives it. None if the data were not at hand.
     """
 
     labels: np.ndarray
@@ -62,6 +66,7 @@ class Cores:
     confidence: float | None
     backend: str
     ensemble: Ensemble | DirectCounts
+    separation: pd.DataFrame | None
     _n_wanted: int  # If there were too few replicates, how many would do.
     _execution: Execution
 
@@ -108,6 +113,21 @@ class Cores:
         return cluster_stability(self.ensemble, backend=backend, n_jobs=self._execution.n_jobs)
 
     @property
+    def verdicts(self) -> list[str]:
+        """For each cluster "holds", or what is so instead."""
+        return [str(verdict) for verdict in self._verdicts]
+
+    @cached_property
+    def _verdicts(self) -> list[Verdict]:
+        if Basis.of(self.ensemble).trivial:
+            return len(self.exact) * [Verdict(TRIVIAL)]
+        sizes = self.cluster_sizes, self.core_sizes
+        own = judge(*sizes, self.ensemble.cluster_names, self.stability, self.separation)
+        if self._n_wanted and {PARTLY, UNSTABLE} & {one.kind for one in own}:
+            return len(own) * [Verdict(UNKNOWN)]
+        return own
+
+    @property
     def _has_names(self) -> bool:
         return own_names(self.ensemble.cluster_names) is not None
 
@@ -126,7 +146,7 @@ class Cores:
         return table
 
     def summary(self, y: Any = None) -> pd.DataFrame:
-        """A row per cluster, with its `stability`. Given known classes ``y``, both purities too."""
+        """A row per cluster: sizes, `stability`, verdict, and given known classes ``y``, purities."""
         table = self._sizes()
         if self.stability is not None:
             table = table.join(self.stability.summary())
@@ -136,7 +156,7 @@ class Cores:
             table["core_purity"] = (
                 majority_counts(self.labels, classes, len(table)) / self.core_sizes
             )
-        return table
+        return table.assign(verdict=pd.Series(self.verdicts, table.index, object))
 
     def items(self) -> pd.DataFrame:
         """A row per item, under the data's row names: cluster, "core", "weak" or "noise", consensus."""
@@ -202,6 +222,7 @@ def find_cores(
     alpha: float = 0.1,
     confidence: float | None = None,
     *,
+    X: Any = None,
     max_nodes: int = DEFAULT_MAX_NODES,
     max_memory: int = DEFAULT_MAX_MEMORY,
     backend: str = "auto",
@@ -219,6 +240,9 @@ def find_cores(
     confidence : float, optional
         Link only pairs for which a binomial test shows that, so that all links hold at once with
         this confidence. The guarantee is about the resampling distribution, not the population.
+    X : array-like, optional
+        The data, as in `separation`. Without them, no cluster can be said to hold, unless the
+        ensemble comes from `CoreClustering`, `select_k`, `annotate` or the command.
     max_nodes : int
         The search budget for each cluster. Past it, a core is valid but may not be a largest.
     max_memory : int
@@ -236,6 +260,7 @@ def find_cores(
     """
     links = links_of(ensemble, alpha, confidence, Execution(backend, n_jobs, client=client))
     budget = Budget(check_budget("max_nodes", max_nodes), check_budget("max_memory", max_memory))
+    separation = _separation(ensemble, X)
     n_wanted = links.warn_if_too_few()
     clusters = members_of_clusters(ensemble.reference)
     labels = np.full(len(ensemble.reference), NOISE)
@@ -260,6 +285,15 @@ def find_cores(
         confidence=links.rule.confidence,
         backend=links.backend,
         ensemble=ensemble,
+        separation=separation,
         _n_wanted=n_wanted,
         _execution=Execution(backend, n_jobs),
     )
+
+
+def _separation(ensemble: Ensemble | DirectCounts, X: Any) -> pd.DataFrame | None:
+    if X is None:
+        return recorded_separation(ensemble) if isinstance(ensemble, Ensemble) else None
+    ensemble = check_ensemble(ensemble)
+    found = gaps(ensemble, coordinates_of_items(ensemble, X))
+    return None if found is None else found.table()

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpustab._data.labels import members_of_clusters
+from gpustab._scores.coordinates import classical_scaling
 
 _FITTED_VALUES = 2**24
-_LANDMARKS = 500
 # Up to here, the exact directions take less time than importing scikit-learn.
 _MAX_COVARIANCE_FEATURES = 512
 # Of the first variance. A second one below this may be lost in the rounding of the covariance.
@@ -66,13 +66,7 @@ def _principal_directions(centred: np.ndarray) -> np.ndarray:
 
 
 def plane_of_distances(D: np.ndarray) -> Plane:
-    """Classical scaling of some landmarks, with every item placed by its distances to them."""
-    landmarks = slice(None, None, 1 + len(D) // _LANDMARKS)
-    unit = D[:, landmarks].max() or 1  # So that squares neither overflow nor vanish.
-    squared = (D[:, landmarks] / unit) ** 2
-    squared = squared - squared[landmarks].mean(axis=0)
-    products = -(squared - squared.mean(axis=1, keepdims=True)) / 2
-    values, vectors = np.linalg.eigh(products[landmarks])
-    top = [-1, -min(2, len(values))]
-    scales = np.sqrt(np.maximum(values[top], 1e-12 * abs(values).max() or 1))
-    return Plane(products @ vectors[:, top] / scales * unit, ["Coordinate 1", "Coordinate 2"])
+    points = classical_scaling(D, 2)
+    return Plane(
+        np.pad(points, [(0, 0), (0, 2 - points.shape[1])]), ["Coordinate 1", "Coordinate 2"]
+    )

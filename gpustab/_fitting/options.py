@@ -58,3 +58,18 @@ class Execution:
     def __reduce__(self) -> tuple[Any, ...]:
         """The client and the checkpoint stay with the process that made the call."""
         return Execution, (self.backend, self.n_jobs)
+
+
+def options_of(
+    n_clusters: Any,
+    *,
+    clusterer: Any = None,
+    resampler: Any = "auto",
+    n_replicates: int = 1000,
+    random_state: Any = None,
+    label_undrawn: bool = False,
+    **execution: Any,
+) -> tuple[Resampling, Execution]:
+    """From keywords of `fit_ensemble`."""
+    own = clusterer, n_clusters, resampler, n_replicates, random_state, label_undrawn
+    return Resampling(*own), Execution(**execution)

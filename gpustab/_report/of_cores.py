@@ -9,20 +9,40 @@ from gpustab import plots
 from gpustab._cores.cores import Cores
 from gpustab._drawing.projections import Plane
 from gpustab._report.page import Advice, Figure, Report
-from gpustab._report.wording import clusters, percent
+from gpustab._report.wording import clusters, percent, shortened
 from gpustab._scores.headline import Basis
-from gpustab._scores.stability import RECOVERED
+from gpustab._scores.separation import count_clouds
+from gpustab._scores.verdicts import (
+    CUT,
+    FIRM,
+    HOLDS,
+    MERGES,
+    PARTLY,
+    PARTLY_FIRM,
+    TOO_SMALL,
+    UNCHECKED,
+    UNKNOWN,
+    UNSTABLE,
+)
 
-_HOLDS, _HOLDS_IN_PART = 0.75, 0.4
-_SMALLEST_JUDGED = 3
-
+_KEPT = f"at least {FIRM:.0%} of the items keep together"
 # Each verdict, as said of one cluster and of several, with its reason.
-_VERDICTS = {
-    "holds": ("hold", "at least three quarters of the items keep together"),
-    "merges": ("merge", "the items keep together, but often share a cluster with others"),
-    "holds in part": ("hold in part", "there is a firm core, with many weak items around it"),
-    "does not hold": ("do not hold", f"under {_HOLDS_IN_PART:.0%} of the items keep together"),
-    "is too small to judge": ("are too small to judge", "one or two items, perhaps outliers"),
+_SENTENCES = {
+    HOLDS: ("holds", "hold", f"{_KEPT}, and no neighbour is continuous with them"),
+    UNCHECKED: ("is stable", "are stable", _KEPT),
+    CUT: (
+        f"is {CUT}",
+        "are stable cuts through one cloud",
+        "the border comes back each time, but the items do not thin out along it",
+    ),
+    MERGES: ("merges", "merge", "the items keep together, but often share a cluster with others"),
+    PARTLY: (f"is {PARTLY}", f"are {PARTLY}", "there is a firm core, with weak items around it"),
+    UNSTABLE: (
+        "is unstable",
+        "are unstable",
+        f"under {PARTLY_FIRM:.0%} of the items keep together",
+    ),
+    TOO_SMALL: (f"is {TOO_SMALL}", f"are {TOO_SMALL}", "one or two items, perhaps outliers"),
 }
 _GLOSSARY = {
     "Core": "The size of the largest set in which every pair stays together.",
@@ -39,42 +59,57 @@ def report_of_cores(
     cores: Cores, plane: Plane | None, classes: np.ndarray | None, can_choose_k: bool
 ) -> Report:
     summary = cores.summary(classes)
-    verdicts = np.array([_verdict(row) for _, row in summary.iterrows()], str)
-    n_holding, k = np.count_nonzero(verdicts == "holds"), len(summary)
-    headline = (
-        f"{n_holding or 'None'} of {k} clusters {'holds' if n_holding < 2 else 'hold'} firmly"
-    )
-    if n_holding == k:
-        headline = {1: "The one cluster holds", 2: "Both clusters hold"}.get(
-            k, f"All {k} clusters hold"
-        )
+    verdicts = np.array([verdict.kind for verdict in cores._verdicts], str)
+    headline, k = _headline(cores, verdicts), len(summary)
     findings = _findings(cores, verdicts, classes)
     advice = (_other_clusterings(cores, verdicts) if can_choose_k else []) + _next_steps(cores)
-    if cores._n_wanted and n_holding < k:
-        headline, verdicts = "There were too few resamples to judge", np.full(k, "unknown")
+    if UNKNOWN in verdicts:
+        headline = "There were too few resamples to judge"
         findings = ["With so few, even items that always agree may be left out of a core."]
         flag = "--samples" if cores.stability is None else "--replicates"
         advice = [Advice("Run again on the data with", f"{flag} {cores._n_wanted}")]
     if (basis := Basis.of(cores.ensemble)).trivial:
-        headline, verdicts = basis.before[0].removesuffix("."), np.full(k, "trivial")
+        headline = basis.before[0].removesuffix(".")
         findings = ["Such a clustering says nothing about the data, however stable it is."]
     return Report(
         headline,
         findings + basis.after,
         advice,
         _figures(cores, plane) if k else [],
-        _table(cores, summary, verdicts),
+        _table(cores, summary),
         _GLOSSARY,
     )
 
 
-def _verdict(cluster: pd.Series) -> str:
-    share = cluster["core_size"] / cluster["size"]
-    if cluster["size"] < _SMALLEST_JUDGED:
-        return "is too small to judge"
-    if share >= _HOLDS:
-        return "merges" if cluster.get("jaccard", 1) <= RECOVERED else "holds"
-    return "holds in part" if share >= _HOLDS_IN_PART else "does not hold"
+def _headline(cores: Cores, verdicts: np.ndarray) -> str:
+    k = len(verdicts)
+    if cores.separation is not None and k > 1 and count_clouds(cores.separation, k) == 1:
+        return f"The {k} clusters are cuts through one cloud"
+    if cores.separation is None:
+        n_firm, one, several = np.sum(verdicts == UNCHECKED), "is stable", "are stable"
+    else:
+        n_firm, one, several = np.sum(verdicts == HOLDS), "holds", "hold"
+    if n_firm == k:
+        whole = {1: f"The one cluster {one}", 2: f"Both clusters {several}"}
+        return whole.get(k, f"All {k} clusters {several}")
+    return f"{n_firm or 'None'} of {k} clusters {one if n_firm < 2 else several}"
+
+
+def _gaps(cores: Cores) -> list[str]:
+    if cores.separation is None:
+        return ["Separation was not checked, so these may be cuts through one cloud."]
+    names, findings = cores.ensemble.cluster_names, []
+    for verdict, opening in (
+        ("continuous", "No gap lies between"),
+        (
+            "undecided",
+            "Too few items, or shapes that are not convex, leave open whether a gap lies between",
+        ),
+    ):
+        pairs = cores.separation[cores.separation["verdict"] == verdict]
+        if texts := [f"{names[a]} and {names[b]}" for a, b in pairs[["a", "b"]].to_numpy()]:
+            findings.append(f"{opening} clusters {shortened(texts, '; ')}.")
+    return findings
 
 
 def _is_lopsided(cores: Cores) -> bool:
@@ -83,9 +118,10 @@ def _is_lopsided(cores: Cores) -> bool:
 
 def _findings(cores: Cores, verdicts: np.ndarray, classes: np.ndarray | None) -> list[str]:
     findings = []
-    for verdict, (plural, reason) in _VERDICTS.items():
+    for verdict, (one, several, reason) in _SENTENCES.items():
         if names := cores.ensemble.cluster_names[verdicts == verdict].tolist():
-            findings.append(f"{clusters(names)} {plural if names[1:] else verdict}: {reason}.")
+            findings.append(f"{clusters(names)} {several if names[1:] else one}: {reason}.")
+    findings += _gaps(cores)
     n_inside, n_items = cores.core_sizes.sum(), len(cores.labels)
     if _is_lopsided(cores):
         largest = cores.ensemble.cluster_names[cores.cluster_sizes.argmax()]
@@ -114,11 +150,11 @@ def _findings(cores: Cores, verdicts: np.ndarray, classes: np.ndarray | None) ->
 
 def _other_clusterings(cores: Cores, verdicts: np.ndarray) -> list[Advice]:
     k, advice = len(verdicts), []
-    if "is too small to judge" in verdicts or _is_lopsided(cores):
+    if TOO_SMALL in verdicts or _is_lopsided(cores):
         text = "Outliers may be using up clusters. A trimming method sets them aside:"
         advice.append(Advice(text, "--clusterer tkmeans"))
     flags = f"gpustab select-k FILE -k 2-{max(k + 3, 6)}"
-    if set(verdicts) <= {"holds"}:
+    if set(verdicts) <= {HOLDS, UNCHECKED}:
         advice.append(
             Advice(
                 "Another number of clusters may hold as well. Compare them, with the same data flags:",
@@ -154,7 +190,7 @@ def _figures(cores: Cores, plane: Plane | None) -> list[Figure]:
     figures = [
         Figure(
             "Which items stay together",
-            "A dark square is a cluster that holds. Pale edges are weak items, and colour outside "
+            "A dark square is a stable cluster. Pale edges are weak items, and colour outside "
             "the squares shows clusters that mix.",
             partial(plots.cooccurrence, cores),
             5,
@@ -181,10 +217,10 @@ def _figures(cores: Cores, plane: Plane | None) -> list[Figure]:
     return figures
 
 
-def _table(cores: Cores, summary: pd.DataFrame, verdicts: np.ndarray) -> pd.DataFrame:
+def _table(cores: Cores, summary: pd.DataFrame) -> pd.DataFrame:
     columns = {
         "Cluster": [str(name) for name in cores.ensemble.cluster_names],
-        "Verdict": [verdict.removeprefix("is ") for verdict in verdicts],
+        "Verdict": cores.verdicts,
         "Items": summary["size"],
         "Core": summary["core_size"],
         "Largest possible core": None if cores.exact.all() else summary["upper_bound"],

@@ -15,6 +15,11 @@ def clusters(names: Sequence[object]) -> str:
     return f"Clusters {', '.join(texts[:-1])} and {texts[-1]}"
 
 
+def shortened(texts: Sequence[str], separator: str) -> str:
+    more = [f"and {len(texts) - _MAX_LISTED} more"] * (len(texts) > _MAX_LISTED)
+    return separator.join([*texts[:_MAX_LISTED], *more])
+
+
 def percent(share: float) -> str:
     """Never 0% or 100% unless it is exactly so."""
     if 0 < share < 0.001 or 0.999 < share < 1:

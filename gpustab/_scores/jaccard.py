@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,14 +19,22 @@ _LABELS_PER_TASK = 2**22
 _ITEMS_PER_TASK = 2**14  # Their sums stay in cache.
 
 
+class Crossed(NamedTuple):
+    jaccard: np.ndarray
+    sums: np.ndarray
+    """If they are pooled, each item's together and present within its cluster."""
+    homes: np.ndarray
+    """In each replicate, the label that most of a cluster's drawn items have, or -1."""
+
+
 def jaccard_and_sums(
     table: LabelTable, reference: np.ndarray, pool: bool, n_threads: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Every Jaccard index, and if ``pool``, each item's together and present within its cluster."""
+) -> Crossed:
     n_replicates, n_items = table.labels.shape
     shape = int(reference.max()) + 2, 2**table.n_label_planes + 1
     jaccard, sums = np.empty((n_replicates, shape[0] - 1)), np.zeros((n_items, 2), np.int64)
     batches = slices(n_replicates, max(1, _CELLS_PER_BATCH // math.prod(shape)))
+    homes = np.empty(jaccard.shape, np.int32)
     tables = np.empty((batches[0].stop, *shape), np.int64)
     for batch in batches:
         labels = reference, table.labels[batch], table.drawn_bits[batch]
@@ -34,11 +43,12 @@ def jaccard_and_sums(
         count = partial(_count_tables, *labels, counts)
         _share_out(count, len(counts), max(1, _LABELS_PER_TASK // n_items), n_threads)
         jaccard[batch] = _best_jaccard(counts)
+        homes[batch] = counts.argmax(axis=2)[:, 1:] - 1
         if pool:  # By items this time, so that no thread needs sums of its own.
             add = partial(_add_cells, *labels, _others(counts), sums)
             _share_out(add, n_items, _ITEMS_PER_TASK, n_threads)
             del add  # Or two batches' tables would be held at once.
-    return jaccard, sums.T.astype(float)
+    return Crossed(jaccard, sums.T.astype(float), homes)
 
 
 def _share_out(work: Callable[[int, int], None], total: int, size: int, n_threads: int) -> None:

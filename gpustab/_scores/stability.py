@@ -36,6 +36,7 @@ class Stability:
     jaccard: np.ndarray
     consensus: np.ndarray
     item_consensus: np.ndarray
+    _homes: np.ndarray
     _basis: Basis
 
     def summary(self) -> pd.DataFrame:
@@ -48,6 +49,13 @@ class Stability:
                 "consensus": self.consensus,
             }
         ).rename_axis("cluster")
+
+    def _merge_shares(self, cluster: int) -> np.ndarray:
+        """In what share of the replicates most of it, and most of each other, are in one cluster."""
+        own = self._homes[:, [cluster]]
+        shares = ((self._homes == own) & (own >= 0)).mean(axis=0)
+        shares[cluster] = 0
+        return shares
 
     def _headline(self) -> str:
         return headline(f"Stability over {len(self.jaccard):,} replicates", self._basis)
@@ -72,7 +80,9 @@ def cluster_stability(
         count_threads(n_jobs),
     )
     is_large = [len(members) > MAX_ITEMS_FOR_PAIRWISE for members in clusters]
-    jaccard, sums = jaccard_and_sums(ensemble.table, ensemble.reference, any(is_large), n_threads)
+    jaccard, sums, homes = jaccard_and_sums(
+        ensemble.table, ensemble.reference, any(is_large), n_threads
+    )
     small = [members for members, pooled in zip(clusters, is_large, strict=True) if not pooled]
     for members, own in zip(
         small, consensus_sums(ensemble, small, backend, n_threads), strict=True
@@ -83,6 +93,7 @@ def cluster_stability(
         jaccard=jaccard,
         consensus=_ratio(*by_cluster),
         item_consensus=_ratio(*sums),
+        _homes=homes,
         _basis=Basis.of(ensemble),
     )
 

@@ -26,7 +26,7 @@ def check_candidates(k_values: Iterable[int]) -> list[int]:
     if not ks or ks[0] == 1:
         raise ValueError(
             "k_values must hold candidates of 2 or more. One cluster is always stable; "
-            "to test for it, pass null_test=True."
+            "the default rule answers 1 by itself, as does null_test=True."
         )
     return ks
 
@@ -59,9 +59,14 @@ def those_that_work(
     return [k for k in ks if k not in errors], errors
 
 
-def check_criteria(criterion: str | Sequence[str]) -> list[str]:
+def check_criteria(criterion: str | Sequence[str]) -> tuple[list[str], bool]:
+    """The criteria to score, and whether the default rule decides."""
     names = list(criterion) if isinstance(criterion, list | tuple) and criterion else [criterion]
-    return list(dict.fromkeys(check_choice("criterion", name, CRITERIA) for name in names))
+    names = [check_choice("criterion", name, ["auto", *CRITERIA]) for name in names]
+    if "auto" in names[1:]:
+        raise ValueError('"auto" is a rule that decides, so it must be the first criterion.')
+    scored = ("normalized_instability" if name == "auto" else name for name in names)
+    return list(dict.fromkeys(scored)), names[0] == "auto"
 
 
 def check_feasible(job: Job, k: int, names: list[str], null_test: bool) -> None:

@@ -1,10 +1,8 @@
 """Is there any structure? Stability alone cannot say, so compare it with data that have none.
 
 For each k there are two measures: normalised instability, and the share of variance left within
-clusters. The statistic is the lowest of them all, each standardised across the data and the
-references, which corrects for having tried several. A Gaussian alone would call a uniform square
-clustered, so both a Gaussian and a uniform reference must be rejected. Four clusters are nearly as
-stable in a uniform square as in four Gaussians, which is why instability alone lacks power.
+clusters. Four clusters are nearly as stable in a uniform square as in four Gaussians, which is why
+instability alone lacks power.
 """
 
 import zlib
@@ -12,11 +10,18 @@ from functools import partial
 
 import numpy as np
 
+from gpustab._data.labels import Reference
+from gpustab._ensemble.ensemble import Ensemble
+from gpustab._ensemble.storage import Stored
 from gpustab._fitting.job import Job
 from gpustab._fitting.runner import ATTEMPTS, Runner
 from gpustab._scores.agreement import compare, successive_pairs
+from gpustab._scores.coordinates import Coordinates
+from gpustab._scores.separation import gaps
+from gpustab._selection.evidence import Evidence
 from gpustab._selection.geometric import log_sum_of_squares
 from gpustab._selection.study import Study, on_other_data, stream
+from gpustab._selection.unclustered import KINDS, SHUFFLED, Shape, count_as_extreme
 from gpustab._utils.errors import warn
 from gpustab._utils.progress import progress_bar
 
@@ -37,9 +42,7 @@ def null_p_value(study: Study) -> float | None:
     X = study.features()
     if not np.ptp(X, axis=0).any():
         return 1.0
-    centre = X.mean(axis=0)
-    axes = np.linalg.svd(X - centre, full_matrices=False)[2]
-    data = centre, axes, (X - centre) @ axes.T
+    shape = Shape.of(X)
     name = f"null-{zlib.crc32(repr(list(study.ks)).encode()):x}"
     # A task also holds all its replicates' counts and labels, in int32.
     n_bytes = jobs[-1].thread_bytes(on_other_data=True) + 8 * N_REPLICATES * len(X)
@@ -48,23 +51,25 @@ def null_p_value(study: Study) -> float | None:
         warn("The null test has no result, because its fits of the data failed at every k.")
         return None
     p_values, n_failed = [], 0
-    with progress_bar(2 * _STAGES[-1].stop, "Testing for structure", study.progress) as advance:
-        for uniform in (False, True):
+    n_sets = len(KINDS) * _STAGES[-1].stop
+    with progress_bar(n_sets, "Testing for structure", study.progress) as advance:
+        for kind in KINDS:
+            if kind == SHUFFLED and _shows_gaps(study, name, n_bytes):
+                p_values.append(0.0)
+                continue
             paths = [observed]
             for stage in _STAGES:
-                fit = partial(_reference_path, jobs, data, uniform, stage.start)
-                paths.extend(
-                    study.map(f"{name}-{uniform:d}-{stage.start}", fit, len(stage), n_bytes)
-                )
+                fit = partial(_reference_path, jobs, shape, kind, stage.start)
+                paths.extend(study.map(f"{name}-{kind}-{stage.start}", fit, len(stage), n_bytes))
                 advance(len(stage))
                 usable = _without_failures(np.array(paths))
-                if (n_as_extreme := _count_as_extreme(usable)) >= 2:
+                if (n_as_extreme := count_as_extreme(usable)) >= 2:
                     break
             n_failed += len(paths) - len(usable)
             if n_as_extreme >= 2 or 1 / len(usable) <= LEVEL:
                 p_values.append((1 + n_as_extreme) / len(usable))
-    # One kind of reference is enough to deny significance, but it takes both to grant it.
-    if len(p_values) < 2 and max(p_values, default=0) <= LEVEL:
+    # One kind of reference is enough to deny significance, but it takes all to grant it.
+    if len(p_values) < len(KINDS) and max(p_values, default=0) <= LEVEL:
         _warn_of_failures(f"has no result without {n_failed}")
         return None
     if n_failed:
@@ -87,28 +92,30 @@ def _warn_of_failures(outcome: str) -> None:
     )
 
 
-def _count_as_extreme(paths: np.ndarray) -> int:
-    """How many of the later paths are at least as unusually low, somewhere, as the first."""
-    logs = paths.reshape(len(paths), -1)
-    lowest = ((logs - logs.mean(axis=0)) / np.maximum(logs.std(axis=0), 1e-9)).min(axis=1)
-    return int(np.count_nonzero(lowest[1:] <= lowest[0]))
+def _shows_gaps(study: Study, name: str, n_bytes: int) -> bool:
+    jobs = [study.plan(k) for k in study.ks]
+    work = partial(_has_gaps, jobs, study.coordinates)
+    return bool(study.map(f"{name}-gaps", work, len(jobs), n_bytes).any())
+
+
+def _has_gaps(jobs: list[Job], points: Coordinates | None, index: int) -> float:
+    runner = Runner(jobs[index])
+    batch = runner.run(range(N_REPLICATES))
+    if not len(kept := np.flatnonzero(batch.attempts < ATTEMPTS)):
+        return 0.0
+    reference = Reference.numbered(runner.reference())
+    arrays = batch.labels[kept], batch.drawn_bits[kept], reference.labels, kept
+    ensemble = Ensemble(Stored(*arrays, reference.cluster_names, None, {}, {}))
+    evidence = Evidence.of(ensemble, gaps(ensemble, points), 1)
+    return float(evidence.shows_clusters or evidence.hints_at_clusters)
 
 
 def _reference_path(
-    jobs: list[Job],
-    data: tuple[np.ndarray, np.ndarray, np.ndarray],
-    uniform: bool,
-    first: int,
-    offset: int,
+    jobs: list[Job], shape: Shape, kind: int, first: int, offset: int
 ) -> list[list[float]]:
-    """The measures at each k, for rows with the data's extent along each principal axis."""
-    centre, axes, scores = data
-    generator = stream(jobs[0], "null", int(uniform), first + offset)
-    if uniform:
-        rows = generator.uniform(scores.min(axis=0), scores.max(axis=0), scores.shape) @ axes
-    else:
-        rows = generator.normal(0, scores.std(axis=0), scores.shape) @ axes
-    rows += centre
+    """The measures at each k, for one unclustered data set."""
+    generator = stream(jobs[0], "null", kind, first + offset)
+    rows = shape.draw(kind, generator)
     return [_measures(on_other_data(job, rows, generator)) for job in jobs]
 
 

@@ -1,21 +1,21 @@
-"""``select_k`` and its result."""
+"""``select_k``: fits each candidate number of clusters, scores it, and chooses."""
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from gpustab._cores.cores import Cores, find_cores
 from gpustab._data.dataset import Dataset
-from gpustab._ensemble.ensemble import Ensemble
 from gpustab._fitting.checkpoints.folder import open_checkpoint
 from gpustab._fitting.ensembles import describe_job
 from gpustab._fitting.job import plan_job
 from gpustab._fitting.options import Execution, Resampling
 from gpustab._pairs.link_rule import check_rule
+from gpustab._scores.separation import record_gaps
 from gpustab._selection.criteria import CRITERIA
+from gpustab._selection.evidence import LIKE_NOISE, Answer, Evidence, choose, evidence_table
 from gpustab._selection.feasibility import (
     DEFAULT_CANDIDATES,
     candidates_that_suit,
@@ -27,105 +27,28 @@ from gpustab._selection.feasibility import (
     those_that_work,
 )
 from gpustab._selection.null_test import LEVEL, null_p_value
+from gpustab._selection.selection import Selection
 from gpustab._selection.study import Score, Study
+from gpustab._selection.unclustered import beats_unclustered
 from gpustab._utils.checks import check_count
 from gpustab._utils.errors import is_failed_fit, warn
 from gpustab._utils.progress import progress_bar
 
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Selection:
-    """What `select_k` returns.
-
-    Attributes
-    ----------
-    best_k : int
-        The first criterion's choice; 1 if the null test finds no evidence of clusters.
-    scores, standard_errors : DataFrame
-        Indexed by k, with a column per criterion. An error is NaN where a score is not a mean.
-    replicate_scores : dict of DataFrame
-        For each criterion that is a mean, its terms: a row per k, padded with NaN if some were left out.
-    choices, runners_up : dict
-        Each criterion's k, and its best-scoring other candidate. Ties go to the larger k.
-    p_value : float or None
-        From the null test, if it ran and enough of its fits succeeded.
-    ensembles : dict of Ensemble
-        By k. Empty if no criterion needed resamples.
-    left_out : dict
-        For each candidate that could not be fitted, why.
-    settings : dict
-    """
-
-    best_k: int
-    scores: pd.DataFrame
-    standard_errors: pd.DataFrame
-    replicate_scores: dict[str, pd.DataFrame]
-    choices: dict[str, int | None]
-    runners_up: dict[str, int | None]
-    p_value: float | None
-    ensembles: dict[int, Ensemble]
-    left_out: dict[int, str]
-    settings: dict[str, Any]
-
-    @property
-    def runner_up(self) -> int | None:
-        return self.runners_up[self.scores.columns[0]]
-
-    def cores(
-        self, k: int | None = None, *, alpha: float = 0.1, confidence: float | None = None
-    ) -> Cores:
-        """The cores for ``best_k`` or another candidate, with no refit.
-
-        ``alpha`` is independent of the one that `select_k` had for "weak_fraction".
-        """
-        if (k := self.best_k if k is None else k) not in self.ensembles:
-            raise ValueError(
-                f"No resamples were clustered for k={k}, only for {list(self.ensembles)}. "
-                "Name one of those, or call fit_ensemble."
-            )
-        return find_cores(self.ensembles[k], alpha, confidence)
-
-    @property
-    def _is_significant(self) -> bool:
-        return self.p_value is not None and self.p_value <= LEVEL
-
-    @property
-    def _may_want_smaller_k(self) -> bool:
-        """Whether a criterion rejects every candidate, but smaller ones were not tried."""
-        return self.best_k == 1 and self.p_value is None and self.scores.index[0] > 2
-
-    def _headline(self) -> str:
-        left_out = ", ".join(map(str, self.left_out))
-        return f"{self._answer()}." + f" k = {left_out} could not be fitted." * bool(left_out)
-
-    def _answer(self) -> str:
-        if self._may_want_smaller_k:
-            return f"No candidate suits {self.scores.columns[0]}, so best k = 1; try from k = 2"
-        test = "" if self.p_value is None else f" (p = {self.p_value:.3g} against unclustered data)"
-        if self.best_k == 1 and not self._is_significant:
-            return f"There is no evidence of clusters{test}: best k = 1"
-        second = "" if self.runner_up is None else f", then {self.runner_up}"
-        return f"Best k = {self.best_k} by {self.scores.columns[0]}{second}{test}"
-
-    def __repr__(self) -> str:
-        return f"{self._headline()}\n{self.scores.round(3)}"
-
-    def _repr_html_(self) -> str:
-        return f"<p>{self._headline()}</p>{self.scores.round(3).to_html()}"
+N_REPLICATES = 200
 
 
 def select_k(
     X: Any,
     k_values: Iterable[int] | None = None,
-    criterion: str | Sequence[str] = "normalized_instability",
+    criterion: str | Sequence[str] = "auto",
     *,
-    null_test: bool = False,
+    null_test: bool | None = None,
     alpha: float = 0.1,
     y: Any = None,
     groups: Any = None,
     clusterer: Any = "kmeans",
     resampler: Any = "auto",
-    n_replicates: int = 200,
+    n_replicates: int = N_REPLICATES,
     backend: str = "auto",
     n_jobs: int | None = -1,
     progress: bool | None = None,
@@ -142,12 +65,15 @@ def select_k(
         The candidates, each at least 2. By default 2 to 10, or as many as the data allow. One that
         cannot be fitted is left out, with a warning.
     criterion : str or list of str
-        The first decides. Lower is better for "normalized_instability", "instability" (each also
+        The first decides. "auto" takes the largest k whose clusters are stable and have gaps between
+        them; failing that the most stable k, or 1 if there is no evidence of clusters. Its column of
+        ``scores`` is "normalized_instability". Lower is better for that and "instability" (each also
         with the ending "_model_free"), "pair_jaccard", "critical", "weak_fraction" and "pac";
         higher for "cic", "gap", "jump", "slope" and "prediction_strength".
-    null_test : bool
-        Also test against Gaussian and uniform data, and answer 1 if ``p_value > 0.05``.
-        It makes up to 3,160 more fits for each k.
+    null_test : bool, optional
+        If True, cluster Gaussian, uniform and shuffled data as X is clustered, and answer 1 if
+        ``p_value > 0.05``. That makes up to 4,720 more fits for each k. By default "auto" makes a
+        quick comparison of its own where it needs one, and False turns that off too.
     alpha : float
         For "weak_fraction".
     n_replicates : int
@@ -162,20 +88,33 @@ def select_k(
     >>> gs.select_k(X, range(2, 7), random_state=0).best_k
     3
     """
+    data = X if isinstance(X, Dataset) else Dataset.of(X, y, groups)
+    resampling = Resampling(clusterer, None, resampler, n_replicates, random_state)
+    execution = Execution(backend, n_jobs, progress, checkpoint, run_name, client)
+    return choose_k(data, resampling, execution, k_values, criterion, null_test, alpha)
+
+
+def choose_k(
+    data: Dataset,
+    resampling: Resampling,
+    execution: Execution,
+    k_values: Iterable[int] | None = None,
+    criterion: str | Sequence[str] = "auto",
+    null_test: bool | None = None,
+    alpha: float = 0.1,
+) -> Selection:
     ks = list(DEFAULT_CANDIDATES) if k_values is None else check_candidates(k_values)
-    names = check_criteria(criterion)
-    n_replicates = check_count("n_replicates", n_replicates, minimum=2)
-    alpha = check_rule(alpha, None)[0]
+    names, uses_rule = check_criteria(criterion)
+    n_replicates = check_count("n_replicates", resampling.n_replicates, minimum=2)
+    alpha, progress = check_rule(alpha, None)[0], execution.progress
     n_fitted = n_replicates if makes_ensembles(names) else 1
     labels_undrawn = any(CRITERIA[name].labels_undrawn for name in names)
-    first = plan_job(
-        X if isinstance(X, Dataset) else Dataset.of(X, y, groups),
-        Resampling(clusterer, 2, resampler, n_fitted, random_state, labels_undrawn),
-        Execution(backend, n_jobs, progress, checkpoint, run_name, client),
-        ks,
+    resampling = replace(
+        resampling, n_clusters=2, n_replicates=n_fitted, label_undrawn=labels_undrawn
     )
+    first = plan_job(data, resampling, execution, ks)
     ks = candidates_that_suit(first) if k_values is None else ks
-    check_feasible(first, ks[-1], names, null_test)
+    check_feasible(first, ks[-1], names, bool(null_test))
     ks, errors = those_that_work(ks, first.with_clusters, _is_refusal)
     check_room(ks, names, n_replicates, first.data.n_items)
     with open_checkpoint(first, "select_k") as (store, first):
@@ -196,9 +135,16 @@ def select_k(
                 f"{names[0]} is undefined for every k: {_cause(study)}"
             ) from study.last_error
         p_value = null_p_value(study) if null_test else None
-    if p_value is not None and p_value > LEVEL:
-        best_k = 1
-    elif best_k == ks[-1] and len(ks) > 1 and max(left_out, default=0) < best_k:
+    is_noise = p_value is not None and p_value > LEVEL
+    gaps = {
+        k: record_gaps(study.ensembles[k], study.coordinates) for k in ks if k in study.ensembles
+    }
+    answer, evidence = None, None
+    if uses_rule:
+        evidence = {k: Evidence.of(study.ensembles[k], gaps[k], study.n_threads) for k in ks}
+        answer = Answer(1, LIKE_NOISE) if is_noise else _by_rule(study, evidence, best_k, null_test)
+    best_k = answer.k if answer else 1 if is_noise else best_k
+    if best_k == ks[-1] and len(ks) > 1 and max(left_out, default=0) < best_k:
         warn(f"The best k, {best_k}, is the largest candidate. Try larger ones too.")
 
     def table(part: str) -> pd.DataFrame:
@@ -210,6 +156,10 @@ def select_k(
         settings["backend"] = fitted.settings["backend"]  # Dask workers choose their own.
     return Selection(
         best_k=best_k,
+        reason=answer.reason if answer else None,
+        coarser_k=answer.coarser_k if answer else None,
+        finer_k=answer.finer_k if answer else None,
+        evidence=evidence_table(evidence) if evidence else None,
         scores=table("value"),
         standard_errors=table("error"),
         replicate_scores={
@@ -227,6 +177,21 @@ def select_k(
         left_out=left_out,
         settings=settings | {"n_replicates": n_replicates},
     )
+
+
+def _by_rule(
+    study: Study, evidence: dict[int, Evidence], stablest: int, null_test: bool | None
+) -> Answer:
+    job, points = study.first_job, study.coordinates
+
+    def beats(kinds: Sequence[int]) -> bool:
+        if null_test is not None or points is None:
+            return True
+        return beats_unclustered(
+            points.spread_rows, kinds, job.problem.backend, study.n_threads, job.seed
+        )
+
+    return choose(evidence, stablest, job.data.n_items, beats)
 
 
 def _is_refusal(error: Exception) -> bool:

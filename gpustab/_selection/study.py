@@ -17,6 +17,7 @@ from gpustab._fitting.job import Job
 from gpustab._fitting.runner import Runner
 from gpustab._fitting.undrawn import Snapshot
 from gpustab._fitting.workers import Local
+from gpustab._scores.coordinates import Coordinates, coordinates_of_job
 from gpustab._utils.errors import failed_fit
 
 # Spawn keys of the study's own random streams, far above any replicate's number.
@@ -72,6 +73,10 @@ class Study:
     def _parallelism(self) -> Parallelism:
         problem = self.first_job.problem._replace(preparation="none")
         return self.first_job.method.prepare(problem).parallelism
+
+    @cached_property
+    def coordinates(self) -> Coordinates | None:
+        return coordinates_of_job(self.first_job)
 
     def ensemble(self, k: int) -> Ensemble:
         if k not in self.ensembles:

@@ -1,0 +1,99 @@
+"""The items as points, among which a gap between clusters can be looked for."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpustab._clusterers.distances import Metric
+from gpustab._clusterers.nearest import Space
+from gpustab._data.conversion import as_matrix, on_host
+from gpustab._fitting.job import Job
+from gpustab._utils.errors import warn
+
+# More rows change no verdict on a cluster that has a thousandth of them.
+_MAX_ROWS = 50_000
+_MAX_VALUES, _MIN_ROWS = 2**25, 2_000
+_LANDMARKS = 500
+
+
+class Coordinates(NamedTuple):
+    items: np.ndarray
+    """Which items are placed: all, or a random sample."""
+    rows: np.ndarray
+    spread_rows: np.ndarray
+    """The same, but with repeated values spread out."""
+
+
+def coordinates(X: Any, space: Space) -> Coordinates | None:
+    """Where the clusterer sees the items. Similarities give them no place."""
+    if space.takes == "similarities":
+        return None
+    generator, (n_items, n_features) = np.random.default_rng(0), X.shape
+    size = min(n_items, _MAX_ROWS, max(_MIN_ROWS, _MAX_VALUES // n_features))
+    items = np.sort(generator.choice(n_items, size, replace=False))
+    own = on_host(X[np.ix_(items, items)] if space.takes == "distances" else X[items])
+    if space.takes == "distances":
+        rows = _standardised(classical_scaling(own))
+        return Coordinates(items, rows, rows)
+    table = space.named(own.astype(float, copy=False))
+    for step in space.steps:
+        table = step.transform(table)
+    rows = as_matrix(table) if space.steps else np.asarray(table)
+    both = rows, _with_ties_spread(rows, generator)
+    return Coordinates(items, *(_standardised(_as_measured(own, space.metric)) for own in both))
+
+
+def coordinates_of_job(job: Job) -> Coordinates | None:
+    try:
+        return coordinates(job.problem.X, job.method.space(job.data))
+    except Exception as error:
+        if not job.method.is_pipeline:
+            raise
+        warn(f"Separation was not checked, as the pipeline's steps failed with {error!r}.")
+        return None
+
+
+def classical_scaling(D: np.ndarray, n_axes: int = _LANDMARKS) -> np.ndarray:
+    """The principal axes of some landmarks, with every item placed by its distances to them."""
+    landmarks = slice(None, None, 1 + len(D) // _LANDMARKS)
+    unit = D[:, landmarks].max() or 1  # So that squares neither overflow nor vanish.
+    squared = (D[:, landmarks] / unit) ** 2
+    squared = squared - squared[landmarks].mean(axis=0)
+    products = -(squared - squared.mean(axis=1, keepdims=True)) / 2
+    values, vectors = np.linalg.eigh(products[landmarks])
+    values, vectors = values[::-1][:n_axes], vectors[:, ::-1][:, :n_axes]
+    is_real = values > 1e-12 * values[0]
+    if not is_real.any():
+        return np.zeros((len(D), 1))
+    return products @ vectors[:, is_real] / np.sqrt(values[is_real]) * unit
+
+
+def _with_ties_spread(rows: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Spread a repeated value evenly, halfway to the values on either side.
+
+    Counts, ratings and flags have gaps between their values, which say nothing about clusters.
+    """
+    columns = rows.T.copy()
+    for column in columns:
+        values, counts = np.unique(column, return_counts=True)
+        if 1 < len(values) < len(column):
+            halves = np.pad(np.diff(values / 2), 1, "edge")
+            at = np.searchsorted(values, column)
+            column += generator.uniform(-halves[at], halves[at + 1]) * (counts[at] > 1)
+    return np.ascontiguousarray(columns.T)
+
+
+def _as_measured(rows: np.ndarray, metric: Metric) -> np.ndarray:
+    """Angles are measured between points on a sphere."""
+    if metric not in ("cosine", "correlation"):
+        return rows
+    rows = rows - (metric == "correlation") * rows.mean(axis=1, keepdims=True)
+    rows /= abs(rows).max() or 1
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), np.finfo(float).tiny)
+
+
+def _standardised(rows: np.ndarray) -> np.ndarray:
+    """One shift and one scale, so that squares neither cancel, overflow nor vanish."""
+    rows = rows / 2 - rows[0] / 2
+    rows /= abs(rows).max() or 1
+    return rows - rows.mean(axis=0)
