@@ -16,7 +16,7 @@ class Resampling:
     """What is resampled and clustered. Each of these changes the result."""
 
     clusterer: Any
-    n_clusters: int | None
+    n_clusters: Any
     resampler: Any
     n_replicates: int
     random_state: Any

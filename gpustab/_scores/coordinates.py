@@ -8,7 +8,6 @@ from gpustab._clusterers.distances import Metric
 from gpustab._clusterers.nearest import Space
 from gpustab._data.conversion import as_matrix, on_host
 from gpustab._fitting.job import Job
-from gpustab._utils.errors import warn
 
 # More rows change no verdict on a cluster that has a thousandth of them.
 _MAX_ROWS = 50_000
@@ -31,7 +30,7 @@ def coordinates(X: Any, space: Space) -> Coordinates | None:
     generator, (n_items, n_features) = np.random.default_rng(0), X.shape
     size = min(n_items, _MAX_ROWS, max(_MIN_ROWS, _MAX_VALUES // n_features))
     items = np.sort(generator.choice(n_items, size, replace=False))
-    own = on_host(X[np.ix_(items, items)] if space.takes == "distances" else X[items])
+    own = on_host(X[np.ix_(items, items)] if space.takes == "distances" else X[items.tolist()])
     if space.takes == "distances":
         rows = _standardised(classical_scaling(own))
         return Coordinates(items, rows, rows)
@@ -46,11 +45,10 @@ def coordinates(X: Any, space: Space) -> Coordinates | None:
 def coordinates_of_job(job: Job) -> Coordinates | None:
     try:
         return coordinates(job.problem.X, job.method.space(job.data))
-    except Exception as error:
-        if not job.method.is_pipeline:
-            raise
-        warn(f"Separation was not checked, as the pipeline's steps failed with {error!r}.")
-        return None
+    except Exception:
+        if job.method.is_pipeline:  # Some steps cannot transform. The verdicts say "not checked".
+            return None
+        raise
 
 
 def classical_scaling(D: np.ndarray, n_axes: int = _LANDMARKS) -> np.ndarray:
@@ -78,8 +76,12 @@ def _with_ties_spread(rows: np.ndarray, generator: np.random.Generator) -> np.nd
         values, counts = np.unique(column, return_counts=True)
         if 1 < len(values) < len(column):
             halves = np.pad(np.diff(values / 2), 1, "edge")
-            at = np.searchsorted(values, column)
-            column += generator.uniform(-halves[at], halves[at + 1]) * (counts[at] > 1)
+            # At equal steps, since random places would make chance valleys of their own.
+            order = np.lexsort((generator.random(len(column)), column))
+            at = np.repeat(np.arange(len(values)), counts)
+            shares = (np.arange(len(column)) - (counts.cumsum() - counts)[at] + 0.5) / counts[at]
+            moves = shares * halves[at + 1] - (1 - shares) * halves[at]
+            column[order] += moves * (counts[at] > 1)
     return np.ascontiguousarray(columns.T)
 
 

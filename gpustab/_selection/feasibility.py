@@ -61,8 +61,8 @@ def those_that_work(
 
 def check_criteria(criterion: str | Sequence[str]) -> tuple[list[str], bool]:
     """The criteria to score, and whether the default rule decides."""
-    names = list(criterion) if isinstance(criterion, list | tuple) and criterion else [criterion]
-    names = [check_choice("criterion", name, ["auto", *CRITERIA]) for name in names]
+    given = list(criterion) if isinstance(criterion, list | tuple) and criterion else [criterion]
+    names = [check_choice("criterion", name, ["auto", *CRITERIA]) for name in given]
     if "auto" in names[1:]:
         raise ValueError('"auto" is a rule that decides, so it must be the first criterion.')
     scored = ("normalized_instability" if name == "auto" else name for name in names)

@@ -19,7 +19,9 @@ GAUSSIAN, UNIFORM, SHUFFLED = KINDS = range(3)
 
 QUICK_ROWS = 1000
 _QUICK_KS = range(2, 7)
-_QUICK_SETS = 19  # The fewest with which being the most unusual is significant at 0.05.
+# Being the most unusual of 20 is significant at 0.05. Of an even cloud, only the shuffled kind stands
+# between chance and a false alarm, and real clusters beat it by far, so it is held to half of that.
+_QUICK_SETS = {GAUSSIAN: 19, UNIFORM: 19, SHUFFLED: 39}
 
 
 class Shape(NamedTuple):
@@ -89,7 +91,7 @@ def beats_unclustered(
         return [log_sum_of_squares(X, fit.labels[0]) - whole for fit in fits]
 
     def is_beaten(kind: int) -> bool:
-        paths, generators = [observed], generator.spawn(_QUICK_SETS)
+        paths, generators = [observed], generator.spawn(_QUICK_SETS[kind])
         map_threads(
             lambda own: path(shape.draw_matched(kind, own)), generators, n_threads, paths.append
         )

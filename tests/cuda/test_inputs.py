@@ -22,8 +22,10 @@ def test_device_data_give_the_hosts_cores_without_visiting_it(cupy, library):
     data = cupy.asarray(X) if library == "cupy" else pytest.importorskip("cudf").DataFrame(frame)
     options = {"clusterer": gs.clusterers.KMeans(3, n_init=2), "backend": "cupy", "random_state": 0}
     state = device.reset()  # Stays empty on a real device.
-    model = gs.CoreClustering(n_replicates=64, alpha=0.3, **options).fit(data)
+    gs.find_cores(gs.fit_ensemble(data, n_replicates=64, **options), 0.3, backend="cupy")
     assert max(state.downloads + state.uploads, default=0) < X.nbytes / 4
+    model = gs.CoreClustering(n_replicates=64, alpha=0.3, **options).fit(data)
+    assert model.cores_.verdicts == 3 * ["holds"]
     assert adjusted_rand_score(model.cores_.reference, truth) == 1
     assert_same_ensemble(model.ensemble_, gs.fit_ensemble(X, n_replicates=64, **options))
     assert library == "cupy" or model.cores_.items().index.equals(frame.index)

@@ -26,6 +26,7 @@ def ward_without_negatives(X, n_clusters):
 
 def test_the_null_test_has_no_result_if_its_references_cannot_be_fitted(tmp_path):
     X = np.random.default_rng(0).uniform(size=(60, 6))
+    X[:30, 0] += 4  # Or shuffled columns, which are never negative, would settle it.
     options = {"null_test": True, "checkpoint": tmp_path, **OPTIONS}
     for _ in ("fitted", "resumed"):
         with pytest.warns(gs.StabilityWarning, match="no result without 78"):

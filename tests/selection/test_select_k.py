@@ -195,7 +195,8 @@ def test_the_command(command, iris_csv, tmp_path):
     assert list(summary["scores"]["cic"]) == ["2", "3", "5"]
     assert summary["best_k"] == (2 if summary["p_value"] <= 0.05 else 1)
     assert (tmp_path / "scores.csv").read_text().startswith("k,normalized_instability,cic,")
-    assert "was not run" in command("select-k", iris_csv, "-k", "2-5", "--clusterer", "pam").stdout
+    flags = "-k", "2-5", "--clusterer", "pam", "--criterion", "normalized_instability"
+    assert "was not run" in command("select-k", iris_csv, *flags).stdout
     assert "2-10" in command("select-k", iris_csv, "-k", "5-2").stderr
 
 
@@ -216,9 +217,9 @@ def test_pac_agrees_with_consensusclusterplus(iris):
 
 
 def test_a_significant_test_is_not_called_no_evidence(iris):
-    choice = gs.select_k(iris, [2, 3], n_replicates=10, random_state=0)
+    choice = gs.select_k(iris, [2, 3], "normalized_instability", n_replicates=10, random_state=0)
     choice = dataclasses.replace(choice, best_k=1, p_value=0.025)  # As gap may choose.
-    report = report_of_selection(choice, has_features=True, ran_null_test=True)
+    report = report_of_selection(choice, has_features=True, null_test=True)
     assert "no evidence" not in repr(choice) + repr(report)
     assert "are more clustered" in repr(report)
 
@@ -236,7 +237,10 @@ def test_critical_refuses_features_whose_scatter_cannot_fit():
         ({"criterion": "critical"}, 1),  # For the reference, but not for the single fit after it.
         ({"criterion": "gap"}, 1),
         ({"criterion": "instability", "resampler": "jitter"}, 0),
-        ({"null_test": True}, 2 + 2 * 39),  # The ensemble, the data, and each set of references.
+        (
+            {"null_test": True},
+            3 + 2 * 39,
+        ),  # The ensemble, the data, their gaps, and each reference.
     ],
     ids=str,
 )
@@ -310,7 +314,7 @@ def test_prediction_strength_gives_no_score_without_a_pair_to_test():
 
 def test_candidates_that_are_all_too_large_are_no_evidence_against_clusters():
     choice = gs.select_k(THREE, [6, 7], "prediction_strength", n_replicates=20, random_state=0)
-    said = repr(choice) + repr(report_of_selection(choice, has_features=True, ran_null_test=False))
+    said = repr(choice) + repr(report_of_selection(choice, has_features=True, null_test=False))
     assert choice.best_k == 1
     assert "no evidence" not in said
     assert "-k 2-6" in said
