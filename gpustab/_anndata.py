@@ -84,7 +84,9 @@ def annotate(
         adata.uns[f"{key_added}_{part}_colors"] = colours
     adata.obs[f"{key_added}_consensus"] = cores.items()["consensus"].to_numpy()
     earlier = _entries(adata.uns.get(key_added))
-    params = _entries(earlier.get("params")) | dict.fromkeys(("classifies", "reference_agreement"))
+    params = _entries(earlier.get("params")) | dict.fromkeys(
+        ("classifies", "reference_agreement", "dominant_features")
+    )
     params["choice_of_k"] = selection and selection._headline()
     params |= ensemble.settings | {"trivial": triviality(cores.reference)}
     params |= {"use_rep": key, "alpha": alpha, "confidence": confidence}

@@ -5,8 +5,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, ClusterMixin, clone
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, validate_data
 
+from gpustab._clusterers import get_method
 from gpustab._clusterers.nearest import Space
 from gpustab._cores.cores import find_cores
 from gpustab._data.conversion import (
@@ -18,6 +19,7 @@ from gpustab._data.conversion import (
     on_host,
 )
 from gpustab._data.dataset import Dataset
+from gpustab._data.irregular import as_irregular, stack_rows
 from gpustab._fitting.ensembles import fit_job
 from gpustab._fitting.job import Job
 from gpustab._fitting.options import Execution, Resampling
@@ -48,6 +50,8 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
         """Check the data and what is ``known`` of its items, and keep what `predict` will need."""
         if is_on_device(X):  # scikit-learn's checks would copy it to the host.
             data, self.n_features_in_ = Dataset.of(X), X.shape[-1]
+        elif self._keeps_irregular(X):
+            data = Dataset.of(validate_data(self, X, skip_check_array=True))
         else:
             matrix = as_matrix_for(self, X, accept_sparse="csr")
             data = Dataset(
@@ -67,17 +71,25 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
             self._space = portable(error)
         return job
 
+    def _keeps_irregular(self, X: Any) -> bool:
+        if isinstance(self.clusterer, str | None) or as_irregular(X) is None:
+            return False
+        return get_method(self.clusterer, None).may_take_irregular
+
     def _nearest_items(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "labels_")
-        new = as_matrix_for(self, on_host(X), reset=False, accept_sparse="csr")
+        if as_irregular(self._fitted_rows) is None and not self._keeps_irregular(X):
+            new = as_matrix_for(self, on_host(X), reset=False, accept_sparse="csr")
+        else:
+            new = Dataset.of(validate_data(self, X, reset=False, skip_check_array=True)).values
         if isinstance(self._space, Exception):
             raise ValueError(
                 f"New rows cannot be placed, as the pipeline's steps failed with {self._space!r}."
             )
-        items, fitted = np.arange(len(new)), np.arange(len(self.labels_))
+        items, fitted = np.arange(new.shape[0]), np.arange(len(self.labels_))
         if self._fitted_rows is None:  # Each new row holds its distances to the fitted items.
             return self._space.nearest(new, items, fitted)
-        rows = np.r_[on_host(self._fitted_rows), new]
+        rows = stack_rows(on_host(self._fitted_rows), new)
         return self._space.nearest(rows, len(fitted) + items, fitted)
 
     def __sklearn_tags__(self) -> Any:

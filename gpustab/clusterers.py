@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator, ClusterMixin
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpustab._clusterers.named import Named
 from gpustab._clusterers.protocol import Method, Problem, Sample, Samples
@@ -35,8 +35,12 @@ class _Clusterer(ClusterMixin, BaseEstimator):
         )
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        X = as_matrix_for(self, X)
-        method, data = self._as_method(None), Dataset(X, is_checked=True)
+        method = self._as_method(None)
+        if method.may_take_irregular:
+            data = method.accept(Dataset.of(validate_data(self, X, skip_check_array=True)))
+        else:
+            data = Dataset(as_matrix_for(self, X), is_checked=True)
+        X = data.values
         problem = Problem(data, "numba", len(X), preparation="none")
         method.check(problem)
         seed = check_seed(getattr(self, "random_state", 0)) % 2**64
@@ -122,7 +126,8 @@ class Hierarchical(_Clusterer):
     linkage : {"complete", "single", "average", "weighted", "ward", "centroid", "median"}
         As in SciPy. "ward" is R's ward.D2, and "weighted" its mcquitty.
     metric : str or function
-        Any that ``scipy.spatial.distance.cdist`` takes, or "precomputed" if X holds distances.
+        Any that ``scipy.spatial.distance.cdist`` takes; "pearson" or "spearman"; "gower" for words
+        and NaN; "nan_euclidean" for NaN; or "precomputed" if X holds distances.
     """
 
     _name = "hclust"

@@ -39,11 +39,21 @@ _data_flags = _flags(
     click.option("--transpose", is_flag=True, help="The file has a column for each item."),
     click.option(
         "--missing",
-        type=click.Choice(["error", "drop"]),
+        type=click.Choice(["error", "drop", "median", "drop-features"]),
         default="error",
-        help="What to do with rows that lack a value.",
+        help="What to do where a value is missing.",
     ),
-    click.option("--scale", is_flag=True, help="Give every feature the same spread."),
+    click.option(
+        "--na-values", metavar="A,B", multiple=True, help="These mean missing too, as 999 may."
+    ),
+    click.option("--categorical", type=click.Choice(["onehot"]), help="Use columns of words too."),
+    click.option("--log", is_flag=True, help="Take log(1 + x) of every value."),
+    click.option("--top-features", type=_COUNT, metavar="N", help="Keep the N most variable."),
+    click.option(
+        "--scale/--no-scale",
+        default=None,
+        help="Give every feature the same spread. By default, if a few would decide everything.",
+    ),
     click.option("--pca", type=_COUNT, metavar="N", help="Cluster N principal components."),
     click.option("--sheet", metavar="NAME", help="Of an .xlsx file; by default the first."),
     click.option("--obsm", metavar="KEY", help="Of an .h5ad file: X, or a key such as X_pca."),
@@ -151,7 +161,8 @@ def cores(**flags: Any) -> None:
     """Find the items of each cluster that reliably stay together.
 
     FILE has a row for each item: CSV or TSV (also gzipped, or - for standard input), .xlsx,
-    Parquet, .npy or .h5ad. It may also be the ensemble.npz that --out saves.
+    Parquet, .npy, .h5ad, ARFF, Matrix Market or a sparse .npz. It may also be GCT, a GEO series
+    matrix, a 10x folder or .h5, or the ensemble.npz that --out saves.
     """
     from gpustab._cli.cores import run
 

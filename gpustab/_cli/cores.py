@@ -12,7 +12,7 @@ from gpustab._cli.scheduler import connected
 from gpustab._clusterers.named import CLASSIFIERS
 from gpustab._cores.cores import Cores, find_cores
 from gpustab._ensemble.ensemble import Ensemble
-from gpustab._files.columns import FileData
+from gpustab._files.file_data import FileData
 from gpustab._fitting.direct_sampling import DirectCounts, sample_pairs
 from gpustab._fitting.ensembles import fit_job
 from gpustab._fitting.options import options_of
@@ -76,6 +76,8 @@ def _fit(
 ) -> tuple[Ensemble | DirectCounts, Selection | None]:
     k = fit_options.n_clusters(flags)
     data, options = dataset.dataset(), fit_options.fitting_options(flags)
+    if not (flags["pca"] or flags["clusterer"] in CLASSIFIERS):
+        data = replace(data, feature_names=dataset.feature_names)
     if flags["k"] == "auto" and (flags["reference"] or flags["population"]):
         raise click.UsageError("-k auto goes with neither --reference nor --population.")
     if data.reference is not None and "clusterer" not in saved_ensemble.given_flags():

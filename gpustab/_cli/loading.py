@@ -1,19 +1,22 @@
 """From a command's flags to its data, with an account of what was used."""
 
 import importlib.util
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 import pandas as pd
 
-from gpustab._files.columns import FileData, Roles, assign_roles
+from gpustab._clusterers.distances import METRICS_FOR_GAPS
+from gpustab._clusterers.named import CLASSIFIERS
+from gpustab._files.columns import assign_roles
+from gpustab._files.file_data import FileData, Roles
 from gpustab._files.formats import Part, read_table
-from gpustab._files.preparing import dominance_warning, reduced, scaled
-from gpustab._files.text import Dialect, Table
-from gpustab._files.transposing import is_first_column, transposed
+from gpustab._files.preparing import Preparation, prepared
+from gpustab._files.table import Table, listed
+from gpustab._files.text import Dialect
+from gpustab._files.transposing import transposed
 from gpustab._utils.errors import warn
 from gpustab._utils.threads import count_threads
 
@@ -37,39 +40,66 @@ def load(flags: Flags) -> tuple[FileData, list[str]]:
         part, as_text = Part(flags["sheet"], flags["obsm"]), Roles(**named).text_columns
         n_threads = count_threads(flags["jobs"])
         table = read_table(flags["file"], _dialect(flags), part, as_text, notes, n_threads)
-    if flags["transpose"]:
-        if table.n_annotations:
+    steps = _preparation(flags)
+    is_gower = flags["metric"] == "gower" and not steps.onehot
+    roles = Roles(
+        **named,
+        columns=_names(flags["columns"], table),
+        exclude=_names(flags["exclude"], table),
+        missing=steps.missing,
+        na_values=[mark.strip() for marks in flags["na_values"] for mark in marks.split(",")],
+        keeps_categories=steps.onehot or is_gower,
+        holds_distances=flags["distances"],
+    )
+    if flags["transpose"] or table.items_in_columns:
+        if table.sparse is not None and table.has_ids:
+            notes.append("This format says which are its items, so --transpose changes nothing.")
+        elif table.n_annotations and not table.items_in_columns:
             raise click.UsageError(
                 "--transpose does not apply: this file says which are its items."
             )
-        has_names = is_first_column(table, named["id"])
-        table, named["id"] = transposed(table, has_names), None if has_names else named["id"]
-    columns, exclude = (_names(flags[flag], table) for flag in ("columns", "exclude"))
-    roles = Roles(
-        **named,
-        columns=columns,
-        exclude=exclude,
-        drop_missing=flags["missing"] == "drop",
-        holds_distances=flags["distances"],
+        else:
+            table, roles = transposed(table, roles, notes)
+    reasons: list[str] = []
+    dataset = assign_roles(table, roles, reasons)
+    notes += (
+        _account(dataset, "columns of distances" if flags["distances"] else "features") + reasons
     )
-    dataset = assign_roles(table, roles)
-    notes += _account(dataset, "columns of distances" if flags["distances"] else "features")
-    dataset = _prepared(dataset, flags, notes)
+    dataset = prepared(dataset, steps, notes)
     for message in dataset.warnings:
         warn(message)
     return dataset, notes
 
 
-def _prepared(dataset: FileData, flags: Flags, notes: list[str]) -> FileData:
+def _preparation(flags: Flags) -> Preparation:
+    changing = [
+        name for name in ("scale", "pca", "log", "top_features", "categorical") if flags[name]
+    ]
+    changing += ["missing"] * (flags["missing"] not in ("error", "drop"))
     for other in ("distances", "population"):
-        if flags.get(other) and (flags["scale"] or flags["pca"]):
-            raise click.UsageError(f"--scale and --pca cannot be combined with --{other}.")
-    feels_scale = flags["clusterer"] not in ("svm", "random_forest") and not flags["distances"]
-    if flags["scale"]:
-        dataset = scaled(dataset, notes)
-    elif feels_scale and (message := dominance_warning(dataset)):
-        dataset.warnings.append(message)
-    return reduced(dataset, flags["pca"], notes) if flags["pca"] else dataset
+        if flags.get(other) and changing:
+            raise click.UsageError(
+                f"--{changing[0].replace('_', '-')} cannot be combined with --{other}."
+            )
+    if flags["metric"] == "gower" and (flags["scale"] or flags["pca"]):
+        raise click.UsageError(
+            "--metric gower scales by itself, and takes neither --scale nor --pca."
+        )
+    # A user's own clustering was made in the units that the user chose.
+    keeps_units = (
+        any(flags.get(name) for name in ("distances", "population", "reference"))
+        or flags["clusterer"] in CLASSIFIERS
+        or flags["metric"] in ("gower", "seuclidean", "mahalanobis")
+    )
+    takes_gaps = flags["metric"] in METRICS_FOR_GAPS and not flags["pca"]
+    return Preparation(
+        "keep" if takes_gaps and flags["missing"] == "error" else flags["missing"],
+        flags["log"],
+        flags["top_features"],
+        flags["categorical"] == "onehot",
+        False if flags["scale"] is None and keeps_units else flags["scale"],
+        flags["pca"],
+    )
 
 
 def _dialect(flags: Flags) -> Dialect:
@@ -98,18 +128,11 @@ def _iris() -> Table:
     return Table(cells.assign(species=[heading[2 + int(row[4])] for row in rows]))
 
 
-def _shortened(names: Sequence[str]) -> str:
-    more = f" and {len(names) - 10:,} more" if len(names) > 10 else ""
-    return ", ".join(name or "(unnamed)" for name in names[:10]) + more
-
-
 def _account(dataset: FileData, kind: str) -> list[str]:
     n_items, n_features = dataset.features.shape
-    lines = [f"{n_items:,} items, {n_features:,} {kind}: {_shortened(dataset.feature_names)}"]
-    if dataset.id_name is not None:
+    lines = [f"{n_items:,} items, {n_features:,} {kind}: {listed(dataset.feature_names)}"]
+    if dataset.id_name or (dataset.id_name == "" and not dataset.is_matrix):
         lines.append(f"Ids: {dataset.id_name or 'the unnamed first column'}")
     if dataset.left_out:
-        lines.append(f"Left out: {_shortened(dataset.left_out)}")
-    if n_dropped := np.count_nonzero(~dataset.kept):
-        lines.append(f"Dropped {n_dropped:,} row(s) with missing values.")
+        lines.append(f"Left out: {listed(dataset.left_out)}")
     return lines

@@ -15,8 +15,8 @@ import pandas as pd
 
 from gpustab._cli.reporting import invocation
 from gpustab._cli.saved_ensemble import is_saved_ensemble
-from gpustab._files.columns import FileData
 from gpustab._files.escaping import for_spreadsheet, for_terminal
+from gpustab._files.file_data import FileData
 from gpustab._scores.headline import Basis
 from gpustab._utils.atomic_writes import deferring_sigterm, replacing
 
@@ -114,6 +114,7 @@ def data_summary(dataset: FileData) -> dict[str, Any]:
         "features": dataset.feature_names,
         "id_column": dataset.id_name,
         "left_out_columns": dataset.left_out,
+        "scaled": dataset.scaled,
         "dropped_rows": np.count_nonzero(~dataset.kept),
     }
 

@@ -12,11 +12,13 @@ import pandas as pd
 from gpustab._cli.fit_options import mean_the_same, method_defaults
 from gpustab._cli.loading import Flags
 from gpustab._cli.reporting import invocation
+from gpustab._clusterers.distances import METRICS_FOR_GAPS
+from gpustab._clusterers.gower import gower_rows
 from gpustab._clusterers.named import CLASSIFIERS
 from gpustab._drawing.projections import Plane, plane_of_distances, plane_of_features
 from gpustab._ensemble.archive import is_archive
 from gpustab._ensemble.ensemble import Ensemble
-from gpustab._files.columns import FileData
+from gpustab._files.file_data import FileData
 from gpustab._files.formats import first_bytes
 from gpustab._utils.errors import warn
 
@@ -88,6 +90,7 @@ def _dataset_of(ensemble: Ensemble) -> FileData:
         id_name=source.get("id_name"),
         classes=source.get("classes"),
         left_out=source.get("left_out", []),
+        scaled=source.get("scaled", bool(source.get("flags", {}).get("scale"))),
     )
 
 
@@ -99,6 +102,13 @@ def plane_for(flags: Flags, dataset: FileData, ensemble: Any) -> Plane | None:
     if flags["distances"]:
         return plane_of_distances(dataset.features)
     names = [f"Principal component {at + 1}" for at in range(flags["pca"] or 0)]
+    if flags["metric"] in METRICS_FOR_GAPS:
+        rows = (
+            gower_rows(dataset.dataset().values) if flags["metric"] == "gower" else dataset.features
+        )
+        return plane_of_features(
+            np.where(np.isnan(rows), np.nanmean(rows, axis=0), rows), names or dataset.feature_names
+        )
     return plane_of_features(dataset.features, names or dataset.feature_names)
 
 
@@ -137,6 +147,7 @@ def ensemble_file(
         "id_name": dataset.id_name,
         "classes": None if dataset.classes is None else pd.factorize(dataset.classes)[0],
         "left_out": dataset.left_out,
+        "scaled": dataset.scaled,
     }
     ensemble.source |= {name: value for name, value in source.items() if value is not None}
     if dataset.ids is not None:

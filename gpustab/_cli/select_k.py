@@ -8,9 +8,10 @@ from gpustab._cli import fit_options, output, saved_ensemble
 from gpustab._cli.loading import Flags, load
 from gpustab._cli.reporting import report_file
 from gpustab._cli.scheduler import connected
-from gpustab._files.columns import FileData
+from gpustab._files.file_data import FileData
 from gpustab._selection.feasibility import DEFAULT_CANDIDATES
 from gpustab._selection.select import select_k
+from gpustab._utils.limits import MAX_CANDIDATES, check_limit
 
 # Items x features x the sum of the candidates, up to which k-means' null test takes seconds.
 _CHEAP_NULL_TEST = 500_000
@@ -89,6 +90,7 @@ def _candidates(text: str) -> list[int]:
                 f"-k takes numbers from 2 up, as in 2-10 or 10,12,15; got {text!r}."
             )
         ks += range(int(found[1]), int(found[2] or found[1]) + 1)
+        check_limit("The candidates", len(ks), MAX_CANDIDATES)
     return ks
 
 

@@ -11,7 +11,7 @@ from gpustab._cli.reporting import report_file
 from gpustab._cli.scheduler import connected
 from gpustab._data.labels import encode_classes
 from gpustab._ensemble.ensemble import Ensemble
-from gpustab._files.columns import FileData
+from gpustab._files.file_data import FileData
 from gpustab._fitting.ensembles import fit_job
 from gpustab._fitting.job import plan_job
 from gpustab._fitting.options import Execution, Resampling

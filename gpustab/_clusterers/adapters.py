@@ -2,8 +2,9 @@
 
 import inspect
 import random
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -19,7 +20,9 @@ from gpustab._clusterers.distances import Kind, check_distance_matrix
 from gpustab._clusterers.introspection import kind_taken, space_of, steps_of, weighs_rows
 from gpustab._clusterers.nearest import Space, label_by_nearest
 from gpustab._clusterers.protocol import Footprint, Method, Problem, Sample, Samples
+from gpustab._data.conversion import is_sparse
 from gpustab._data.dataset import Dataset
+from gpustab._data.irregular import size_in_bytes, take_rows
 from gpustab._data.labels import NOISE, as_vector, encode_labels
 from gpustab._utils.checks import check_count
 
@@ -28,6 +31,7 @@ Predictor = Callable[[np.ndarray], Any]
 
 # A step's cost may grow with the square of its rows, and the replicates may have had far fewer.
 _MAX_SPACE_ROWS = 2000
+_MAX_TRIAL_ROWS = 1000
 
 
 class Adapter(Method):
@@ -38,6 +42,41 @@ class Adapter(Method):
     def runs_users_code(self) -> bool:
         return True
 
+    @property
+    def may_take_irregular(self) -> bool:
+        return self.runs_users_code and self.takes == "features" and self.connectivity is None
+
+    def accept(self, data: Dataset) -> Dataset:
+        """Nothing but a trial can tell whether users' code takes sparse rows, words or NaN."""
+        if not self.may_take_irregular or (own := data.irregular()) is None:
+            return data.converted()
+        if not (self.is_pipeline or is_sparse(own.values)):
+            with suppress(ValueError, TypeError):  # Numbers that are merely stored as objects.
+                return data.converted()
+        if (failure := self._try(own)) is None:
+            return own
+        try:
+            return data.converted()
+        except (ValueError, TypeError) as error:
+            if is_sparse(own.values):  # The fits will show the clusterer's own error.
+                return own
+            raise type(error)(
+                f"{error} Given X as it is, the clusterer failed with {failure!r}."
+            ) from failure
+
+    def _try(self, data: Dataset) -> Exception | None:
+        """On a sample that has the first row with a gap."""
+        rows = np.random.default_rng(0).permutation(data.n_items)[:_MAX_TRIAL_ROWS]
+        if not is_sparse(data.values):
+            rows = np.append(rows, np.asarray(pd.isna(data.values)).any(axis=1).argmax())
+        problem = Problem(data, "numba", len(rows := np.unique(rows)))
+        try:
+            with _seeded_globally(0), warnings.catch_warnings(action="ignore"):
+                _as_labels(self.fit_rows(problem, rows, 0)[0], len(rows))
+        except Exception as error:
+            return error
+        return None
+
     def fit_rows(
         self, problem: Problem, rows: np.ndarray, seed: int
     ) -> tuple[Any, Predictor | Space]:
@@ -45,8 +84,10 @@ class Adapter(Method):
 
     def footprint(self, problem: Problem) -> Footprint:
         """A fit is assumed to take two copies of its sample."""
-        n_items, n_features = problem.X.shape
-        return Footprint(0, 16 * problem.sample_size * n_features + 40 * n_items)
+        n_items = problem.data.n_items
+        return Footprint(
+            0, 2 * problem.sample_size * size_in_bytes(problem.X) // n_items + 40 * n_items
+        )
 
     def prepare(self, problem: Problem) -> "AdapterFitter":
         return AdapterFitter(self, problem)
@@ -105,7 +146,7 @@ class Estimator(Adapter):
             raise TypeError(f"clusterer {self!r} is no classifier, and has no fit_predict")
         if self.takes == "distances":
             check_distance_matrix(problem.X)
-        square = (len(problem.X),) * 2
+        square = (problem.data.n_items,) * 2
         if self.takes == "similarities" and problem.X.shape != square:
             raise ValueError(
                 f"Precomputed similarities must be a square matrix, got shape {problem.X.shape}"
@@ -121,7 +162,8 @@ class Estimator(Adapter):
             sample = np.sort(np.random.default_rng(0).permutation(data.n_items)[:_MAX_SPACE_ROWS])
             classes = data.classes[sample] if self.classifies and data.classes is not None else None
             with _seeded_globally(0):
-                make_pipeline(*space.steps).fit(space.named(data.matrix[sample]), classes)
+                rows = take_rows(data.values if data.is_irregular else data.matrix, sample)
+                make_pipeline(*space.steps).fit(space.named(rows), classes)
         return space
 
     def _seeded(self, seed: int) -> Any:
@@ -135,6 +177,8 @@ class Estimator(Adapter):
         def view(items: np.ndarray) -> Any:
             if self.takes != "features":
                 return problem.X[np.ix_(items, rows)]
+            if problem.data.is_irregular:
+                return take_rows(problem.X, items)
             if isinstance(self.estimator, Pipeline) and problem.data.feature_names is not None:
                 # Steps may name them.
                 return pd.DataFrame(problem.X[items], columns=problem.data.feature_names)
@@ -200,7 +244,7 @@ class Function(Adapter):
         self, problem: Problem, rows: np.ndarray, seed: int
     ) -> tuple[Any, Predictor | Space]:
         seeding = {self.seed_name: seed} if self.seed_name else {}
-        return self.function(problem.X[rows], **self.options, **seeding), Space()
+        return self.function(take_rows(problem.X, rows), **self.options, **seeding), Space()
 
     @property
     def identity(self) -> Any:

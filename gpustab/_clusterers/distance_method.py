@@ -2,15 +2,23 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from gpustab._clusterers.distances import (
+    METRICS_FOR_GAPS,
     Distances,
     Kind,
     Metric,
+    check_defined,
     check_distance_matrix,
+    check_is_known,
     check_metric,
+    measured_rows,
 )
 from gpustab._clusterers.kmeans import check_enough_rows
 from gpustab._clusterers.protocol import Footprint, Method, Problem
+from gpustab._data.conversion import is_sparse
+from gpustab._data.dataset import Dataset
 from gpustab._utils.checks import check_count
 from gpustab._utils.memory import require_memory
 
@@ -32,8 +40,16 @@ class DistanceMethod(Method):
     def takes(self) -> Kind:
         return "distances" if self.metric == "precomputed" else "features"
 
+    @property
+    def may_take_irregular(self) -> bool:
+        return self.metric in METRICS_FOR_GAPS
+
+    def accept(self, data: Dataset) -> Dataset:
+        is_kept = self.may_take_irregular and not is_sparse(data.values)
+        return (data.irregular() if is_kept else None) or data.converted()
+
     def fits_full_data(self, problem: Problem) -> bool:
-        n_items = len(problem.X)
+        n_items = problem.data.n_items
         return n_items <= MAX_ITEMS_FOR_FULL_MATRIX or 2 * problem.sample_size > n_items
 
     def _largest_fit(self, problem: Problem) -> int:
@@ -50,8 +66,12 @@ class DistanceMethod(Method):
         n_clusters = check_count("n_clusters", self.n_clusters)
         if self.takes == "distances":
             check_distance_matrix(problem.X)
-        check_enough_rows(problem.X, n_clusters)
-        check_metric(self.metric, problem.X)
+        check_is_known(self.metric)
+        rows = measured_rows(problem.X, self.metric)
+        is_whole = not problem.data.is_irregular
+        check_enough_rows(problem.X if is_whole else np.nan_to_num(rows, nan=-1), n_clusters)
+        check_metric(self.metric, rows)
+        check_defined(self.metric, rows, problem.data.item_names)
         require_memory(
             sum(self.footprint(problem)),
             f"The distances for {type(self).__name__} on {self._largest_fit(problem):,} items",

@@ -6,7 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gpustab._utils.threads import spans
+from gpustab._clusterers.gower import gower_distances, gower_rows
+from gpustab._data.conversion import as_floats
+from gpustab._utils.threads import slices, spans
 
 Kind = Literal["features", "distances", "similarities"]
 """What a clusterer takes X to hold. The last two are square matrices."""
@@ -25,6 +27,25 @@ _NEGLIGIBLE_DEVIATION = 1e-9
 _DEGREES: dict[Metric, int] = {"euclidean": 1, "minkowski": 1, "sqeuclidean": 2}
 _DEGREES |= dict.fromkeys(("seuclidean", "mahalanobis", "cosine", "correlation"), 0)
 _SMALLEST_SAFE_TO_SQUARE = 1e-100
+
+METRICS_FOR_GAPS = ("gower", "nan_euclidean")
+CORRELATIONS = ("correlation", "pearson", "spearman")
+_SCIPY_NAMES: dict[str, str] = {"manhattan": "cityblock"} | dict.fromkeys(
+    CORRELATIONS, "correlation"
+)
+_LISTED = (
+    *(
+        "euclidean",
+        "manhattan",
+        "cityblock",
+        "cosine",
+        *CORRELATIONS,
+        *METRICS_FOR_GAPS,
+        "braycurtis",
+        "canberra",
+    ),
+    *("chebyshev", "hamming", "jaccard", "mahalanobis", "seuclidean", "sqeuclidean", "precomputed"),
+)
 
 
 def check_distance_matrix(D: np.ndarray) -> None:
@@ -72,6 +93,53 @@ def _check_is_no_distances(X: np.ndarray) -> None:
             "X is a matrix of distances, but this clusterer would take its columns for features. Use "
             'one with metric="precomputed", such as gpustab.clusterers.PAM(metric="precomputed"), or '
             "--distances in the command. If they are meant as features, centre them first."
+        )
+
+
+def check_is_known(metric: Metric) -> None:
+    if callable(metric) or metric in _LISTED:
+        return
+    from scipy.spatial.distance import cdist
+
+    try:
+        cdist(np.empty((0, 1)), np.empty((0, 1)), metric)
+    except (ValueError, TypeError):
+        raise ValueError(
+            f"Unknown metric {metric!r}. Use one of {', '.join(_LISTED)}; another that SciPy's cdist "
+            "knows; or a function."
+        ) from None
+
+
+def measured_rows(X: Any, metric: Metric, n_typical: int | None = None) -> np.ndarray:
+    """The numbers between which ``metric`` is taken."""
+    if metric == "gower":
+        return gower_rows(X, n_typical)
+    if metric == "spearman":
+        from scipy.stats import rankdata
+
+        return rankdata(X, axis=1)
+    if metric == "nan_euclidean":
+        if np.isinf(rows := as_floats(X)).any():
+            raise ValueError("X holds infinity. Make it NaN, or a number.")
+        # scikit-learn expands the squares, which cancels for data far from the origin.
+        return rows - np.nan_to_num(np.fmin.reduce(rows))
+    return X
+
+
+def check_defined(metric: Metric, rows: np.ndarray, names: Any) -> None:
+    if metric in CORRELATIONS:
+        is_bad, fault = rows.min(axis=1) == rows.max(axis=1), "is constant"
+    elif metric == "cosine":
+        is_bad, fault = ~rows.any(axis=1), "is all zeros"
+    elif metric in METRICS_FOR_GAPS:
+        is_bad, fault = np.isnan(rows).all(axis=1), "has no value"
+    else:
+        return
+    if is_bad.any():
+        row = int(is_bad.argmax())
+        raise ValueError(
+            f"metric={metric!r} is undefined for row {row if names is None else repr(names[row])}, "
+            f"which {fault}. Drop the {is_bad.sum():,} such row(s)."
         )
 
 
@@ -124,6 +192,25 @@ def _doublings_needed(X: np.ndarray, metric: Metric) -> int:
     return -math.frexp(largest)[1] if largest < _SMALLEST_SAFE_TO_SQUARE else 0
 
 
+def _across_gaps(
+    metric: Metric, first: np.ndarray, second: np.ndarray, rows: np.ndarray, cols: np.ndarray
+) -> np.ndarray:
+    from sklearn.metrics.pairwise import nan_euclidean_distances
+
+    measure = gower_distances if metric == "gower" else nan_euclidean_distances
+    block = np.empty((len(rows), len(cols)))
+    for part in slices(len(rows), max(1, _BLOCK_VALUES // 16 // len(cols))):
+        block[part] = measure(first[part], second)
+        block[part][rows[part, None] == cols] = 0
+    if np.isnan(block.max()):
+        row, col = np.unravel_index(block.argmax(), block.shape)
+        raise ValueError(
+            f"Rows {rows[row]} and {cols[col]} have no column in common, so their distance is "
+            "undefined. Impute the missing values, or drop one of the two."
+        )
+    return block
+
+
 class Distances:
     """The distances among items: computed once if ``keep_all``, and otherwise as needed.
 
@@ -138,6 +225,8 @@ class Distances:
         n_typical: int | None = None,
         **options: Any,
     ) -> None:
+        X, self._name = measured_rows(X, metric, n_typical), metric
+        metric = _SCIPY_NAMES.get(metric, metric) if isinstance(metric, str) else metric
         self._doublings = _doublings_needed(X, metric)
         X = np.ldexp(X, self._doublings) if self._doublings else X
         self.X, self.metric = X, metric
@@ -157,11 +246,13 @@ class Distances:
 
         if self.matrix is not None:
             return self.matrix[np.ix_(rows, cols)]
-        metric = {"manhattan": "cityblock"}.get(self.metric, self.metric)  # type: ignore[arg-type]
-        block = cdist(self.X[rows], self.X[cols], metric, **self.options)
+        first, second = self.X[rows], self.X[cols]
+        if self.metric in METRICS_FOR_GAPS:
+            return _across_gaps(self.metric, first, second, rows, cols)
+        block = cdist(first, second, self.metric, **self.options)
         if not np.isfinite(block.max()):
             raise ValueError(
-                f"metric={self.metric!r} is undefined for some rows, such as constant ones, or "
+                f"metric={self._name!r} is undefined for some rows, such as constant ones, or "
                 "overflows. Drop such rows, or divide huge values by a constant."
             )
         if self.metric in ("cosine", "correlation"):

@@ -23,6 +23,7 @@ from gpustab._backends.rows import count_distinct_rows
 from gpustab._clusterers.protocol import Demand, Footprint, Method, Problem, Samples
 from gpustab._data.conversion import is_on_device
 from gpustab._utils.checks import check_count, check_number
+from gpustab._utils.limits import MAX_STARTS, check_limit
 
 Result = TypeVar("Result")
 
@@ -53,7 +54,7 @@ class KMeans(Method):
     def settings(self) -> KMeansSettings:
         return KMeansSettings(
             check_count("n_clusters", self.n_clusters),
-            check_count("n_init", self.n_init),
+            check_limit("The starts", check_count("n_init", self.n_init), MAX_STARTS),
             tol=check_number("tol", self.tol, minimum=0),
         )
 

@@ -136,6 +136,15 @@ class Method:
         get_backend(name, 1)  # A wrong or unusable choice is still an error.
         return get_backend("numba" if name in GPU_BACKENDS else name, 1)
 
+    @property
+    def may_take_irregular(self) -> bool:
+        """Whether it may want sparse rows, words or NaN as they came."""
+        return False
+
+    def accept(self, data: Dataset) -> Dataset:
+        """The data in the form that it fits."""
+        return data.converted()
+
     def space(self, data: Dataset) -> Space:
         """Where new rows are compared with those of ``data``."""
         return Space(self.takes, self.metric)

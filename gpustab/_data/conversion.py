@@ -123,7 +123,7 @@ def as_floats(X: Any, name: str = "X") -> np.ndarray:
         require_memory(
             8 * int(np.prod(X.shape, dtype=object)),
             f"The sparse matrix of shape {X.shape}, made dense,",
-            "Reduce it first, for example with scanpy.pp.pca or sklearn's TruncatedSVD(50).",
+            "Reduce it first: with --pca 50 in the command, or a pipeline that begins with TruncatedSVD.",
         )
         X = X.toarray()
     if isinstance(X, pd.DataFrame):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gpustab._data import conversion
+from gpustab._data.irregular import as_irregular
 from gpustab._data.labels import Reference, aligned, as_vector, encode_classes, read_reference
 
 
@@ -24,6 +25,8 @@ class Dataset:
     reference: Reference | None = None
     was_sparse: bool = False
     is_checked: bool = False
+    is_irregular: bool = False
+    """Whether the clusterer gets sparse rows, words or NaN, and not `matrix`."""
 
     @classmethod
     def of(cls, X: Any, y: Any = None, groups: Any = None, reference: Any = None) -> "Dataset":
@@ -57,11 +60,20 @@ class Dataset:
     @cached_property
     def matrix(self) -> np.ndarray:
         """Finite, C-ordered, read-only float64 on the host."""
-        is_ready = self.is_checked and not self.is_on_device
+        is_ready = self.is_checked and not (self.is_on_device or self.is_irregular)
         return self.values if is_ready else conversion.as_matrix(self.values)
 
     def converted(self) -> "Dataset":
-        return self.with_values(self.matrix)
+        return self.with_values(self.matrix, is_irregular=False)
+
+    def irregular(self) -> "Dataset | None":
+        """None if the values are just a dense matrix of numbers."""
+        values = None if self.is_on_device else as_irregular(self.values)
+        return (
+            None
+            if values is None
+            else replace(self, values=values, is_checked=True, is_irregular=True)
+        )
 
     def with_values(self, values: Any, **changes: Any) -> "Dataset":
         """For values that need no check. They become read-only, or kernels would compile twice."""

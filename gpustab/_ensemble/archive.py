@@ -16,11 +16,13 @@ import numpy as np
 
 from gpustab._utils.atomic_writes import replacing
 from gpustab._utils.errors import TooLargeError
+from gpustab._utils.limits import check_unpacked
 from gpustab._utils.memory import require_memory
 from gpustab._version import __version__
 
 FORMAT = 1
 _HEADER = "header.json"
+_MAX_FRAME_BYTES = 110  # Around a member; a lost one would add over 100 to the usual 50.
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -72,6 +74,9 @@ def read_archive(path: Path, kind: str) -> Iterator[tuple[dict[str, Any], dict[s
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
+                _check_members(archive)
+                info = archive.getinfo(_HEADER)
+                check_unpacked(f"The header of {path}", info.file_size, info.compress_size)
                 header = json.loads(archive.read(_HEADER))
                 _check_header(path, header, kind)
                 members = [info for info in archive.infolist() if info.filename.endswith(".npy")]
@@ -89,6 +94,19 @@ def read_archive(path: Path, kind: str) -> Iterator[tuple[dict[str, Any], dict[s
                 f"{path} is cut short, damaged, or no gpustab {kind} ({error}). "
                 "Copy it again, or repeat the run that wrote it."
             ) from None
+
+
+def _check_members(archive: zipfile.ZipFile) -> None:
+    """The directory has no checksum. A member that it has lost leaves a hole between the others."""
+    members = sorted(archive.infolist(), key=lambda info: info.header_offset)
+    starts = [*(info.header_offset for info in members[1:]), archive.start_dir]
+    for info, start in zip(members, starts, strict=True):
+        n_other_bytes = start - info.header_offset - info.compress_size - len(info.filename)
+        if n_other_bytes > _MAX_FRAME_BYTES or not (
+            info.filename == _HEADER or info.filename.endswith(".npy")
+        ):
+            raise ValueError("its directory lacks a member")
+        archive.open(info).close()  # This compares its two names.
 
 
 def _check_header(path: Path, header: dict[str, Any], kind: str) -> None:

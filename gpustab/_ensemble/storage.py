@@ -63,7 +63,11 @@ def read_ensemble(path: Path) -> Stored:
 def check_labels(labels: np.ndarray, drawn_bits: np.ndarray) -> None:
     """The kernels trust these arrays, so a file's must be checked."""
     n_replicates, n_items = labels.shape
-    if labels.dtype not in (np.int8, np.int16, np.int32) or labels.min() < -1:
+    largest = max(n_items, 127)  # Up to here, `Ensemble.from_labels` keeps the user's own numbers.
+    if (
+        labels.dtype not in (np.int8, np.int16, np.int32)
+        or not -1 <= labels.min() <= labels.max() <= largest
+    ):
         raise ValueError("its labels are out of range")
     if drawn_bits.dtype != np.uint8 or drawn_bits.shape != (n_replicates, -(-n_items // 8)):
         raise ValueError("its drawn items do not fit its labels")
@@ -87,6 +91,27 @@ def _check(stored: Stored) -> None:
         or (stored.item_names is not None and len(stored.item_names) != n_items)
     ):
         raise ValueError("its parts differ in length")
+    _check_source(stored.source, n_items, len(stored.cluster_names))
+
+
+def _check_source(source: dict[str, Any], n_items: int, n_clusters: int) -> None:
+    kept = source.get("kept", np.ones(n_items, bool))
+    if "flags" in source and not {"kept", "commands", "account"} <= source.keys():
+        raise ValueError("it lacks a part of what the command saves")
+    if (
+        (kept.dtype, kept.ndim, kept.sum()) != (bool, 1, n_items)
+        or len(source.get("ids", kept)) != len(kept)
+        or ("classes" in source and source["classes"].shape != (n_items,))
+        or (
+            "points" in source
+            and (source["points"].shape, len(source["axis_names"])) != ((n_items, 2), 2)
+        )
+    ):
+        raise ValueError("what it holds of the data does not fit its items")
+    if "separation" in source:
+        pairs = pd.DataFrame(source["separation"])[["a", "b", "depth", "verdict"]]
+        if not pairs[["a", "b"]].isin(range(n_clusters)).all(axis=None):
+            raise ValueError("its separation names other clusters")
 
 
 def _plain(value: Any) -> Any:

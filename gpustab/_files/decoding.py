@@ -1,8 +1,12 @@
 """From a file's bytes to UTF-8 text with Unix line endings."""
 
 import gzip
+import io
 import zlib
 
+from gpustab._utils.limits import check_unpacked
+
+_BLOCK_BYTES = 2**24
 # Those in which spreadsheets save text. Among all that exist, a few accents would fit too many.
 _ENCODINGS = (
     *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32"),
@@ -14,6 +18,9 @@ def unzipped(content: bytes) -> bytes:
     if not content.startswith(b"\x1f\x8b"):
         return content
     try:
+        with gzip.open(io.BytesIO(content)) as file:  # Measured first, so that a refusal is cheap.
+            while file.read(_BLOCK_BYTES):
+                check_unpacked("The gzipped file", file.tell(), len(content))
         return gzip.decompress(content)
     except (OSError, EOFError, zlib.error) as error:
         raise ValueError(f"The gzipped file is damaged ({error}). Fetch it again.") from None

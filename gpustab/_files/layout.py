@@ -13,6 +13,9 @@ SPACES = " "
 _DELIMITERS = ("\t", ";", ",", "|", SPACES)
 _PLAIN_NUMBER = re.compile(r"-?\d+([.,]\d+)?")
 _ROWS_FOR_A_RANGE = 10
+_YEARS = range(1800, 2101)
+JUDGED_CELLS = 200
+"""Of each row. A wide file's further cells tell nothing new."""
 
 Row = tuple[int, list[str]]
 """A line's number, from 1, and its cells."""
@@ -38,7 +41,7 @@ def find_layout(
     """``names`` are columns that the user named, which only a header can hold."""
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0])):  # Excel's own hint
         delimiter, lines = delimiter or declared[1], ["", *lines[1:]]
-    delimiter = delimiter or max(_DELIMITERS, key=lambda mark: _fit(_split(lines, mark)))
+    delimiter = delimiter or _find_delimiter(lines)
     rows = _split(lines, delimiter)
     if not rows:
         raise ValueError("The file is empty. It needs a row for each item.")
@@ -78,15 +81,30 @@ def _usual_width(rows: list[Row]) -> int:
     return max((n, width) for width, n in Counter(len(cells) for _, cells in rows).items())[1]
 
 
-def _fit(rows: list[Row]) -> tuple[bool, float]:
+def _find_delimiter(lines: list[str]) -> str:
+    splits = {mark: _split(lines, mark) for mark in _DELIMITERS}
+    fits = {mark: _fit(rows) for mark, rows in splits.items()}
+    # Names such as "Plot 7" hold spaces too. Spaces are the delimiter only if they part numbers.
+    for mark in ("\t", ";", "|"):
+        cells = (cell for _, row in splits[mark][-20:] for cell in row[:JUDGED_CELLS])
+        if fits[mark][0] and not any(map(_holds_several_numbers, cells)):
+            fits.pop(SPACES, None)
+    return max(fits, key=fits.__getitem__)
+
+
+def _holds_several_numbers(cell: str) -> bool:
+    return " " in cell and all(map(looks_numeric, cell.split())) and not looks_numeric(cell)
+
+
+def _fit(rows: list[Row]) -> tuple[bool, float, int]:
     """How well a delimiter cuts the lines: into equally many cells, and those into numbers."""
     if not rows:
-        return False, 0
+        return False, 0, 0
     width = _usual_width(rows)
-    regular = [cells for _, cells in rows if len(cells) == width]
+    regular = [cells[:JUDGED_CELLS] for _, cells in rows if len(cells) == width]
     n_numbers = sum(looks_numeric(cell) for cells in regular for cell in cells)
     # Any two numbers joined by a comma look like one, so a single column is the last resort.
-    return width > 1 and n_numbers > 0, n_numbers / width
+    return width > 1 and n_numbers > 0, n_numbers / len(regular[0]), len(regular) * (width > 1)
 
 
 def _end_of_title(rows: list[Row]) -> int:
@@ -112,7 +130,9 @@ def _is_header(first: list[str], rest: list[Row], names: Collection[str]) -> boo
         return not any(map(looks_numeric, first))
     if _usual_width(rest) == len(first) + 1:
         return True
-    columns = list(zip(*(cells for _, cells in rest if len(cells) == len(first)), strict=True))
+    columns = list(
+        zip(*(cells[:JUDGED_CELLS] for _, cells in rest if len(cells) == len(first)), strict=True)
+    )
     numeric = [
         (cell, column)
         for cell, column in zip(first, columns, strict=False)
@@ -130,13 +150,34 @@ def _is_header(first: list[str], rest: list[Row], names: Collection[str]) -> boo
     # pandas and R leave the name of the index empty.
     if not n_words and not first[0] and (_counts_up(numbers) or _is_index(columns[0])):
         return True
-    if not n_words and not _counts_up(numbers) and not _lies_apart(numeric):
+    if _are_years(numbers) and not any(_are_years(cells[-len(numbers) :]) for _, cells in rest):
+        return True
+    if not (n_words or _counts_up(numbers) or _lies_apart(numeric) or _alone_are_whole(numeric)):
         return False
     if not n_words and any(_counts_up(list(filter(looks_numeric, cells))) for _, cells in rest):
         return False
     raise ValueError(
         f"The first row ({', '.join(first[:5])}) could be column names or data. "
         "Pass --header or --no-header."
+    )
+
+
+def _are_years(cells: Sequence[str]) -> bool:
+    years = [int(cell) for cell in cells if len(cell) == 4 and cell.isdecimal()]
+    is_ordered = sorted(set(years)) in (years, years[::-1])
+    return 1 < len(years) == len(cells) and is_ordered and all(year in _YEARS for year in years)
+
+
+def _alone_are_whole(columns: Sequence[tuple[str, Sequence[str]]]) -> bool:
+    """Whether first cells are rising whole numbers, above columns of decimals."""
+    firsts = _plain_numbers(cell for cell, _ in columns if cell.isdecimal())
+    return (
+        2 < len(firsts) == len(columns)
+        and firsts == sorted(set(firsts))
+        and all(
+            len(rest) >= _ROWS_FOR_A_RANGE and not any(map(str.isdecimal, rest))
+            for _, rest in columns
+        )
     )
 
 

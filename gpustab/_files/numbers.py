@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,8 @@ MISSING = frozenset(
         ".",
     ]
 )
-_TRUTH = {"true": "1", "false": "0"}
+_TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0"}
+_LETTERS = ({"y": 1, "n": 0}, {"t": 1, "f": 0})
 _MINUS = "\N{MINUS SIGN}"
 _SPACES = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}"
 
@@ -66,6 +68,13 @@ def parse_column(column: pd.Series, decimal: str) -> tuple[np.ndarray, np.ndarra
     if column.dtype.kind in "biuf":
         return column.to_numpy(np.float64, na_value=np.nan), np.zeros(len(column), bool)
     codes, distinct = pd.factorize(column)
+    if len(distinct) == 2:
+        pair = [str(cell).strip().lower() for cell in distinct.tolist()]
+        for letters in _LETTERS:
+            if set(pair) == set(letters):
+                return np.array([*map(letters.get, pair), np.nan])[codes], np.zeros(
+                    len(codes), bool
+                )
     separators = re.escape(_SPACES + ("," if decimal == "." else "."))
     grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}([{separators}]\d{{3}})+({re.escape(decimal)}\d*)?")
     values, is_word = np.full(len(distinct) + 1, np.nan), np.zeros(len(distinct) + 1, bool)
@@ -85,3 +94,14 @@ def parse_column(column: pd.Series, decimal: str) -> tuple[np.ndarray, np.ndarra
             except ValueError:
                 is_word[index] = True
     return values[codes], is_word[codes]
+
+
+def has_other_decimal_mark(cell: str, decimal: str) -> bool:
+    return re.fullmatch(rf"[-+]?\d+{'[.]' if decimal == ',' else ','}\d+", cell.strip()) is not None
+
+
+def safe_precision(content: bytes) -> Any:
+    """pandas' quick parser can crash on an exponent of ten digits, as in the hash 81e3104049863b72."""
+    # A pattern that begins with one fixed letter is found many times faster.
+    has_long = any(re.search(letter + rb"[-+]?\d{9}", content) for letter in (b"e", b"E"))
+    return "round_trip" if has_long else None

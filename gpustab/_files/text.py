@@ -13,14 +13,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpustab._files.decoding import to_utf8
-from gpustab._files.layout import SPACES, Layout, find_layout
-from gpustab._files.numbers import MISSING, find_decimal_mark, looks_numeric
+from gpustab._files.layout import JUDGED_CELLS, SPACES, Layout, find_layout
+from gpustab._files.not_data import is_id_name
+from gpustab._files.numbers import MISSING, find_decimal_mark, looks_numeric, safe_precision
+from gpustab._files.table import Table, void_rows
 from gpustab._utils.threads import map_threads
 
 _SAMPLE_LINES = 200
 _SAMPLE_BYTES = 2**18
 _PIECE_BYTES = 2**22
+_WIDE = 500
 _LETTER = re.compile(rb"[A-Za-z]")
 
 
@@ -34,21 +36,6 @@ class Dialect:
     header: bool | None = None
 
 
-@dataclass(frozen=True)
-class Table:
-    cells: pd.DataFrame
-    """Indexed by each row's number in the file. An unnamed column's name is empty."""
-    decimal: str = "."
-    row_word: str = "line"
-    has_ids: bool = False
-    """Whether the format itself says that the first column names the rows."""
-    n_annotations: int = 0
-    """How many of the last columns describe the items, and are features only on request."""
-    categorical: Collection[str] = ()
-    """The columns that the format declares to hold categories, which may be numbered."""
-    warnings: tuple[str, ...] = ()
-
-
 def read_text(
     content: bytes,
     dialect: Dialect,
@@ -56,8 +43,7 @@ def read_text(
     notes: list[str],
     n_threads: int,
 ) -> Table:
-    """``text_columns`` are kept as written, even where they look like numbers."""
-    content = to_utf8(content, dialect.encoding, notes)
+    """``content`` is UTF-8. ``text_columns`` are kept as written, even where they look like numbers."""
     lines: list[str] = []
     stream = io.BytesIO(content)
     while len(lines) < _SAMPLE_LINES and (len(lines) < 20 or stream.tell() < _SAMPLE_BYTES):
@@ -70,23 +56,30 @@ def read_text(
     if layout.header is None:
         notes.append("The first row is data, so columns are named 1, 2, ...; --header overrides.")
     names = layout.header or [str(number + 1) for number in range(layout.width)]
-    decimal = dialect.decimal or find_decimal_mark(c for _, cells in layout.body for c in cells)
+    decimal = dialect.decimal or find_decimal_mark(
+        c for _, cells in layout.body for c in cells[:JUDGED_CELLS]
+    )
     stream.seek(0)
     for _ in range(layout.first_line - 1):
         stream.readline()
     as_text = _text_positions(layout, names, text_columns)
     cells = _parse(content, stream.tell(), layout, decimal, as_text, n_threads)
+    _check_quotes(cells, content, layout)
     cells = _without_blank_rows(cells, content, stream.tell(), notes)
     cells.columns = pd.Index(names)
-    return Table(cells, decimal)
+    return Table(cells, decimal, has_header=layout.header is not None)
 
 
 def _text_positions(layout: Layout, names: list[str], text_columns: Collection[str]) -> set[int]:
     wanted = {name.strip().casefold() for name in text_columns}
-    positions = {at for at, name in enumerate(names) if name.casefold() in wanted}
-    # The first column may turn out to be ids, whose leading zeros matter.
+    positions = {
+        at
+        for at, name in enumerate(names)
+        if name.casefold() in wanted or (is_id_name(name) and (name or not at))
+    }
+    # The first column may turn out to be ids, whose leading zeros and last digits matter.
     firsts = [cells[0] for _, cells in layout.body]
-    if any(re.match(r"0\d", cell) for cell in firsts) or not any(map(looks_numeric, firsts)):
+    if any(re.match(r"0\d|\d{16}", cell) for cell in firsts) or not any(map(looks_numeric, firsts)):
         positions.add(0)
     return positions
 
@@ -107,21 +100,54 @@ def _parse(
         decimal="." if decimal == layout.delimiter else decimal,
         names=range(widest),
         index_col=False,
-        dtype={at: "category" if _repeats(layout, at) else object for at in as_text},
         keep_default_na=False,
-        na_values={at: [""] if at in as_text else list(MISSING) for at in range(widest)},
+        float_precision=safe_precision(content),
+        **_column_types(layout, widest, as_text),
         skipinitialspace=content.find(b" ", start) >= 0,  # It slows the parser.
         skip_blank_lines=False,  # So that positions stay line numbers.
     )
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            table = _read_in_pieces(read, content, start, n_threads)
+            is_wide = widest > _WIDE  # Each piece would pay for every column again.
+            whole = (
+                partial(read, io.BytesIO(content[start:]), low_memory=False) if is_wide else None
+            )
+            table = whole() if whole else _read_in_pieces(read, content, start, n_threads)
     except pd.errors.ParserError as error:
         if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
             raise _ragged(layout.first_line + int(found[1]) - 1, int(found[2]), width) from None
         raise ValueError(f"The file cannot be parsed; check its quotes ({error})") from None
     table.index += layout.first_line
     return table.iloc[:, :width]
+
+
+def _column_types(layout: Layout, width: int, as_text: set[int]) -> dict[str, Any]:
+    """In text, only an empty cell is missing. pandas is slow with a setting for each of many columns."""
+    if width > _WIDE:
+        return {
+            "na_values": list(MISSING),
+            "converters": dict.fromkeys(as_text, lambda cell: cell or None),
+        }
+    return {
+        "dtype": {at: "category" if _repeats(layout, at) else object for at in as_text},
+        "na_values": {at: [""] if at in as_text else list(MISSING) for at in range(width)},
+    }
+
+
+def _check_quotes(cells: pd.DataFrame, content: bytes, layout: Layout) -> None:
+    """A lone quote, as for ditto or inches, opens a cell that swallows the rows up to the next."""
+    if b'"' not in content or content.count(b"\n") <= len(cells) + layout.first_line - 1 - (
+        content[-1:] != b"\n"
+    ):
+        return
+    for _, column in cells.select_dtypes(exclude=["number", "bool"]).items():
+        for line, cell in column[column.astype(str).str.contains("\n")].items():
+            parts = re.split(f"[\n{re.escape(layout.delimiter)}]", cell)
+            if len(parts) > layout.width and 3 * sum(map(looks_numeric, parts)) >= layout.width:
+                raise ValueError(
+                    f"A quote on line {line} is not closed there, so its cell swallows the next "
+                    "row(s). Remove the quote, or write it twice inside a quoted cell."
+                )
 
 
 def _without_blank_rows(
@@ -142,14 +168,6 @@ def _without_blank_rows(
     if n_inside := np.count_nonzero(np.trim_zeros(~blank) == 0):
         notes.append(f"Skipped {n_inside:,} empty row(s) inside the table; they get no row number.")
     return table[~blank]
-
-
-def void_rows(cells: pd.DataFrame) -> np.ndarray:
-    """Which rows have no value at all."""
-    # Floats are the quickest column to test.
-    void = np.array(cells.iloc[:, int(np.argmax(cells.dtypes == np.float64))].isna())
-    void[void] = cells[void].isna().all(axis=1)
-    return void
 
 
 def _repeats(layout: Layout, position: int) -> bool:

@@ -90,7 +90,7 @@ def sample_pairs(
     n_samples = check_count("n_samples", n_samples)
     resampling = Resampling(clusterer, n_clusters, "bootstrap", n_samples, random_state)
     data = X if isinstance(X, Dataset) else Dataset.of(X, y, reference=reference)
-    job, n_items = plan_job(data, resampling, Execution("numba", n_jobs)), data.n_items
+    job, n_items = plan_job(data.converted(), resampling, Execution("numba", n_jobs)), data.n_items
     if job.method.takes != "features":
         raise ValueError("Fresh rows have no precomputed distances; pass features and a metric")
     require_memory(

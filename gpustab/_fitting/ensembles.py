@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpustab._data.dataset import Dataset
+from gpustab._data.dominance import dominant_features
 from gpustab._data.labels import Reference, triviality, unpack_drawn
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._ensemble.storage import Stored, check_reference
@@ -136,6 +137,7 @@ def fit_job(job: Job, snapshot: Snapshot | None = None) -> Ensemble:
         place.run(range(collector.failures.n_seen, n_replicates), keep)
     collector.failures.report()
     settings = describe_job(job, collector.backends) | agreement
+    settings |= _dominance(job)
     settings["n_dropped"] = collector.failures.n_dropped
     settings["n_failed_fits"] = collector.failures.n_failed_fits
     arrays = collector.labels, collector.drawn_bits, reference.labels, np.array(collector.numbers)
@@ -143,6 +145,18 @@ def fit_job(job: Job, snapshot: Snapshot | None = None) -> Ensemble:
     if collector.labels_all:
         return Ensemble(stored)
     return Ensemble(stored, put_off_labelling(stored, job, snapshot or Snapshot()))
+
+
+def _dominance(job: Job) -> dict[str, str]:
+    """Only where the clusterer is known to take the features in their own units."""
+    method, data = job.method, job.data
+    is_plain = method.takes == "features" and method.metric in ("euclidean", "manhattan")
+    if not is_plain or method.is_pipeline or method.classifies or method.labels_undrawn_by_distance:
+        return {}
+    if data.is_irregular or data.is_on_device or not len(found := dominant_features(data.matrix)):
+        return {}
+    names = [repr(data.feature_names[at]) if data.feature_names else f"column {at}" for at in found]
+    return {"dominant_features": ", ".join(names)}
 
 
 def describe_job(job: Job, backends: Iterable[str] = ()) -> dict[str, Any]:

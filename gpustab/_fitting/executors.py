@@ -10,6 +10,7 @@ import joblib
 from threadpoolctl import threadpool_limits
 
 from gpustab._backends.protocol import Parallelism
+from gpustab._data.irregular import size_in_bytes
 from gpustab._fitting.job import Job
 from gpustab._utils.memory import threads_that_fit
 from gpustab._utils.threads import map_threads, run_interruptibly, spans
@@ -48,7 +49,7 @@ def workers_that_fit(
     """Processes take more than threads: an interpreter each, and a copy of what they share."""
     if parallelism == "processes":
         bytes_each += PROCESS_BYTES
-        reserved_bytes += job.problem.X.nbytes + job.method.footprint(job.problem).prepared
+        reserved_bytes += size_in_bytes(job.problem.X) + job.method.footprint(job.problem).prepared
     return threads_that_fit(job.problem.n_threads, bytes_each, reserved_bytes)
 
 

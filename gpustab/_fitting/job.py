@@ -9,10 +9,12 @@ from gpustab._clusterers import get_method
 from gpustab._clusterers.distances import check_kind
 from gpustab._clusterers.protocol import Demand, Method, Problem
 from gpustab._data.dataset import Dataset
+from gpustab._data.irregular import size_in_bytes
 from gpustab._fitting.options import Execution, Resampling
 from gpustab._fitting.reference import method_for
 from gpustab._utils.checks import check_seed
 from gpustab._utils.errors import warn
+from gpustab._utils.limits import ALWAYS_DRAWN, MAX_DRAWS_PER_ITEM, check_limit
 from gpustab._utils.threads import count_threads
 from gpustab.resamplers import Bootstrap, _get_resampler, _Resampler, _Units
 
@@ -37,7 +39,7 @@ class Job(NamedTuple):
         prepared, per_fit = self.method.footprint(self.problem)
         n_items, n_features = self.problem.X.shape
         if self.label_all and not self.method.always_labels_all:
-            per_fit += 8 * n_items * n_features  # A copy of the undrawn rows.
+            per_fit += size_in_bytes(self.problem.X)  # A copy of the undrawn rows.
         n_own_data_sets = on_other_data + self.demand.alters_values
         # Making a data set takes a second copy of it for a moment.
         return per_fit + n_own_data_sets * (prepared + 16 * n_items * n_features)
@@ -81,8 +83,11 @@ def plan_job(
     backend = method.backend(execution.local_backend, data.values, demand).name
     # Values are altered on the host, where every backend sees the same noise.
     stays = data.is_on_device and backend in GPU_BACKENDS and not alters_values
-    data = _on_device(data, backend, execution) if stays else data.converted()
-    if not data.is_on_device:
+    if stays:
+        data = _on_device(data, backend, execution)
+    else:
+        data = data.converted() if alters_values else method.accept(data)
+    if not (data.is_on_device or data.is_irregular):
         check_kind(method.takes, data.matrix, data.was_sparse)
     units = resampler._units(data.n_items, data.groups, data.classes)
     problem = Problem(
@@ -111,6 +116,8 @@ def _on_device(data: Dataset, backend: str, execution: Execution) -> Dataset:
 
 
 def _checked(job: Job) -> Job:
+    most = max(MAX_DRAWS_PER_ITEM * job.data.n_items, ALWAYS_DRAWN)
+    check_limit("The draws of one resample", job.problem.sample_size, most)
     job.method.check(job.problem)
     if (size := job.problem.sample_size) < (job.method.n_clusters or 0):
         raise ValueError(

@@ -8,6 +8,7 @@ from typing import Any
 from gpustab._backends import BACKEND_NAMES
 from gpustab._fitting import dask_tools
 from gpustab._utils.checks import check_choice, check_count
+from gpustab._utils.limits import MAX_REPLICATES, check_limit
 from gpustab._utils.threads import count_threads
 
 
@@ -23,7 +24,9 @@ class Resampling:
     label_undrawn: bool = False
 
     def __post_init__(self) -> None:
-        check_count("n_replicates", self.n_replicates)
+        check_limit(
+            "The replicates", check_count("n_replicates", self.n_replicates), MAX_REPLICATES
+        )
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpustab._clusterers.nearest import Space, label_by_nearest
 from gpustab._data.contingency import contingency
+from gpustab._data.irregular import size_in_bytes
 from gpustab._data.labels import unpack_drawn
 from gpustab._ensemble.ensemble import Labeller
 from gpustab._ensemble.storage import Stored
@@ -32,7 +33,7 @@ class Snapshot:
 
     def of(self, X: np.ndarray) -> np.ndarray | None:
         """None if there is no room for it."""
-        if self._copy is None and has_room(int(_ROOM_FOR_A_COPY * X.nbytes)):
+        if self._copy is None and has_room(int(_ROOM_FOR_A_COPY * size_in_bytes(X))):
             self._copy = X.copy()
         return self._copy
 

@@ -4,15 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpustab._clusterers.distances import Metric
+from gpustab._clusterers.distances import CORRELATIONS, METRICS_FOR_GAPS, Distances, Metric
 from gpustab._clusterers.nearest import Space
-from gpustab._data.conversion import as_matrix, on_host
+from gpustab._data.conversion import as_floats, is_on_device, is_sparse, on_host
+from gpustab._data.irregular import take_rows
 from gpustab._fitting.job import Job
 
 # More rows change no verdict on a cluster that has a thousandth of them.
 _MAX_ROWS = 50_000
 _MAX_VALUES, _MIN_ROWS = 2**25, 2_000
-_LANDMARKS = 500
+_LANDMARKS, _SPARSE_AXES = 500, 50
 
 
 class Coordinates(NamedTuple):
@@ -30,16 +31,29 @@ def coordinates(X: Any, space: Space) -> Coordinates | None:
     generator, (n_items, n_features) = np.random.default_rng(0), X.shape
     size = min(n_items, _MAX_ROWS, max(_MIN_ROWS, _MAX_VALUES // n_features))
     items = np.sort(generator.choice(n_items, size, replace=False))
-    own = on_host(X[np.ix_(items, items)] if space.takes == "distances" else X[items.tolist()])
     if space.takes == "distances":
-        rows = _standardised(classical_scaling(own))
-        return Coordinates(items, rows, rows)
-    table = space.named(own.astype(float, copy=False))
+        return _of_distances(items, X[np.ix_(items, items)])
+    table = space.named(
+        on_host(X[items.tolist()]).astype(float) if is_on_device(X) else take_rows(X, items)
+    )
     for step in space.steps:
         table = step.transform(table)
-    rows = as_matrix(table) if space.steps else np.asarray(table)
+    if (metric := space.metric_for(table)) in (*METRICS_FOR_GAPS, "spearman"):
+        chosen = np.sort(generator.permutation(size)[:_MIN_ROWS])
+        table = take_rows(table, chosen)
+        return _of_distances(items[chosen], Distances(table, metric, True).matrix)
+    if is_sparse(table) and size * table.shape[1] > _MAX_VALUES:
+        from sklearn.decomposition import TruncatedSVD
+
+        table = TruncatedSVD(_SPARSE_AXES, random_state=0).fit_transform(table)
+    rows = as_floats(table)
     both = rows, _with_ties_spread(rows, generator)
     return Coordinates(items, *(_standardised(_as_measured(own, space.metric)) for own in both))
+
+
+def _of_distances(items: np.ndarray, D: Any) -> Coordinates:
+    rows = _standardised(classical_scaling(D))
+    return Coordinates(items, rows, rows)
 
 
 def coordinates_of_job(job: Job) -> Coordinates | None:
@@ -87,9 +101,9 @@ def _with_ties_spread(rows: np.ndarray, generator: np.random.Generator) -> np.nd
 
 def _as_measured(rows: np.ndarray, metric: Metric) -> np.ndarray:
     """Angles are measured between points on a sphere."""
-    if metric not in ("cosine", "correlation"):
+    if metric not in ("cosine", *CORRELATIONS):
         return rows
-    rows = rows - (metric == "correlation") * rows.mean(axis=1, keepdims=True)
+    rows = rows - (metric in CORRELATIONS) * rows.mean(axis=1, keepdims=True)
     rows /= abs(rows).max() or 1
     return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), np.finfo(float).tiny)
 

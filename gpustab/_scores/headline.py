@@ -10,10 +10,13 @@ class Basis(NamedTuple):
     """Why the clustering is trivial, if it is."""
     agreement: float | None
     """Of the user's own reference with the clusterer's fit."""
+    dominant: str | None = None
+    """The features in large units that decide the distances."""
 
     @classmethod
     def of(cls, ensemble: Any) -> "Basis":
-        return cls(triviality(ensemble.reference), ensemble.settings.get("reference_agreement"))
+        known = map(ensemble.settings.get, ("reference_agreement", "dominant_features"))
+        return cls(triviality(ensemble.reference), *known)
 
     @property
     def before(self) -> list[str]:
@@ -21,12 +24,17 @@ class Basis(NamedTuple):
 
     @property
     def after(self) -> list[str]:
-        if self.agreement is None:
-            return []
-        return [
-            "The clusterer's own fit agrees with the reference at an adjusted Rand index of "
-            f"{self.agreement:.2f}, where 1 is fully."
-        ]
+        remarks = []
+        if self.agreement is not None:
+            remarks.append(
+                "The clusterer's own fit agrees with the reference at an adjusted Rand index of "
+                f"{self.agreement:.2f}, where 1 is fully."
+            )
+        if self.dominant:
+            remarks.append(
+                f"The distances are dominated by {self.dominant}. If the units differ, scale the features."
+            )
+        return remarks
 
 
 def headline(figures: str, basis: Basis) -> str:

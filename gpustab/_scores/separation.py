@@ -79,13 +79,15 @@ def coordinates_of_items(ensemble: Ensemble, X: Any) -> Coordinates | None:
     names, n_items = check_ensemble(ensemble).item_names, ensemble.n_items
     if isinstance(X, pd.DataFrame) and X.columns.equals(item_names(X)):  # Distances, by name.
         X = aligned("X", X.T, names).T
-    matrix = Dataset.of(aligned("X", X, names)).matrix
-    if len(matrix) != n_items:
+    data = Dataset.of(aligned("X", X, names))
+    data = data.irregular() or data.converted()
+    if data.n_items != n_items:
         raise ValueError(
-            f"X has {len(matrix):,} rows, but the ensemble has {n_items:,} items. Pass the data "
+            f"X has {data.n_items:,} rows, but the ensemble has {n_items:,} items. Pass the data "
             "that were clustered."
         )
-    return coordinates(matrix, Space("distances" if is_distance_matrix(matrix) else "features"))
+    is_distances = not data.is_irregular and is_distance_matrix(data.matrix)
+    return coordinates(data.values, Space("distances" if is_distances else "features"))
 
 
 def record_gaps(ensemble: Ensemble, points: Coordinates | None) -> Gaps | None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from gpustab._fitting.collector import label_bytes
 from gpustab._fitting.job import Job
 from gpustab._selection.criteria import CRITERIA
 from gpustab._utils.checks import check_choice, check_count
+from gpustab._utils.errors import TooLargeError
+from gpustab._utils.limits import MAX_CANDIDATES
 from gpustab._utils.memory import require_memory
 
 DEFAULT_CANDIDATES = range(2, 11)
@@ -22,7 +25,10 @@ def check_candidates(k_values: Iterable[int]) -> list[int]:
         raise TypeError(
             f"k_values must list the candidates, such as range(2, 11); got {k_values!r}"
         )
-    ks = sorted({check_count("each of k_values", k) for k in k_values})
+    given = list(islice(k_values, MAX_CANDIDATES + 1))
+    if len(given) > MAX_CANDIDATES:
+        raise TooLargeError(f"k_values has over {MAX_CANDIDATES:,} candidates, which is the limit.")
+    ks = sorted({check_count("each of k_values", k) for k in given})
     if not ks or ks[0] == 1:
         raise ValueError(
             "k_values must hold candidates of 2 or more. One cluster is always stable; "
@@ -34,7 +40,8 @@ def check_candidates(k_values: Iterable[int]) -> list[int]:
 def candidates_that_suit(job: Job) -> list[int]:
     """With under two items a cluster, clusters are stable merely for being single items."""
     most = min(job.data.n_items, job.problem.sample_size) // 2
-    most = min(most, count_distinct_rows(job.problem.X, DEFAULT_CANDIDATES[-1]))
+    if not job.data.is_irregular:
+        most = min(most, count_distinct_rows(job.problem.X, DEFAULT_CANDIDATES[-1]))
     return [k for k in DEFAULT_CANDIDATES if k <= max(2, most)]
 
 

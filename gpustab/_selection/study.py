@@ -140,5 +140,5 @@ def on_other_data(job: Job, X: np.ndarray, generator: np.random.Generator) -> Ru
         if len(X) == job.data.n_items
         else job.units._replace(n_units=len(X), unit_of_item=None, strata=None)
     )
-    job = job.with_problem(data=job.data.with_values(X))
+    job = job.with_problem(data=job.data.with_values(X, is_irregular=False))
     return Runner(job._replace(units=units, seed=int(generator.integers(2**32))))

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 import signal
 import threading
 from collections.abc import Iterator
@@ -14,9 +15,14 @@ def replacing(path: Path) -> Iterator[Path]:
     """Yield a draft to write, which takes the place of ``path`` only if the block succeeds."""
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
+        if is_replacing := path.is_file():  # A private file's successor is private from the start.
+            draft.touch(0o600)
         yield draft
         with open(draft, "rb+") as file:
             os.fsync(file.fileno())
+        if is_replacing:
+            with suppress(PermissionError, FileNotFoundError):  # Some file systems have no modes.
+                shutil.copymode(path, draft)
         os.replace(draft, path)
     except OSError as error:
         # A failed write names no file, and the user has never seen the draft's name.

@@ -144,7 +144,7 @@ def test_items_in_columns(iris, iris_table, tmp_path):
         (b"\x93NUMPY cut short", "cannot be read as an .npy"),
         (b"\x89HDF cut short", "cannot be read as an .h5ad"),
         (b"\xd0\xcf\x11\xe0", "Save it as plain .xlsx"),
-        (b"2019,2020,2021\n5,3,8\n1,9,2\n", "--header or --no-header"),
+        (b"19,20,21\n5,3,8\n1,9,2\n", "--header or --no-header"),
         (b"400,450,532\n" + b"1.5,2,3\n4,5,6.5\n" * 5, "--header or --no-header"),
         (b"x,NA,NA\ny,1.5,2\ny,3,4\n", "Row 1 of the data"),
     ],
@@ -176,10 +176,9 @@ def test_a_bad_file_gets_one_clear_line(command, tmp_path, content, message):
         ("a,b,c\n1,2,3\n", ["--exclude", "b"], [[1, 3]]),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*dominates the distances")
 def test_small_tables(tmp_path, content, flags, expected):
     (tmp_path / "data").write_text(content, encoding="utf-8")
-    assert read(tmp_path / "data", *flags).features.tolist() == expected
+    assert read(tmp_path / "data", *flags, "--no-scale").features.tolist() == expected
 
 
 def test_output_rows_keep_ids_order_and_dropped_rows(command, iris_table, tmp_path):
@@ -199,7 +198,6 @@ def test_output_rows_keep_ids_order_and_dropped_rows(command, iris_table, tmp_pa
     assert json.loads((tmp_path / "summary.json").read_text())["n_items"] == 149
 
 
-@pytest.mark.filterwarnings("ignore:.*dominates the distances")
 @pytest.mark.parametrize("ending", ["", "\n", "\n\n"])
 def test_a_row_of_missing_values_keeps_its_place(tmp_path, ending):
     (tmp_path / "data").write_text(f"a,b\n1,2\nNA,NA\n\n,\n3,5\nNaN,NaN{ending}")
@@ -210,19 +208,16 @@ def test_a_row_of_missing_values_keeps_its_place(tmp_path, ending):
     assert "Skipped 2 empty row(s)" in account[0]
 
 
-@pytest.mark.filterwarnings("ignore:.*dominates the distances")
-@pytest.mark.parametrize(
-    ("content", "flags", "message"),
-    [
-        ("gene,s,t\n71,1.5,2\n19,3,4\n", ["--transpose"], "pass --id gene"),
-        ("x,kind\n1,a\n2,NA\n", ["--label", "kind"], "'NA', which counts as a value"),
-    ],
-)
-def test_a_doubtful_reading_is_pointed_out(tmp_path, content, flags, message):
-    (tmp_path / "data").write_text(content)
-    with pytest.warns(UserWarning, match=message):
-        dataset = read(tmp_path / "data", *flags)
-    assert any(message in kept for kept in dataset.warnings)
+def test_a_class_called_na_is_pointed_out(tmp_path):
+    (tmp_path / "data").write_text("x,kind\n1,a\n2,NA\n")
+    with pytest.warns(UserWarning, match="'NA', which counts as a value"):
+        assert read(tmp_path / "data", "--label", "kind").warnings
+
+
+def test_numbers_that_may_name_the_features_are_refused(tmp_path):
+    (tmp_path / "data").write_text("gene,s,t\n71,1.5,2\n19,3,4\n")
+    with pytest.raises(ValueError, match="pass --id gene"):
+        read(tmp_path / "data", "--transpose")
 
 
 def test_control_characters_do_not_reach_the_terminal(command, iris_csv):
@@ -230,21 +225,13 @@ def test_control_characters_do_not_reach_the_terminal(command, iris_csv):
     assert r"\x1b[2Jwiped" in command("cores", iris_csv, "-k", 2).stdout
 
 
-@pytest.mark.filterwarnings("ignore:.*dominates the distances")
-def test_a_row_number_used_as_a_feature_is_pointed_out(iris_table, tmp_path):
-    (tmp_path / "data").write_text(joined(numbered(iris_table, ["n"])))
-    with pytest.warns(UserWarning, match="'n' looks like a row number"):
-        read(tmp_path / "data")
-
-
 def test_distances_along_a_line_are_no_row_numbers_unless_a_column_is_too_many(tmp_path):
     steps = np.arange(12.0)
     distances, flags = abs(steps[:, None] - steps), ("--distances", "--clusterer", "hclust")
     np.save(tmp_path / "square.npy", distances)
-    assert not read(tmp_path / "square.npy", *flags).warnings
+    assert not read(tmp_path / "square.npy", *flags).left_out
     np.save(tmp_path / "numbered.npy", np.c_[steps, distances**0.5])
-    with pytest.warns(UserWarning, match="'1' looks like a row number"):
-        read(tmp_path / "numbered.npy", *flags)
+    assert read(tmp_path / "numbered.npy", *flags).left_out == ["1"]
 
 
 def test_classes_that_differ_only_in_case_are_pointed_out(iris_csv):
@@ -294,8 +281,7 @@ def test_a_missing_sheet_or_extra_is_named(command, iris_table, tmp_path, monkey
 
 def test_scaling_and_principal_components(iris, tmp_path):
     np.save(tmp_path / "data.npy", np.c_[iris * [1, 1000, 1, 1] + 1e6, np.full(150, 0.1)])
-    with pytest.warns(UserWarning, match="'2' has 100.0% of the variance.*--scale"):
-        read(tmp_path / "data.npy")
+    assert not read(tmp_path / "data.npy").scaled
     features = read(tmp_path / "data.npy", "--scale", "--pca", "2").features
     assert features == pytest.approx(PCA(2).fit_transform(scale(iris)), abs=1e-6)
     with pytest.raises(ValueError, match="only 5 principal components"):
@@ -367,25 +353,22 @@ def test_a_long_header_with_classic_mac_line_ends(command, tmp_path):
     assert (summary["n_items"], summary["n_features"]) == (9, 600)
 
 
-@pytest.mark.filterwarnings("ignore:.*dominates the distances")
 def test_a_row_of_missing_values_keeps_its_place_after_a_cell_of_two_lines(tmp_path):
     (tmp_path / "data").write_text('a,b,note\n1,2,"one\n""two"""\nNA,NA,\n\n3,5,x\n')
     with pytest.warns(UserWarning, match="1 row.* no value at all"):
         assert read(tmp_path / "data").kept.tolist() == [True, False, True]
 
 
-@pytest.mark.filterwarnings("ignore:.*dominates the distances")
 def test_a_number_as_a_title_above_a_header_of_years(tmp_path):
     (tmp_path / "data").write_text("3.1,,,\nland,2001,2002,2003\na,1,5,2\nb,7,3,4\n")
     assert read(tmp_path / "data", "--header").feature_names == ["2001", "2002", "2003"]
 
 
-def test_numbered_categories_are_pointed_out_unless_asked_for(iris, tmp_path):
+def test_numbered_categories_are_left_out_unless_asked_for(iris, tmp_path):
     table = pd.DataFrame(iris, columns=list("abcd"))
     table.assign(site=pd.Categorical(np.arange(150) % 3)).to_parquet(tmp_path / "data")
-    with pytest.warns(UserWarning, match="'site' is used as a feature"):
-        read(tmp_path / "data")
-    assert not read(tmp_path / "data", "--columns", "a,site").warnings
+    assert read(tmp_path / "data").left_out == ["site"]
+    assert read(tmp_path / "data", "--columns", "a,site").feature_names == ["a", "site"]
 
 
 @pytest.mark.parametrize(

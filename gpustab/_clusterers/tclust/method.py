@@ -14,6 +14,7 @@ from gpustab._clusterers.tclust import concentration
 from gpustab._clusterers.tclust.starts import run_starts
 from gpustab._data.labels import NOISE
 from gpustab._utils.checks import check_count, check_number
+from gpustab._utils.limits import MAX_STARTS, check_limit
 from gpustab._utils.memory import require_memory
 from gpustab._utils.threads import stop_flag
 
@@ -50,7 +51,7 @@ class TClust(Method):
         if not check_number("trim", self.trim, minimum=0) < 1:
             raise ValueError(f"trim is the share of rows to leave out, under 1; got {self.trim}")
         check_number("restriction", self.restriction, minimum=1)
-        check_count("n_init", self.n_init)
+        check_limit("The starts", check_count("n_init", self.n_init), MAX_STARTS)
         check_count("n_steps", self.n_steps)
         check_enough_rows(problem.X, check_count("n_clusters", self.n_clusters))
         require_memory(

@@ -10,7 +10,10 @@ from numbers import Number
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from gpustab._data.conversion import is_sparse
+from gpustab._data.dataset import Dataset
 from gpustab._fitting.job import Job
 from gpustab.resamplers import Bootstrap
 
@@ -25,7 +28,7 @@ def identity_of(job: Job) -> dict[str, Any]:
     """Digests, each under the name by which an error reports a difference."""
     uses_classes = job.units.strata is not None or job.method.classifies
     parts = {
-        "data": job.data.matrix,
+        "data": _content(job.data),
         "y": job.data.classes if uses_classes else None,
         "groups": job.units.unit_of_item,
         _CLUSTERER: job.method.identity,
@@ -37,15 +40,26 @@ def identity_of(job: Job) -> dict[str, Any]:
     return {"seed": job.seed, RUN_NAME: job.execution.run_name} | digests
 
 
+def _content(data: Dataset) -> Any:
+    if not data.is_irregular:
+        return data.matrix
+    if is_sparse(X := data.values):
+        return X.shape, X.data, X.indices.astype(np.int64), X.indptr.astype(np.int64)
+    frame = pd.DataFrame(X)
+    return list(map(str, frame.columns)), pd.util.hash_pandas_object(frame, index=False).to_numpy()
+
+
 def migrated(stored: Mapping[str, Any], job: Job) -> tuple[dict[str, Any], Job]:
     """An identity in today's form, and the job that continues it.
 
-    One with `_CLUSTERER_AND_CODE` is from when the default resampler was always the bootstrap.
+    One with `_CLUSTERER_AND_CODE` is from when the default resampler was always the bootstrap,
+    and the data always a dense matrix.
     """
     if _CLUSTERER in stored:
         return dict(stored), job
     identity = {name: value for name, value in stored.items() if name != "variables"}
     digest = identity.pop(_CLUSTERER_AND_CODE)
+    job = job.with_problem(data=job.data.converted()) if job.data.is_irregular else job
     if _OPAQUE not in repr(_describe(job.method.identity)):
         identity[_CLUSTERER] = digest
     if job.resampling.resampler == "auto" and stored["resampler"] == _digest(Bootstrap()):

@@ -1,0 +1,93 @@
+"""Text formats that declare their layout above the table: GCT, GEO's series matrix, and ARFF."""
+
+import io
+import re
+from collections.abc import Callable
+from dataclasses import replace
+
+import pandas as pd
+
+from gpustab._files.formats.errors import reading
+from gpustab._files.numbers import MISSING, safe_precision
+from gpustab._files.table import Table, numbered
+
+_GEO_TABLE = re.compile(rb'^"?!series_matrix_table_begin.*\n', re.MULTILINE)
+_ARFF_START = re.compile(rb"(?:[ \t]*+(?:%[^\n]*+)?\n)*+[ \t]*@relation\s", re.IGNORECASE)
+_ATTRIBUTE = re.compile(
+    r"""^\s*@attribute\s+('[^']*'|"[^"]*"|[^\s{]+)\s*(\S+)""", re.IGNORECASE | re.MULTILINE
+)
+
+
+def reader_of(content: bytes) -> Callable[[bytes], Table] | None:
+    if re.match(rb"#1\.[23]\s*\n\d+\t\d+", content):
+        return _read_gct
+    if content.startswith((b"!Series_", b'"!Series_')):
+        return _read_series_matrix
+    return _read_arff if _ARFF_START.match(content) else None
+
+
+def _samples_in_columns(content: bytes, n_above: int, left_out: range = range(0)) -> Table:
+    options = {"keep_default_na": False, "na_values": list(MISSING), "converters": {0: str}}
+    options["float_precision"] = safe_precision(content)
+    cells = pd.read_csv(io.BytesIO(content), sep="\t", index_col=False, low_memory=False, **options)
+    cells = cells.drop(columns=cells.columns[left_out])
+    cells.index += n_above + 2
+    return Table(cells, has_ids=True, items_in_columns=True)
+
+
+def _read_gct(content: bytes) -> Table:
+    """Version 1.3 says how many columns describe the genes, and how many rows the samples."""
+    with reading("GCT"):
+        _, sizes, rest = content.split(b"\n", 2)
+        n_genes, n_samples, n_columns, n_rows = [*map(int, sizes.split()), 1, 0][:4]
+        table = _samples_in_columns(rest, 2, range(1, 1 + n_columns))
+        if table.cells.shape != (n_genes + n_rows, n_samples + 1):
+            raise ValueError(f"it should have {n_genes:,} genes and {n_samples:,} samples")
+    cells = (
+        pd.concat([table.cells.iloc[n_rows:], table.cells.iloc[:n_rows]]) if n_rows else table.cells
+    )
+    return replace(table, cells=cells, n_annotations=n_rows)
+
+
+def _read_series_matrix(content: bytes) -> Table:
+    with reading("a GEO series matrix"):
+        if (
+            not (begin := _GEO_TABLE.search(content))
+            or (end := content.rfind(b"!series_matrix_table_end")) < 0
+        ):
+            raise ValueError("its table does not both begin and end")
+        table = _samples_in_columns(
+            content[begin.end() : end].rstrip(b'"'), content.count(b"\n", 0, begin.end())
+        )
+    if table.cells.empty:
+        raise ValueError("This series matrix holds no values. Use the series' supplementary files.")
+    return table
+
+
+def _read_arff(content: bytes) -> Table:
+    """SciPy's reader refuses text attributes, which is how ids are stored."""
+    with reading("ARFF"):
+        head, body = re.split(r"(?im)^[ \t]*@data\b.*\n", content.decode(), maxsplit=1)
+        attributes = [(name.strip("'\""), kind.lower()) for name, kind in _ATTRIBUTE.findall(head)]
+        if re.search(r"(?m)^[ \t]*\{", body):
+            raise ValueError("its rows are in the sparse form")
+        words = [
+            at
+            for at, (_, kind) in enumerate(attributes)
+            if not kind.startswith(("numeric", "real", "integer"))
+        ]
+        cells = pd.read_csv(
+            io.StringIO(re.sub(r"(?m)^[ \t]*%.*", "", body)),
+            header=None,
+            quotechar="'" if re.search(r"(?m)(^|,)[ \t]*'", body) else '"',
+            escapechar="\\",
+            skipinitialspace=True,
+            dtype=dict.fromkeys(words, object),
+            keep_default_na=False,
+            na_values="?",
+            float_precision=safe_precision(content),
+        )
+        if cells.shape[1] != len(attributes):
+            raise ValueError(f"it declares {len(attributes)} attributes, and has {cells.shape[1]}")
+    cells.columns = pd.Index([name for name, _ in attributes])
+    return numbered(cells, categorical={name for name, kind in attributes if kind.startswith("{")})

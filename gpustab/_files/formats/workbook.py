@@ -1,0 +1,64 @@
+"""A sheet of an .xlsx workbook, as text, so that its title and header are found as in any table."""
+
+import io
+import zipfile
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpustab._files.formats.errors import reading
+from gpustab._utils.extras import require_extra
+from gpustab._utils.limits import MAX_SHEET_CELLS, check_limit, check_unpacked
+
+_KIND = "an .xlsx workbook"
+
+
+def sheet_as_text(content: bytes, name: str | None, decimal: str, notes: list[str]) -> bytes:
+    with reading(_KIND):
+        members = zipfile.ZipFile(io.BytesIO(content)).infolist()
+    if "[Content_Types].xml" not in [member.filename for member in members]:
+        raise ValueError(
+            "This is a zip archive, but no .xlsx workbook, sparse matrix or saved ensemble. Unpack "
+            "the table first; for a dense .npz, save the array with numpy.save."
+        )
+    check_unpacked("The workbook", sum(member.file_size for member in members), len(content))
+    openpyxl = require_extra("openpyxl", "excel", "Reading .xlsx")
+    with reading(_KIND):
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    titles = [sheet.title for sheet in book.worksheets]
+    wanted = [s for s in book.worksheets if name is None or s.title.casefold() == name.casefold()]
+    if not wanted:
+        raise ValueError(f"--sheet: there is no sheet {name!r}. The sheets are {titles}.")
+    for sheet in wanted:
+        with reading(_KIND):
+            cells = _cells_of(sheet)
+        if len(filled := np.flatnonzero(cells.notna().any())):
+            break
+    else:
+        raise ValueError("The sheet is empty. It needs a row for each item.")
+    if len(titles) > 1:
+        notes.append(f"Read the sheet {sheet.title!r}, of {len(titles)}; --sheet chooses another.")
+    used = cells.iloc[:, filled[0] :]
+    if decimal != ".":
+        used = used.map(
+            lambda cell: str(cell).replace(".", decimal) if type(cell) is float else cell,
+            na_action="ignore",
+        )
+    return used.to_csv(sep="\t", header=False, index=False).encode()
+
+
+def _cells_of(sheet: Any) -> pd.DataFrame:
+    """Up to the last row and column that hold a value. Mere formatting may reach much further."""
+    sheet.reset_dimensions()  # Some programs state them wrongly.
+    rows, width = {}, 0
+    for number, row in enumerate(sheet.iter_rows(values_only=True)):
+        if n_filled := len(row) - row.count(None):
+            end = n_filled + row[:n_filled].count(None)
+            if end - row[:end].count(None) < n_filled:
+                end = max(at for at, cell in enumerate(row, 1) if cell is not None)
+            rows[number], width = row[:end], max(width, end)
+            check_limit(
+                "The sheet's cells, up to its last value,", (number + 1) * width, MAX_SHEET_CELLS
+            )
+    return pd.DataFrame([rows.get(at, ()) for at in range(max(rows, default=-1) + 1)], dtype=object)
