@@ -124,9 +124,10 @@ def _parse(
 def _column_types(layout: Layout, width: int, as_text: set[int]) -> dict[str, Any]:
     """In text, only an empty cell is missing. pandas is slow with a setting for each of many columns."""
     if width > _WIDE:
+        # Text is stripped when it is used. The space keeps an id such as NA from reading as missing.
         return {
             "na_values": list(MISSING),
-            "converters": dict.fromkeys(as_text, lambda cell: cell or None),
+            "converters": dict.fromkeys(as_text, lambda cell: f"{cell} " if cell else None),
         }
     return {
         "dtype": {at: "category" if _repeats(layout, at) else object for at in as_text},

@@ -25,7 +25,8 @@ def transposed(table: Table, roles: Roles, notes: list[str]) -> tuple[Table, Rol
         return sparse_table(table.sparse.T, None), roles
     cells = table.cells
     place = {str(name).casefold(): at for at, name in reversed(list(enumerate(cells.columns)))}
-    rows = set(map(str, cells.iloc[:, 0]))  # A name that is also a row's means the row.
+    # A name that is also a row's means the row.
+    rows = {str(name).strip() for name in cells.iloc[:, 0]}
 
     def split(names: list[str]) -> tuple[list[int], list[str]]:
         is_own = {name: name.strip().casefold() in place and name not in rows for name in names}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpustab._scores.stability import RECOVERED, Stability
+from gpustab._scores.stability import DISSOLVED, RECOVERED, Stability
 
 FIRM, PARTLY_FIRM = 0.75, 0.4
 """Shares of a cluster's items that lie in its core."""
@@ -48,11 +48,16 @@ def judge(
         share = core_sizes[cluster] / sizes[cluster]
         if sizes[cluster] < SMALLEST_JUDGED:
             return Verdict(TOO_SMALL)
-        if share < FIRM:
-            return Verdict(PARTLY if share >= PARTLY_FIRM else UNSTABLE)
-        if stability is not None and jaccard[cluster] <= RECOVERED:
+        if share < PARTLY_FIRM:
+            return Verdict(UNSTABLE)
+        # A partial core that lies inside another cluster is no core of its own.
+        if stability is not None and jaccard[cluster] <= (
+            RECOVERED if share >= FIRM else DISSOLVED
+        ):
             shares = stability._merge_shares(cluster)
             return Verdict(MERGES, str(names[shares.argmax()])) if shares.any() else Verdict(PARTLY)
+        if share < FIRM:
+            return Verdict(PARTLY)
         if separation is None:
             return Verdict(UNCHECKED)
         return Verdict(CUT if cluster in cuts else HOLDS)

@@ -146,7 +146,9 @@ def test_each_way_with_missing_values(read):
     with pytest.raises(ValueError, match=r"Only 6 of 60 .* 'd' \(54\).*--missing median"):
         read(table, "--missing", "drop")
     assert_array_equal(read(table, "--missing", "drop-features")[0].features, X)
-    filled = read(table.fillna("unknown"), "--na-values", "unknown", "--missing", "median")[0]
+    filled = read(
+        table.to_csv(index=False, na_rep="unknown"), "--na-values", "unknown", "--missing", "median"
+    )[0]
     assert_array_equal(filled.features, table.fillna(table["d"].median()))
 
 

@@ -62,6 +62,13 @@ def test_each_way_of_not_holding():
     ]
 
 
+def test_a_partial_core_inside_another_cluster_merges():
+    labels = np.zeros((100, 40), int)
+    labels[:, 35:] = np.random.default_rng(0).integers(1, 30, (100, 5))
+    ensemble = gs.Ensemble.from_labels(labels, reference=np.arange(40) // 30)
+    assert gs.find_cores(ensemble).verdicts[1] == "merges with 0"
+
+
 def test_too_few_replicates_and_one_cluster_are_not_judged():
     with pytest.warns(gs.StabilityWarning, match="too few"):
         cores = gs.find_cores(gs.fit_ensemble(X[-400:], 2, n_replicates=3, random_state=0))
