@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator, ClusterMixin, clone
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpustab._clusterers import get_method
+from gpustab._clusterers.distances import METRICS_FOR_GAPS
 from gpustab._clusterers.nearest import Space
 from gpustab._cores.cores import find_cores
 from gpustab._data.conversion import (
@@ -78,14 +79,14 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
 
     def _nearest_items(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "labels_")
-        if as_irregular(self._fitted_rows) is None and not self._keeps_irregular(X):
-            new = as_matrix_for(self, on_host(X), reset=False, accept_sparse="csr")
-        else:
-            new = Dataset.of(validate_data(self, X, reset=False, skip_check_array=True)).values
         if isinstance(self._space, Exception):
             raise ValueError(
                 f"New rows cannot be placed, as the pipeline's steps failed with {self._space!r}."
             )
+        if as_irregular(self._fitted_rows) is None and self._space.metric not in METRICS_FOR_GAPS:
+            new = as_matrix_for(self, on_host(X), reset=False, accept_sparse="csr")
+        else:
+            new = Dataset.of(validate_data(self, X, reset=False, skip_check_array=True)).values
         items, fitted = np.arange(new.shape[0]), np.arange(len(self.labels_))
         if self._fitted_rows is None:  # Each new row holds its distances to the fitted items.
             return self._space.nearest(new, items, fitted)

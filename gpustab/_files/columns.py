@@ -13,7 +13,6 @@ from gpustab._files.file_data import FileData, Roles
 from gpustab._files.missing import check_for_codes, complete_rows
 from gpustab._files.numbers import parse_column
 from gpustab._files.table import MISSING_MARKS, Table, Texts, as_text, listed
-from gpustab._utils.errors import warn
 
 
 def assign_roles(table: Table, roles: Roles, notes: list[str]) -> FileData:
@@ -49,7 +48,9 @@ def assign_roles(table: Table, roles: Roles, notes: list[str]) -> FileData:
     unused = set(range(len(names))) - {*wanted, id_, *described}
     texts = {at: as_text(cells.iloc[:, at]) for at in described}
     ids = None if id_ is None else as_text(cells.iloc[:, id_]).of(slice(None))
-    kept = _kept_rows(table, features, {names[at]: own for at, own in texts.items()}, roles, notes)
+    kept, warnings = _kept_rows(
+        table, features, {names[at]: own for at, own in texts.items()}, roles, notes
+    )
     dataset = FileData(
         features=features.matrix if kept.all() else features.matrix[kept],
         feature_names=features.names,
@@ -60,6 +61,7 @@ def assign_roles(table: Table, roles: Roles, notes: list[str]) -> FileData:
         groups=None if groups is None else texts[groups].of(kept),
         reference=None if reference is None else texts[reference].of(kept),
         left_out=features.left_out + [names[at] for at in sorted(unused) if names[at]],
+        warnings=warnings,
         levels=features.levels,
         is_matrix=table.is_matrix,
     )
@@ -82,7 +84,9 @@ def assign_roles(table: Table, roles: Roles, notes: list[str]) -> FileData:
 
 def _kept_rows(
     table: Table, features: Features, texts: dict[str, Texts], roles: Roles, notes: list[str]
-) -> np.ndarray:
+) -> tuple[np.ndarray, list[str]]:
+    """Also the warnings, which a saved ensemble repeats."""
+    warnings: list[str] = []
     matrix, n_rows = features.matrix, len(table.cells)
     totals, usable = np.zeros(n_rows, bool), np.ones((n_rows, 0), bool)
     if table.sparse is None:
@@ -106,11 +110,11 @@ def _kept_rows(
     if n_dropped := np.count_nonzero(~kept):
         notes.append(f"Dropped {n_dropped:,} row(s) with missing values.")
         if roles.missing == "error":
-            warn(f"{n_dropped:,} row(s) have no value at all, and are left out.")
+            warnings.append(f"{n_dropped:,} row(s) have no value at all, and are left out.")
     if totals.any():
         places = listed([str(number) for number in table.cells.index[totals]])
         notes.append(f"Left out as a total or mean of other rows: {table.row_word} {places}")
-    return kept & ~totals
+    return kept & ~totals, warnings
 
 
 def _named_totals(table: Table) -> np.ndarray:

@@ -75,6 +75,14 @@ def test_a_clusterer_that_takes_no_gaps_gets_the_cell_named():
         gs.fit_ensemble(GAPPY, clusterer=KMeans(2))
 
 
+def test_new_rows_with_gaps_need_a_clusterer_that_measures_them():
+    model = gs.CoreClustering(clusterer=KMeans(2, n_init=1), **OPTIONS).fit(NUMBERS)
+    with pytest.raises(ValueError, match="NaN at row 0"):
+        model.predict(GAPPY)
+    model = gs.CoreClustering(clusterer=PAM(2, metric="gower"), **OPTIONS).fit(NUMBERS)
+    assert_array_equal(model.predict(GAPPY), TRUTH)
+
+
 def test_a_function_gets_sparse_rows_only_if_it_takes_them():
     seen = []
 

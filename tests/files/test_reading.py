@@ -206,6 +206,7 @@ def test_a_row_of_missing_values_keeps_its_place(tmp_path, ending):
     assert dataset.features.tolist() == [[1, 2], [3, 5]]
     assert dataset.kept.tolist() == [True, False, True, False]
     assert "Skipped 2 empty row(s)" in account[0]
+    assert "no value at all" in dataset.warnings[0]
 
 
 def test_a_class_called_na_is_pointed_out(tmp_path):
