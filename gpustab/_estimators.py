@@ -170,7 +170,8 @@ class CoreClustering(_ResamplingEstimator):
         execution = Execution(**where, checkpoint=self.checkpoint, run_name=self.run_name)
         job = self._plan(X, (y, groups, reference), execution)
         self.ensemble_ = fit_job(job)
-        record_gaps(self.ensemble_, coordinates_of_job(job))
+        if isinstance(self._space, Space):
+            record_gaps(self.ensemble_, coordinates_of_job(job, self._space))
         self.cores_ = find_cores(self.ensemble_, *rule, **where)
         self.labels_ = self.cores_.labels
         return self

@@ -34,17 +34,9 @@ _SCIPY_NAMES: dict[str, str] = {"manhattan": "cityblock"} | dict.fromkeys(
     CORRELATIONS, "correlation"
 )
 _LISTED = (
-    *(
-        "euclidean",
-        "manhattan",
-        "cityblock",
-        "cosine",
-        *CORRELATIONS,
-        *METRICS_FOR_GAPS,
-        "braycurtis",
-        "canberra",
-    ),
-    *("chebyshev", "hamming", "jaccard", "mahalanobis", "seuclidean", "sqeuclidean", "precomputed"),
+    *("euclidean", "manhattan", "cityblock", "cosine", *CORRELATIONS, *METRICS_FOR_GAPS),
+    *("braycurtis", "canberra", "chebyshev", "hamming", "jaccard", "mahalanobis", "seuclidean"),
+    *("sqeuclidean", "precomputed"),
 )
 
 

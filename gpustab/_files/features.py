@@ -44,12 +44,12 @@ def dense_features(
     numbers = dict(zip(plain, block, strict=True))
     codes = [float(mark) for mark in roles.na_values if _NUMBER_MARK.fullmatch(mark)]
     is_square = roles.holds_distances and len(wanted) == len(cells)
+    is_judged = not (were_asked or is_square) and cells.shape[1] > 1
     columns: dict[int, np.ndarray] = {}
     levels: dict[int, list[str]] = {}
     reasons: dict[int, str] = {}
     for at in wanted:
         name, values = names[at], numbers.get(at)
-        is_judged = not (were_asked or is_square) and cells.shape[1] > 1
         # A gene may be called ZIP or ID.
         if is_judged and not table.is_matrix and (why := not_data.why_not_by_name(name)):
             reasons[at] = why

@@ -108,11 +108,10 @@ def _parse(
     )
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            is_wide = widest > _WIDE  # Each piece would pay for every column again.
-            whole = (
-                partial(read, io.BytesIO(content[start:]), low_memory=False) if is_wide else None
-            )
-            table = whole() if whole else _read_in_pieces(read, content, start, n_threads)
+            if widest > _WIDE:  # Each piece would pay for every column again.
+                table = read(io.BytesIO(content[start:]), low_memory=False)
+            else:
+                table = _read_in_pieces(read, content, start, n_threads)
     except pd.errors.ParserError as error:
         if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
             raise _ragged(layout.first_line + int(found[1]) - 1, int(found[2]), width) from None

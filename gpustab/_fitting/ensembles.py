@@ -99,13 +99,13 @@ def fit_ensemble(
     >>> gs.fit_ensemble([[0], [1], [10], [11]], 2, n_replicates=100, random_state=0)
     Ensemble(100 replicates, 4 items, 2 clusters)
     """
-    if isinstance(n_clusters, str) and n_clusters == "auto":
-        raise TypeError(
-            'fit_ensemble needs a number of clusters. For "auto", use CoreClustering or select_k.'
-        )
     resampling = Resampling(
         clusterer, n_clusters, resampler, n_replicates, random_state, label_undrawn
     )
+    if resampling.chooses_k:
+        raise TypeError(
+            'fit_ensemble needs a number of clusters. For "auto", use CoreClustering or select_k.'
+        )
     execution = Execution(backend, n_jobs, progress, checkpoint, run_name, client)
     data = X if isinstance(X, Dataset) else Dataset.of(X, y, groups, reference)
     return fit_job(plan_job(data, resampling, execution))

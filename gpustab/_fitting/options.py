@@ -28,6 +28,10 @@ class Resampling:
             "The replicates", check_count("n_replicates", self.n_replicates), MAX_REPLICATES
         )
 
+    @property
+    def chooses_k(self) -> bool:
+        return isinstance(self.n_clusters, str) and self.n_clusters == "auto"
+
 
 @dataclass(frozen=True)
 class Execution:

@@ -56,9 +56,10 @@ def _of_distances(items: np.ndarray, D: Any) -> Coordinates:
     return Coordinates(items, rows, rows)
 
 
-def coordinates_of_job(job: Job) -> Coordinates | None:
+def coordinates_of_job(job: Job, space: Space | None = None) -> Coordinates | None:
+    """Given the method's ``space``, a pipeline's steps need not be fitted again."""
     try:
-        return coordinates(job.problem.X, job.method.space(job.data))
+        return coordinates(job.problem.X, space or job.method.space(job.data))
     except Exception:
         if job.method.is_pipeline:  # Some steps cannot transform. The verdicts say "not checked".
             return None

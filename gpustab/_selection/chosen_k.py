@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from gpustab._data.dataset import Dataset
 from gpustab._fitting.job import Job, plan_job
@@ -11,15 +10,11 @@ from gpustab._selection.select import N_REPLICATES, choose_k
 from gpustab._selection.selection import Selection
 
 
-def is_auto(n_clusters: Any) -> bool:
-    return isinstance(n_clusters, str) and n_clusters == "auto"
-
-
 def plan_choosing_k(
     data: Dataset, resampling: Resampling, execution: Execution
 ) -> tuple[Job, Selection | None]:
     """`plan_job`, after the default `select_k` if the number of clusters is "auto"."""
-    if not is_auto(resampling.n_clusters):
+    if not resampling.chooses_k:
         return plan_job(data, resampling, execution), None
     if data.reference is not None:
         raise ValueError(
