@@ -234,7 +234,7 @@ def cost() -> None:
     run = partial(quiet_selection, X, None, n_jobs=-1, random_state=0)
     rule = timeit(partial(run, "auto"), number=1)
     with (
-        mock.patch("gpustab._selection.select.record_gaps"),
+        mock.patch("gpustab._selection.comparison.record_gaps"),
         mock.patch.object(Study, "coordinates"),
     ):
         alone = timeit(partial(run, "normalized_instability"), number=1)

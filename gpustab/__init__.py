@@ -17,7 +17,8 @@ if _TYPE_CHECKING:
     from gpustab._pairs.counts import cooccurrence, pair_counts
     from gpustab._scores.separation import separation
     from gpustab._scores.stability import Stability, cluster_stability
-    from gpustab._selection.select import select_k
+    from gpustab._selection.grid import grid
+    from gpustab._selection.select import select, select_k
     from gpustab._selection.selection import Selection
     from gpustab._utils.errors import StabilityWarning, TooLargeError
     from gpustab._voting.votes import Votes, vote
@@ -42,11 +43,13 @@ __all__ = [
     "datasets",
     "find_cores",
     "fit_ensemble",
+    "grid",
     "max_clique",
     "pair_counts",
     "plots",
     "resamplers",
     "sample_pairs",
+    "select",
     "select_k",
     "separation",
     "vote",
@@ -70,9 +73,11 @@ _HOMES = {
     "cooccurrence": "_pairs.counts",
     "find_cores": "_cores.cores",
     "fit_ensemble": "_fitting.ensembles",
+    "grid": "_selection.grid",
     "max_clique": "_cores.clique",
     "pair_counts": "_pairs.counts",
     "sample_pairs": "_fitting.direct_sampling",
+    "select": "_selection.select",
     "select_k": "_selection.select",
     "separation": "_scores.separation",
     "vote": "_voting.votes",

@@ -6,10 +6,11 @@ from typing import Any
 import pandas as pd
 
 from gpustab._cores.cores import Cores, find_cores
-from gpustab._data.conversion import column_names, is_anndata, is_sparse, representation
+from gpustab._data.conversion import is_anndata, representation
 from gpustab._data.dataset import Dataset
 from gpustab._data.labels import triviality
-from gpustab._drawing.style import distinct_colours
+from gpustab._drawing.colours import palette
+from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._fitting.ensembles import fit_job
 from gpustab._fitting.options import options_of
 from gpustab._pairs.link_rule import check_rule
@@ -24,6 +25,7 @@ def annotate(
     adata: Any,
     n_clusters: int | str | None = None,
     *,
+    ensemble: Ensemble | None = None,
     use_rep: str | None = None,
     reference: Any = None,
     groups: Any = None,
@@ -42,11 +44,14 @@ def annotate(
 
     Parameters
     ----------
+    ensemble : Ensemble, optional
+        One of these cells, such as a candidate's from `select`. Nothing is then fitted.
     use_rep : str, optional
         A key of ``obsm``, or "X". By default the embedding and components that scanpy's neighbour
         graph used; with no graph, "X_pca" if it exists and there are over 50 variables.
     reference, groups, y : str or array-like, optional
-        As in `fit_ensemble`, or a column of ``obs``.
+        As in `fit_ensemble`, or a column of ``obs``. If scanpy's Leiden made the ``reference``,
+        the clusterer and its settings come from what scanpy recorded.
     key_added : str
         Takes the place of "gpustab" in those keys.
     n_clusters : int or "auto", optional
@@ -64,21 +69,32 @@ def annotate(
             "that loses a sparse X, as some versions of anndata do, load the whole file first."
         )
     rule = check_rule(alpha, confidence)
-    key, X = representation(adata, use_rep)
-    per_cell = {"y": y, "groups": groups, "reference": reference}
-    known = (_column(adata, name, value) for name, value in per_cell.items())
-    data = Dataset(X, adata.obs_names, column_names(X), was_sparse=is_sparse(X)).labelled(*known)
+    data = Dataset.of(adata, y, groups, reference, use_rep)
     search: dict[str, Any] = {
         name: options.pop(name) for name in ("max_nodes", "max_memory") if name in options
     }
     search |= {name: value for name, value in options.items() if name in _SHARED_OPTIONS}
-    job, selection = plan_choosing_k(data, *options_of(n_clusters, **options))
-    ensemble = fit_job(job)
-    record_gaps(ensemble, coordinates_of_job(job))
+    if ensemble is None:
+        job, selection = plan_choosing_k(data, *options_of(n_clusters, **options))
+        ensemble = fit_job(job)
+        record_gaps(ensemble, coordinates_of_job(job))
+    else:
+        fitting = {
+            "n_clusters": n_clusters,
+            "reference": reference,
+            "groups": groups,
+            "y": y,
+        } | options
+        _check_fits(
+            ensemble,
+            adata,
+            [name for name, own in fitting.items() if own is not None and name not in search],
+        )
+        selection, search["X"] = None, None if "separation" in ensemble.source else data.values
     cores = find_cores(ensemble, *rule, **search)
     # Older versions of anndata cannot write the string type that pandas 3 would infer.
     names = pd.Index([str(name) for name in ensemble.cluster_names], dtype=object)
-    colours = _colours(adata, reference, names)
+    colours = (data.scanpy and data.scanpy.colours_of(cores.reference)) or palette(len(names))
     for part, codes in (("cluster", cores.reference), ("core", cores.labels)):
         adata.obs[f"{key_added}_{part}"] = pd.Categorical.from_codes(codes, names)
         adata.uns[f"{key_added}_{part}_colors"] = colours
@@ -89,9 +105,13 @@ def annotate(
     )
     params["choice_of_k"] = selection and selection._headline()
     params |= ensemble.settings | {"trivial": triviality(cores.reference)}
-    params |= {"use_rep": key, "alpha": alpha, "confidence": confidence}
+    params |= {
+        "use_rep": representation(adata, use_rep)[0],
+        "alpha": alpha,
+        "confidence": confidence,
+    }
     params["n_replicates"] = ensemble.n_replicates
-    if (seed := ensemble.settings["seed"]) >= 2**64:  # HDF5 has no wider integer.
+    if (seed := ensemble.settings.get("seed", 0)) >= 2**64:  # HDF5 has no wider integer.
         params["seed"] = str(seed)
     adata.uns[key_added] = earlier | {
         "params": {name: value for name, value in params.items() if value is not None},
@@ -105,21 +125,15 @@ def _entries(value: Any) -> dict[str, Any]:
     return dict(value) if isinstance(value, Mapping) else {}
 
 
-def _column(adata: Any, name: str, value: Any) -> Any:
-    if not isinstance(value, str):
-        return value
-    if value not in adata.obs:
-        raise ValueError(f"{name}: obs has no column {value!r}, only {list(adata.obs)}")
-    # NumPy's own conversion would turn whole numbers into floats if one were missing.
-    return adata.obs[value].astype(object).to_numpy()
-
-
-def _colours(adata: Any, reference: Any, names: pd.Index) -> list[str]:
-    """Those that the user's own clustering already has, so that the plots match."""
-    own = {}
-    column = adata.obs[reference] if isinstance(reference, str) else reference
-    if isinstance(column, pd.Series) and hasattr(column, "cat"):
-        categories = map(str, column.cat.categories)
-        own = dict(zip(categories, adata.uns.get(f"{column.name}_colors", []), strict=False))
-    ours = distinct_colours(len(names))
-    return [str(own.get(name, colour)) for name, colour in zip(names, ours, strict=True)]
+def _check_fits(ensemble: Ensemble, adata: Any, fitting_options: list[str]) -> None:
+    names = check_ensemble(ensemble).item_names
+    if fitting_options:
+        raise ValueError(
+            f"{fitting_options[0]} cannot change an ensemble that is already fitted. Leave it out."
+        )
+    is_named = names is not None and not isinstance(names, pd.RangeIndex)
+    if ensemble.n_items != adata.n_obs or (is_named and not adata.obs_names.equals(names)):
+        raise ValueError(
+            f"The ensemble's {ensemble.n_items:,} items are not the AnnData's {adata.n_obs:,} cells, in "
+            "their order. Annotate adata[ensemble.item_names].copy()."
+        )

@@ -1,5 +1,6 @@
 """scikit-learn estimators for the analyses."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,11 +10,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpustab._clusterers import get_method
 from gpustab._clusterers.distances import METRICS_FOR_GAPS
+from gpustab._clusterers.named import needs_k
 from gpustab._clusterers.nearest import Space
 from gpustab._cores.cores import find_cores
 from gpustab._data.conversion import (
     as_matrix_for,
     column_names,
+    is_anndata,
     is_on_device,
     is_sparse,
     item_names,
@@ -21,6 +24,7 @@ from gpustab._data.conversion import (
 )
 from gpustab._data.dataset import Dataset
 from gpustab._data.irregular import as_irregular, stack_rows
+from gpustab._data.scanpy import Scanpy
 from gpustab._fitting.ensembles import fit_job
 from gpustab._fitting.job import Job
 from gpustab._fitting.options import Execution, Resampling
@@ -58,8 +62,10 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
             data = Dataset(
                 matrix, item_names(X), column_names(X), was_sparse=is_sparse(X), is_checked=True
             )
+        if is_anndata(X):
+            data = replace(data, scanpy=Scanpy.of(X).for_reference(dict(enumerate(known)).get(2)))
         data, n_clusters = data.labelled(*known), self.n_clusters
-        if n_clusters is None and data.reference is None and isinstance(self.clusterer, str | None):
+        if n_clusters is None and data.reference is None and needs_k(self.clusterer):
             n_clusters = _DEFAULT_CLUSTERS
         options = self.resampler, self.n_replicates, self.random_state, label_undrawn
         resampling = Resampling(self.clusterer, n_clusters, *options)
@@ -73,7 +79,7 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
         return job
 
     def _keeps_irregular(self, X: Any) -> bool:
-        if isinstance(self.clusterer, str | None) or as_irregular(X) is None:
+        if needs_k(self.clusterer) or as_irregular(X) is None:
             return False
         return get_method(self.clusterer, None).may_take_irregular
 

@@ -19,20 +19,16 @@ from gpustab._data.labels import number_by_first_item, within_sum_of_squares
 from gpustab._utils.checks import check_seed
 from gpustab._utils.threads import run_interruptibly
 
-__all__ = ["PAM", "Hierarchical", "KMeans", "TClust", "TrimmedKMeans"]
+__all__ = ["PAM", "Hierarchical", "KMeans", "Leiden", "TClust", "TrimmedKMeans"]
 
 
 class _Clusterer(ClusterMixin, BaseEstimator):
     _name: str
-    n_clusters: int
 
     def _as_method(self, n_clusters: int | None) -> Method:
         settings = self.get_params(deep=False)
-        own_n_clusters = settings.pop("n_clusters")
         settings.pop("random_state", None)
-        return Named(self._name, **settings)._as_method(
-            own_n_clusters if n_clusters is None else n_clusters
-        )
+        return Named(self._name, **settings)._as_method(n_clusters)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         method = self._as_method(None)
@@ -168,6 +164,43 @@ class PAM(_Clusterer):
         distances = fitter.distances.between(np.arange(len(X)), self.medoid_indices_)
         self.labels_ = distances.argmin(axis=1)
         self.inertia_ = fitter.distances.in_given_unit(distances.min(axis=1).sum())
+
+
+class Leiden(_Clusterer):
+    """Communities of a neighbour graph, as scanpy's ``pp.neighbors`` and ``tl.leiden`` find them.
+
+    Parameters
+    ----------
+    resolution : float
+        Higher values give more clusters.
+    n_neighbors : int
+        It counts the item itself. The neighbours are exact.
+    metric : str or function
+        As for `Hierarchical`. "euclidean", "cosine" and the correlations are by far the quickest.
+    random_state : int, Generator, RandomState or None
+        Used only when the clusterer is fitted alone.
+
+    Examples
+    --------
+    >>> from gpustab.clusterers import Leiden
+    >>> Leiden(n_neighbors=3).fit_predict([[0], [1], [2], [10], [11], [12]]).tolist()
+    [0, 0, 0, 1, 1, 1]
+    """
+
+    _name = "leiden"
+
+    def __init__(
+        self,
+        resolution: float = 1.0,
+        n_neighbors: int = 15,
+        metric: Any = "euclidean",
+        *,
+        random_state: Any = None,
+    ) -> None:
+        self.resolution = resolution
+        self.n_neighbors = n_neighbors
+        self.metric = metric
+        self.random_state = random_state
 
 
 class TClust(_Clusterer):

@@ -66,29 +66,52 @@ _data_flags = _flags(
 _method_flags = _flags(
     click.option(
         "--clusterer",
-        type=click.Choice(["kmeans", "hclust", "pam", "tkmeans", "tclust", "svm", "random_forest"]),
+        type=click.Choice(
+            [
+                "kmeans",
+                "hclust",
+                "pam",
+                "tkmeans",
+                "tclust",
+                "gmm",
+                "leiden",
+                "hdbscan",
+                "svm",
+                "random_forest",
+            ]
+        ),
         default="kmeans",
         help="The last two learn the classes of --label.",
     ),
     click.option(
-        "--starts", type=_COUNT, help="Starts per fit of kmeans (10), tkmeans or tclust (50)."
+        "--starts",
+        type=_COUNT,
+        help="Starts per fit of kmeans (10), gmm (3), tkmeans or tclust (50).",
     ),
     click.option(
         "--linkage", metavar="NAME", help="For hclust: complete (default), single, ward, ..."
     ),
     click.option(
-        "--metric", metavar="NAME", help="For hclust and pam: euclidean (default), cosine, ..."
+        "--metric",
+        metavar="NAME",
+        help="For hclust, pam, leiden and hdbscan: euclidean (default), cosine, ...",
     ),
-    click.option("--distances", is_flag=True, help="For hclust and pam: the file holds distances."),
+    click.option("--distances", is_flag=True, help="For those four: the file holds distances."),
     click.option("--trim", type=float, help="The share that tkmeans and tclust leave out (0.05)."),
     click.option("--restriction", type=float, help="tclust's largest eigenvalue ratio (50)."),
     click.option("--equal-weights", is_flag=True, default=None, help="For tclust."),
+    click.option(
+        "--covariance", metavar="NAME", help="For gmm: full (default), tied, diag, spherical."
+    ),
+    click.option("--resolution", type=float, help="For leiden (1). Higher gives more clusters."),
+    click.option("--neighbors", type=_COUNT, help="For leiden (15, or what scanpy used)."),
+    click.option("--min-cluster-size", type=_COUNT, help="For hdbscan (5)."),
     click.option("--trees", type=_COUNT, help="For random_forest (500)."),
     click.option(
         "--resampler",
         type=click.Choice(["auto", "bootstrap", "subsample", "jitter"]),
         default="auto",
-        help="For these clusterers, auto is the bootstrap.",
+        help="auto is subsample for leiden and hdbscan, and otherwise bootstrap.",
     ),
     click.option(
         "--size", metavar="N", help="Rows per resample: a number, or a share such as 0.8."
@@ -123,6 +146,31 @@ _run_flags = _flags(
 )
 
 
+_choosing_flags = _flags(
+    click.option(
+        "--criterion",
+        metavar="A,B",
+        multiple=True,
+        default=["auto"],
+        help="The first decides. auto weighs stability and gaps. Also: normalized_instability, "
+        "instability, either with _model_free, pair_jaccard, critical, cic, "
+        "weak_fraction, gap, jump, slope, pac, prediction_strength.",
+    ),
+    click.option(
+        "--null-test/--no-null-test",
+        default=None,
+        help="The full test for no clusters. By default, only for a criterion that you name, if cheap.",
+    ),
+    click.option("--alpha", type=_PROBABILITY, default=0.1, help="For weak_fraction."),
+    click.option(
+        "--replicates",
+        type=click.IntRange(min=2),
+        default=200,
+        help="Resamples for each candidate.",
+    ),
+)
+
+
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
 @click.version_option(__version__, prog_name="gpustab")
 def cli() -> None:
@@ -150,7 +198,8 @@ def cli() -> None:
 @click.option(
     "--reference",
     metavar="COLUMN",
-    help="Your own clustering, whose cores are sought. Unless k-means made it, give --clusterer too.",
+    help="Your own clustering, whose cores are sought. Give --clusterer too, unless k-means or "
+    "scanpy's Leiden made it.",
 )
 @click.option("--population", metavar="FILE", help="Draw fresh rows from this, not resamples.")
 @click.option("--samples", type=_COUNT, default=100, help="With --population, fits for each pair.")
@@ -175,30 +224,41 @@ def cores(**flags: Any) -> None:
     metavar="LIST",
     help="The candidates, as in 2-6 or 10,12,15. By default 2-10, if the data allow.",
 )
-@click.option(
-    "--criterion",
-    metavar="A,B",
-    multiple=True,
-    default=["auto"],
-    help="The first decides. auto weighs stability and gaps. Also: normalized_instability, "
-    "instability, either with _model_free, pair_jaccard, critical, cic, "
-    "weak_fraction, gap, jump, slope, pac, prediction_strength.",
-)
-@click.option(
-    "--null-test/--no-null-test",
-    default=None,
-    help="The full test for no clusters. By default, only for a criterion that you name, if cheap.",
-)
-@click.option("--alpha", type=_PROBABILITY, default=0.1, help="For weak_fraction.")
-@click.option("--replicates", type=click.IntRange(min=2), default=200, help="Resamples for each k.")
+@_choosing_flags
 @_method_flags
 @_data_flags
 @_run_flags
 def select_k(**flags: Any) -> None:
     """Choose the number of clusters."""
-    from gpustab._cli.select_k import run
+    from gpustab._cli.select import run_for_k
 
-    run(flags)
+    run_for_k(flags)
+
+
+@cli.command()
+@click.option(
+    "--grid",
+    metavar="KEY=A,B,C",
+    multiple=True,
+    help="The values to try for a setting. Repeat it for all combinations.",
+)
+@click.option(
+    "-k", metavar="LIST", help="Numbers of clusters, as in 3 or 2-6, if the clusterer needs them."
+)
+@_choosing_flags
+@_method_flags
+@_data_flags
+@_run_flags
+def select(**flags: Any) -> None:
+    """Choose a clusterer's settings, such as Leiden's resolution.
+
+    For example: gpustab select cells.h5ad --clusterer leiden --grid resolution=0.2,0.5,1,2
+
+    KEY is a flag of the clusterer, or its name in Python. With no --grid, usual values are tried.
+    """
+    from gpustab._cli.select import run_for_grid
+
+    run_for_grid(flags)
 
 
 @cli.command()

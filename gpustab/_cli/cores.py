@@ -37,6 +37,15 @@ def run(flags: Flags) -> None:
             output.begin(flags, account, saves_ensemble=True)
         else:
             dataset, account = load(flags)
+            if (
+                dataset.scanpy
+                and dataset.scanpy.made_reference
+                and "clusterer" not in saved_ensemble.given_flags()
+            ):
+                flags = {**flags, "clusterer": "leiden"}
+                account.append(
+                    "The reference is scanpy's Leiden, so its recorded settings are used."
+                )
             source, selection = _fit(flags, dataset, account, client)
         cores = find_cores(
             source,
@@ -80,7 +89,8 @@ def _fit(
         data = replace(data, feature_names=dataset.feature_names)
     if flags["k"] == "auto" and (flags["reference"] or flags["population"]):
         raise click.UsageError("-k auto goes with neither --reference nor --population.")
-    if data.reference is not None and "clusterer" not in saved_ensemble.given_flags():
+    is_assumed = flags["clusterer"] == "kmeans" and "clusterer" not in saved_ensemble.given_flags()
+    if data.reference is not None and is_assumed:
         check_is_kmeans(data.reference, k, dataset.features)
     if "samples" in saved_ensemble.given_flags() and not flags["population"]:
         raise click.UsageError("--samples applies only to --population; try --replicates.")
@@ -104,7 +114,11 @@ def _fit(
 def _sample_directly(
     flags: Flags, dataset: FileData, k: int | None, options: dict[str, Any]
 ) -> DirectCounts:
-    if options.pop("resampler") != Bootstrap() or dataset.groups is not None:
+    is_plain = options.pop("resampler") == Bootstrap() or not {
+        "resampler",
+        *fit_options.RESAMPLER_FLAGS,
+    } & {*saved_ensemble.given_flags()}
+    if not is_plain or dataset.groups is not None:
         raise click.UsageError(
             "--population replaces resampling, so it takes no resampler or --groups."
         )

@@ -11,7 +11,7 @@ from gpustab._clusterers.named import CLASSIFIERS, CLUSTERERS, Named
 from gpustab.resamplers import Bootstrap, Jitter, Subsample
 
 # Each flag, and the parameter that it sets.
-_CLUSTERER_FLAGS = {
+CLUSTERER_FLAGS = {
     "starts": "n_init",
     "linkage": "linkage",
     "metric": "metric",
@@ -20,16 +20,20 @@ _CLUSTERER_FLAGS = {
     "restriction": "restriction",
     "equal_weights": "equal_weights",
     "trees": "n_trees",
+    "covariance": "covariance_type",
+    "resolution": "resolution",
+    "neighbors": "n_neighbors",
+    "min_cluster_size": "min_cluster_size",
 }
-_RESAMPLER_FLAGS = {
+RESAMPLER_FLAGS = {
     "size": "size",
     "features": "features",
     "jitter": "scale",
     "out_of_bag": "out_of_bag",
     "stratify": "stratify",
 }
+_FINDING_K = ("leiden", "hdbscan")
 _RESAMPLERS: dict[str, Callable[..., Any]] = {
-    "auto": Bootstrap,
     "bootstrap": Bootstrap,
     "subsample": Subsample,
     "jitter": Jitter,
@@ -48,13 +52,14 @@ def fitting_options(flags: Flags) -> dict[str, Any]:
         "size": _number_or_share("size", flags["size"]),
         "features": _number_or_share("features", flags["features"]),
     }
-    name, resampler = flags["clusterer"], _RESAMPLERS[flags["resampler"]]
+    name = flags["clusterer"]
+    resampler = _RESAMPLERS[_resampler_for(name, flags["resampler"])]
     return {
         "clusterer": Named(
             name,
-            **_settings(flags, "clusterer", (CLUSTERERS | CLASSIFIERS)[name], _CLUSTERER_FLAGS),
+            **_settings(flags, "clusterer", (CLUSTERERS | CLASSIFIERS)[name], CLUSTERER_FLAGS),
         ),
-        "resampler": resampler(**_settings(flags, "resampler", resampler, _RESAMPLER_FLAGS)),
+        "resampler": resampler(**_settings(flags, "resampler", resampler, RESAMPLER_FLAGS)),
         "backend": flags["backend"],
         "n_jobs": flags["jobs"],
         "random_state": flags["seed"],
@@ -63,30 +68,40 @@ def fitting_options(flags: Flags) -> dict[str, Any]:
 
 def method_defaults(flags: Flags) -> dict[str, Any]:
     """What the chosen clusterer and resampler take for each of their flags that is left out."""
-    makers = (CLUSTERERS | CLASSIFIERS).get(flags["clusterer"]), _RESAMPLERS.get(flags["resampler"])
+    name = flags["clusterer"]
+    makers = (
+        (CLUSTERERS | CLASSIFIERS).get(name),
+        _RESAMPLERS.get(_resampler_for(name, flags["resampler"])),
+    )
     defaults: dict[str, Any] = {}
-    for maker, parameters in zip(makers, (_CLUSTERER_FLAGS, _RESAMPLER_FLAGS), strict=True):
+    for maker, parameters in zip(makers, (CLUSTERER_FLAGS, RESAMPLER_FLAGS), strict=True):
         own: Mapping[str, Any] = inspect.signature(maker).parameters if maker else {}
         defaults |= {flag: own[name].default for flag, name in parameters.items() if name in own}
     unused = ("distances", "metric") if flags["distances"] else ("distances",)
     return {flag: value for flag, value in defaults.items() if flag not in unused}
 
 
-def mean_the_same(flag: str, first: Any, second: Any) -> bool:
+def mean_the_same(flag: str, known: Flags, second: Any) -> bool:
     """A size of 0.8 is one of .80, but 1 is a number of rows and 1.0 a share."""
+    first = known.get(flag)
     if flag == "resampler":
-        return _RESAMPLERS.get(first) is _RESAMPLERS.get(second)
+        return len({_resampler_for(known.get("clusterer"), own) for own in (first, second)}) == 1
     if flag not in ("size", "features") or first is None or second is None:
         return bool(first == second)
     return len({repr(_number_or_share(flag, str(text))) for text in (first, second)}) == 1
 
 
 def n_clusters(flags: Flags) -> int | None:
-    if flags.get("reference"):
+    if flags.get("reference") or flags["clusterer"] in _FINDING_K:
         return flags["k"]
     if flags["k"] is None and not flags["example"] and flags["clusterer"] in CLUSTERERS:
         raise click.UsageError("Say how many clusters to form, for example -k 3, or -k auto.")
     return flags["k"] or EXAMPLE_CLUSTERS
+
+
+def _resampler_for(clusterer: Any, resampler: Any) -> Any:
+    automatic = "subsample" if clusterer in _FINDING_K else "bootstrap"
+    return automatic if resampler == "auto" else resampler
 
 
 def _settings(

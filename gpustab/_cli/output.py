@@ -4,7 +4,7 @@ import json
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -28,16 +28,20 @@ Content = bytes | Callable[[Path], object]
 
 
 def begin(
-    flags: Mapping[str, Any], account: list[str], table: str = "items.csv", *, saves_ensemble: bool
+    flags: Mapping[str, Any],
+    account: list[str],
+    tables: Sequence[str] = ("items.csv",),
+    *,
+    saves_ensemble: bool,
 ) -> None:
-    """Check that the results, ``table`` among them, can be written without harm."""
+    """Check that the results, ``tables`` among them, can be written without harm."""
     out, checkpoint = flags["out"], flags["checkpoint"]
     if out and checkpoint and out.resolve().is_relative_to(checkpoint.resolve()):
         raise click.UsageError("--checkpoint needs a folder of its own; it may be inside --out.")
     if out:
-        _check_writable(out, [table, "ensemble.npz"] if saves_ensemble else [table])
+        _check_writable(out, [*tables, *["ensemble.npz"] * saves_ensemble])
         for source in filter(None, (flags["file"], flags.get("population"))):
-            _check_spared(source, out, table)
+            _check_spared(source, out, tables)
     invocation().account = account
     if not flags["as_json"]:
         print_lines(account)
@@ -81,10 +85,10 @@ def _check_writable(folder: Path, own_files: list[str]) -> None:
             raise ValueError(f"{path} is a folder, so the results cannot be written. Change --out.")
 
 
-def _check_spared(source: str, folder: Path, table: str) -> None:
+def _check_spared(source: str, folder: Path, tables: Sequence[str]) -> None:
     # A saved ensemble is never written over itself.
     own = () if is_saved_ensemble(source) else ("ensemble.npz",)
-    for path in (folder / name for name in (table, *_COMMON_FILES, *own)):
+    for path in (folder / name for name in (*tables, *_COMMON_FILES, *own)):
         with suppress(OSError):  # Either may be no file.
             if os.path.samestat(
                 path.stat(), os.stat(sys.stdin.fileno() if source == "-" else source)
@@ -139,7 +143,9 @@ def items_csv(items: pd.DataFrame, dataset: FileData) -> bytes:
         names = table["cluster_name"].cat
         table["cluster_name"] = names.rename_categories(lambda name: for_spreadsheet(str(name)))
     if not dataset.kept.all():
-        dtypes = {"cluster": "Int64"} | ({"status": object} if "status" in table else {})
+        dtypes = dict.fromkeys(table.select_dtypes("integer"), "Int64") | (
+            {"status": object} if "status" in table else {}
+        )
         table = table.astype(dtypes).reindex(range(len(dataset.kept)))
         if "status" in table:
             table.loc[~dataset.kept, "status"] = "dropped"

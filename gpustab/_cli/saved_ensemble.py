@@ -15,7 +15,7 @@ from gpustab._cli.reporting import invocation
 from gpustab._clusterers.distances import METRICS_FOR_GAPS
 from gpustab._clusterers.gower import gower_rows
 from gpustab._clusterers.named import CLASSIFIERS
-from gpustab._drawing.projections import Plane, plane_of_distances, plane_of_features
+from gpustab._drawing.projections import UMAP_AXES, Plane, plane_of_distances, plane_of_features
 from gpustab._ensemble.archive import is_archive
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._files.file_data import FileData
@@ -61,7 +61,7 @@ def load_saved(flags: Flags) -> tuple[Ensemble, FileData, list[str]]:
         **ensemble.source.get("flags", {}),
     }
     for name, value in given_flags().items():
-        if name not in _ANALYSIS_FLAGS and not mean_the_same(name, known.get(name), value):
+        if name not in _ANALYSIS_FLAGS and not mean_the_same(name, known, value):
             flag = "-k" if name == "k" else f"--{name.replace('_', '-')}"
             raise click.UsageError(
                 f"{flag} cannot change a saved ensemble. Leave it out, or give the data again."
@@ -99,6 +99,8 @@ def plane_for(flags: Flags, dataset: FileData, ensemble: Any) -> Plane | None:
     if is_saved_ensemble(flags["file"]):
         source = ensemble.source
         return Plane(source["points"], source["axis_names"]) if "points" in source else None
+    if dataset.scanpy and dataset.scanpy.umap is not None:
+        return Plane(dataset.scanpy.umap, UMAP_AXES)
     if flags["distances"]:
         return plane_of_distances(dataset.features)
     names = [f"Principal component {at + 1}" for at in range(flags["pca"] or 0)]
@@ -135,6 +137,7 @@ def ensemble_file(
     plane = plane or plane_for(flags, dataset, ensemble)
     source = {
         "flags": given_flags()
+        | {"clusterer": flags["clusterer"]}
         | {"k": ensemble.n_clusters if flags["k"] in (None, "auto") else flags["k"]},
         "commands": invocation().commands,
         "account": invocation().account,

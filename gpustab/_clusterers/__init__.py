@@ -6,15 +6,12 @@ that the main job never waits for scikit-learn to import.
 
 from typing import Any
 
-from gpustab._clusterers.named import CLASSIFIERS, CLUSTERERS, Named
+from gpustab._clusterers.named import as_named
 from gpustab._clusterers.protocol import Method
-from gpustab._utils.checks import check_choice
 
 
 def get_method(clusterer: Any, n_clusters: int | None) -> Method:
-    clusterer = "kmeans" if clusterer is None else clusterer
-    if isinstance(clusterer, str):
-        clusterer = Named(check_choice("clusterer", clusterer, CLUSTERERS | CLASSIFIERS))
+    clusterer = as_named(clusterer)
     if isinstance(clusterer, type):
         raise TypeError(f"clusterer must be an instance, not a class: pass {clusterer.__name__}()")
     if hasattr(clusterer, "_as_method"):

@@ -133,6 +133,10 @@ class Estimator(Adapter):
         return self._takes
 
     @property
+    def has_k(self) -> bool:
+        return any(map(self.last.get_params(deep=False).get, ("n_clusters", "n_components")))
+
+    @property
     def identity(self) -> Any:
         return self.estimator
 
@@ -205,7 +209,7 @@ class Estimator(Adapter):
             return " ".join(repr(self.estimator).split())
 
 
-class Classifier(Estimator):
+class NamedEstimator(Estimator):
     """One that has a name here, and so does only what its settings say."""
 
     @property
@@ -251,8 +255,12 @@ class Function(Adapter):
         return object(), self.options  # Nothing of the function itself can be compared.
 
     def __repr__(self) -> str:
-        name = getattr(self.function, "__qualname__", type(self.function).__name__)
-        return f"{name}({', '.join(f'{key}={value}' for key, value in self.options.items())})"
+        function, options = self.function, dict[str, Any](self.options)
+        if isinstance(function, partial):
+            plain = {key: own for key, own in function.keywords.items() if np.isscalar(own)}
+            function, options = function.func, plain | options
+        name = getattr(function, "__qualname__", type(function).__name__)
+        return f"{name}({', '.join(f'{key}={value}' for key, value in options.items())})"
 
 
 class AdapterFitter:

@@ -1,5 +1,6 @@
-"""What PAM and hierarchical clustering do alike."""
+"""What the methods that take any metric do alike."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,11 +28,7 @@ from gpustab._utils.memory import require_memory
 MAX_ITEMS_FOR_FULL_MATRIX = 10_000
 
 
-@dataclass(frozen=True)
-class DistanceMethod(Method):
-    n_clusters: int
-    metric: Metric = "euclidean"
-
+class MetricMethod(Method):
     @property
     def runs_users_code(self) -> bool:
         return callable(self.metric)
@@ -48,6 +45,28 @@ class DistanceMethod(Method):
         is_kept = self.may_take_irregular and not is_sparse(data.values)
         return (data.irregular() if is_kept else None) or data.converted()
 
+    def check_rows(self, problem: Problem) -> np.ndarray:
+        """Return the numbers between which the metric is taken."""
+        if self.takes == "distances":
+            check_distance_matrix(problem.X)
+        check_is_known(self.metric)
+        rows = measured_rows(problem.X, self.metric)
+        check_metric(self.metric, rows)
+        check_defined(self.metric, rows, problem.data.item_names)
+        return rows
+
+
+@dataclass(frozen=True)
+class DistanceMethod(MetricMethod):
+    """One that reads a matrix of all distances."""
+
+    n_clusters: int
+    metric: Metric = "euclidean"
+
+    @property
+    def family(self) -> Hashable:
+        return type(self).__name__, self.metric
+
     def fits_full_data(self, problem: Problem) -> bool:
         n_items = problem.data.n_items
         return n_items <= MAX_ITEMS_FOR_FULL_MATRIX or 2 * problem.sample_size > n_items
@@ -63,15 +82,9 @@ class DistanceMethod(Method):
         return Footprint(0 if self.takes == "distances" else 8 * len(problem.X) ** 2, n_bytes)
 
     def check(self, problem: Problem) -> None:
-        n_clusters = check_count("n_clusters", self.n_clusters)
-        if self.takes == "distances":
-            check_distance_matrix(problem.X)
-        check_is_known(self.metric)
-        rows = measured_rows(problem.X, self.metric)
+        n_clusters, rows = check_count("n_clusters", self.n_clusters), self.check_rows(problem)
         is_whole = not problem.data.is_irregular
         check_enough_rows(problem.X if is_whole else np.nan_to_num(rows, nan=-1), n_clusters)
-        check_metric(self.metric, rows)
-        check_defined(self.metric, rows, problem.data.item_names)
         require_memory(
             sum(self.footprint(problem)),
             f"The distances for {type(self).__name__} on {self._largest_fit(problem):,} items",

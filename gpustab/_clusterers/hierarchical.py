@@ -1,14 +1,16 @@
 """Agglomerative clustering by SciPy, cut into a given number of clusters."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from gpustab._backends.protocol import Parallelism
 from gpustab._clusterers.distance_method import DistanceMethod
+from gpustab._clusterers.distances import Distances
 from gpustab._clusterers.nearest import label_by_nearest
-from gpustab._clusterers.protocol import Problem, Sample, Samples
+from gpustab._clusterers.protocol import Fitter, OnlyMember, Problem, Sample, Samples
 from gpustab._data.labels import NOISE
 from gpustab._jit.decorators import kernel
 from gpustab._utils.checks import check_choice
@@ -33,41 +35,57 @@ class Hierarchical(DistanceMethod):
             )
         super().check(problem)
 
-    def prepare(self, problem: Problem) -> "HierarchicalFitter":
-        return HierarchicalFitter(self, problem)
+    def prepare(self, problem: Problem) -> Fitter:
+        return OnlyMember(self.prepare_family([self], problem))
+
+    def prepare_family(self, members: Sequence["Hierarchical"], problem: Problem) -> Fitter:
+        return HierarchicalFitter(members, self.distances(problem))
 
 
 class HierarchicalFitter:
+    """All cuts of a linkage share its tree."""
+
     parallelism: Parallelism = "processes"
     batch_size = 4
 
-    def __init__(self, method: Hierarchical, problem: Problem) -> None:
-        self.method, self.distances = method, method.distances(problem)
+    def __init__(self, members: Sequence[Hierarchical], distances: Distances) -> None:
+        self.members, self.distances = members, distances
 
-    def fit(self, samples: Samples) -> list[np.ndarray]:
-        return [self._fit_one(sample) for sample in samples]
+    def fit(self, samples: Samples) -> np.ndarray:
+        return np.array([self._fit_one(sample) for sample in samples])
 
     def _fit_one(self, sample: Sample) -> np.ndarray:
+        drawn = np.flatnonzero(sample.counts)
+        labels = np.full((len(self.members), len(sample.counts)), NOISE)
+        for linkage in {member.linkage for member in self.members}:
+            rows = drawn if linkage in _BLIND_TO_DUPLICATES else sample.rows
+            merges = self._tree(rows, linkage)
+            for own, member in zip(labels, self.members, strict=True):
+                if member.linkage == linkage:
+                    own[rows] = cut_tree(merges, member.n_clusters)
+        if sample.label_all:
+            label_by_nearest(labels.T, drawn, self.distances.nearest)
+        return labels
+
+    def _tree(self, rows: np.ndarray, name: str) -> np.ndarray:
         from scipy.cluster.hierarchy import linkage
 
-        blind = self.method.linkage in _BLIND_TO_DUPLICATES
-        rows = np.flatnonzero(sample.counts) if blind else sample.rows
-        node_labels = np.zeros(2 * len(rows) - 1, np.int64)
-        if len(rows) > 1:
-            condensed = np.empty(len(rows) * (len(rows) - 1) // 2)
-            _condense(*self.distances.among(rows), condensed)
-            if self.method.linkage in _EUCLIDEAN_ONLY:
-                _rescale_for_squaring(condensed)
-            if self.method.linkage == "median":
-                merges = _median_linkage(condensed, len(rows))
-            else:
-                merges = linkage(condensed, self.method.linkage)
-            _cut(merges, self.method.n_clusters, node_labels)
-        labels = np.full(len(sample.counts), NOISE)
-        labels[rows] = node_labels[: len(rows)]
-        if sample.label_all:
-            label_by_nearest(labels, np.flatnonzero(sample.counts), self.distances.nearest)
-        return labels
+        if len(rows) < 2:
+            return np.empty((0, 4))
+        condensed = np.empty(len(rows) * (len(rows) - 1) // 2)
+        _condense(*self.distances.among(rows), condensed)
+        if name in _EUCLIDEAN_ONLY:
+            _rescale_for_squaring(condensed)
+        return (
+            _median_linkage(condensed, len(rows)) if name == "median" else linkage(condensed, name)
+        )
+
+
+def cut_tree(merges: np.ndarray, n_clusters: int) -> np.ndarray:
+    """A label for each leaf of SciPy's ``merges``."""
+    node_labels = np.zeros(2 * len(merges) + 1, np.int64)
+    _cut(merges, n_clusters, node_labels)
+    return node_labels[: len(merges) + 1]
 
 
 def _rescale_for_squaring(condensed: np.ndarray) -> None:

@@ -5,12 +5,14 @@ pass prices a candidate against all k medoids at once (Schubert and Rousseeuw's 
 makes the same exchanges as the original, k times faster.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from gpustab._backends.protocol import Parallelism
 from gpustab._clusterers.distance_method import DistanceMethod
+from gpustab._clusterers.distances import Distances
 from gpustab._clusterers.protocol import Footprint, Problem, Samples
 from gpustab._data.labels import NOISE
 from gpustab._jit.decorators import kernel
@@ -31,14 +33,28 @@ class PAM(DistanceMethod):
         return Footprint(prepared, to_medoids + (0 if has_matrix else per_fit // 2))
 
     def prepare(self, problem: Problem) -> "PamFitter":
-        return PamFitter(self, problem)
+        return PamFitter(self.n_clusters, self.distances(problem), problem)
+
+    def prepare_family(self, members: Sequence["PAM"], problem: Problem) -> "PamFamilyFitter":
+        distances = self.distances(problem)
+        return PamFamilyFitter([PamFitter(own.n_clusters, distances, problem) for own in members])
+
+
+class PamFamilyFitter:
+    parallelism: Parallelism = "threads"
+
+    def __init__(self, fitters: list["PamFitter"]) -> None:
+        self.fitters, self.batch_size = fitters, fitters[0].batch_size
+
+    def fit(self, samples: Samples) -> np.ndarray:
+        return np.stack([fitter.fit(samples) for fitter in self.fitters], axis=1)
 
 
 class PamFitter:
     parallelism: Parallelism = "threads"
 
-    def __init__(self, method: PAM, problem: Problem) -> None:
-        self.n_clusters, self.distances = method.n_clusters, method.distances(problem)
+    def __init__(self, n_clusters: int, distances: Distances, problem: Problem) -> None:
+        self.n_clusters, self.distances = n_clusters, distances
         self.batch_size = 16 if problem.sample_size < 1000 else 1
 
     def fit(self, samples: Samples) -> list[np.ndarray]:

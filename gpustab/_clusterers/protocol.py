@@ -1,6 +1,6 @@
 """What the ensemble asks of a clustering method."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -88,6 +88,20 @@ class Fitter(Protocol):
     def fit(self, samples: Samples) -> Fits: ...
 
 
+class OnlyMember:
+    """The fitter of a family of one."""
+
+    def __init__(self, family: Fitter) -> None:
+        self.family, self.parallelism, self.batch_size = (
+            family,
+            family.parallelism,
+            family.batch_size,
+        )
+
+    def fit(self, samples: Samples) -> Fits:
+        return np.asarray(self.family.fit(samples))[:, 0]
+
+
 class Footprint(NamedTuple):
     """About how many bytes a method takes, beyond the data."""
 
@@ -127,9 +141,19 @@ class Method:
         return self
 
     @property
+    def has_k(self) -> bool:
+        """Whether it is told how many clusters to form."""
+        return self.n_clusters is not None
+
+    @property
     def trims(self) -> bool:
         """Whether it leaves out a share of the rows, even from a single cluster."""
         return False
+
+    @property
+    def family(self) -> Hashable:
+        """Methods with the same one, other than None, share work in `prepare_family`."""
+        return None
 
     def backend(self, name: str, X: Any, demand: Demand) -> Backend:
         """The backend that accepts the data, given the user's choice."""
@@ -162,4 +186,8 @@ class Method:
         """Refuse, quickly, a problem that no fit could solve."""
 
     def prepare(self, problem: Problem) -> Fitter:
+        raise NotImplementedError
+
+    def prepare_family(self, members: Sequence[Any], problem: Problem) -> Fitter:
+        """Its fits have a row of labels for each member, equal to that member's own fit."""
         raise NotImplementedError

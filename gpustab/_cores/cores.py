@@ -1,5 +1,6 @@
 """Core clusters: Algorithm 1 of Henelius, Puolamäki, Boström and Papapetrou (2016)."""
 
+import html
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -131,6 +132,11 @@ class Cores:
     def _has_names(self) -> bool:
         return own_names(self.ensemble.cluster_names) is not None
 
+    @property
+    def _colours(self) -> list[str] | None:
+        """Those that scanpy has for these clusters."""
+        return self.ensemble.source.get("colours") if isinstance(self.ensemble, Ensemble) else None
+
     def _sizes(self) -> pd.DataFrame:
         table = pd.DataFrame(
             {
@@ -210,7 +216,9 @@ class Cores:
         return f"{self._headline()}\n{self._sizes().round(3)}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._headline()}</p>{self._sizes().round(3).to_html(max_rows=60)}"
+        return (
+            f"<p>{html.escape(self._headline())}</p>{self._sizes().round(3).to_html(max_rows=60)}"
+        )
 
 
 def _percent(share: float) -> str:

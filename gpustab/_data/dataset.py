@@ -10,6 +10,7 @@ import pandas as pd
 from gpustab._data import conversion
 from gpustab._data.irregular import as_irregular
 from gpustab._data.labels import Reference, aligned, as_vector, encode_classes, read_reference
+from gpustab._data.scanpy import Scanpy
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +28,28 @@ class Dataset:
     is_checked: bool = False
     is_irregular: bool = False
     """Whether the clusterer gets sparse rows, words or NaN, and not `matrix`."""
+    scanpy: Scanpy | None = None
 
     @classmethod
-    def of(cls, X: Any, y: Any = None, groups: Any = None, reference: Any = None) -> "Dataset":
-        names = conversion.item_names(X)
+    def of(
+        cls,
+        X: Any,
+        y: Any = None,
+        groups: Any = None,
+        reference: Any = None,
+        use_rep: str | None = None,
+    ) -> "Dataset":
+        names, scanpy = conversion.item_names(X), None
         if conversion.is_anndata(X):
-            X = conversion.representation(X, None)[1]
-        data = cls(X, names, conversion.column_names(X), was_sparse=conversion.is_sparse(X))
+            y, groups, own = (
+                _column(X, *known)
+                for known in (("y", y), ("groups", groups), ("reference", reference))
+            )
+            scanpy, reference = Scanpy.of(X).for_reference(reference), own
+            X = conversion.representation(X, use_rep)[1]
+        data = cls(
+            X, names, conversion.column_names(X), was_sparse=conversion.is_sparse(X), scanpy=scanpy
+        )
         if len(getattr(X, "shape", ())) != 2:  # A list, or something that `matrix` will refuse.
             data = data.converted()
         return data.labelled(y, groups, reference)
@@ -81,3 +97,12 @@ class Dataset:
             values = np.ascontiguousarray(values).view()
             values.flags.writeable = False
         return replace(self, values=values, is_checked=True, **changes)
+
+
+def _column(adata: Any, name: str, value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if value not in adata.obs:
+        raise ValueError(f"{name}: obs has no column {value!r}, only {list(adata.obs)}")
+    # NumPy's own conversion would turn whole numbers into floats if one were missing.
+    return adata.obs[value].astype(object).to_numpy()

@@ -8,6 +8,8 @@ import numpy as np
 from gpustab._data.labels import members_of_clusters
 from gpustab._scores.coordinates import classical_scaling
 
+UMAP_AXES = ["UMAP 1", "UMAP 2"]
+
 _FITTED_VALUES = 2**24
 # Up to here, the exact directions take less time than importing scikit-learn.
 _MAX_COVARIANCE_FEATURES = 512

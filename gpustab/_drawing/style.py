@@ -1,24 +1,18 @@
-"""Colours that colour-blind readers can tell apart, and users' text drawn as text."""
+"""Axes, keys and markers, and users' text drawn as text."""
 
-from colorsys import hsv_to_rgb
 from functools import cache
-from itertools import cycle
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib import font_manager
 from matplotlib.axes import Axes
-from matplotlib.colors import to_hex
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 
 from gpustab._files.escaping import for_terminal
 
-# Okabe and Ito's palette, less its faint yellow. Seven colours and five shapes tell 35 clusters
-# apart, and plots also name their clusters in place.
-PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#332288")
-GREY = "#8C8C8C"
+MAX_STRIPES = 700
 TAG: dict[str, Any] = {
     "ha": "center",
     "va": "center",
@@ -30,19 +24,6 @@ _PLAIN: dict[str, Any] = {"frameon": False, "fontsize": "small", "borderaxespad"
 _MAX_NAMED = 54
 _MARKERS = "os^Dv"
 _WIDE_FONTS = ("Noto Sans CJK JP", "Microsoft YaHei", "PingFang SC", "Arial Unicode MS")
-
-
-def colour_of(cluster: int) -> str:
-    return GREY if cluster < 0 else PALETTE[cluster % len(PALETTE)]
-
-
-def distinct_colours(n_clusters: int) -> list[str]:
-    """For other tools' plots, which have no markers to tell repeated colours apart."""
-    if n_clusters <= len(PALETTE):
-        return list(PALETTE[:n_clusters])
-    # Neighbouring hues differ in saturation and brightness too.
-    shades = zip(range(n_clusters), cycle([(0.85, 0.9), (0.9, 0.55), (0.45, 0.95)]))
-    return [to_hex(hsv_to_rgb(cluster / n_clusters, *shade)) for cluster, shade in shades]
 
 
 def marker_of(cluster: int) -> str:
@@ -75,14 +56,14 @@ def _installed_wide_fonts() -> list[str]:
     return [name for name in _WIDE_FONTS if name in installed]
 
 
-def name_ticks(axis: Any, positions: Any, names: Any, least_gap: float) -> None:
+def name_ticks(axis: Any, positions: Any, names: Any, least_gap: float, longest: int = 24) -> None:
     """Label ticks, leaving out any that would touch the one before."""
     kept, last = [], -np.inf
     for index, position in enumerate(positions):
         if position - last >= least_gap:
             kept.append(index)
             last = position
-    labels = [shown(names[index]) for index in kept]
+    labels = [shown(names[index], longest) for index in kept]
     size = "x-small" if len(kept) > 12 else "small"
     axis.set_ticks(np.asarray(positions)[kept], labels, fontsize=size, **literal())
 
@@ -91,13 +72,11 @@ def legend_above(ax: Axes, **options: Any) -> None:
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, **_PLAIN, **options)
 
 
-def cluster_key(ax: Axes, names: Any, numbered: bool = False) -> None:
+def cluster_key(ax: Axes, names: Any, colours: list[str], numbered: bool = False) -> None:
     """List the clusters' colours and shapes beside the axes."""
     if not 0 < len(names) <= _MAX_NAMED:
         return
-    marks = [
-        Line2D([], [], ls="", c=colour_of(at), marker=marker_of(at)) for at in range(len(names))
-    ]
+    marks = [Line2D([], [], ls="", c=colours[at], marker=marker_of(at)) for at in range(len(names))]
     texts = [f"{at}: " * numbered + shown(name, 20) for at, name in enumerate(names)]
     layout: dict[str, Any] = {
         "ncols": -(-len(names) // 18),
@@ -113,12 +92,12 @@ def cluster_key(ax: Axes, names: Any, numbered: bool = False) -> None:
     ax.add_artist(key).set_clip_on(False)
 
 
-def cluster_tags(ax: Axes, names: Any) -> list[str]:
+def cluster_tags(ax: Axes, names: Any, colours: list[str]) -> list[str]:
     """What to write on each cluster. Long names would hide the points, so they go in a key."""
     tags = [shown(name) for name in names] if len(names) <= _MAX_NAMED else []
     if all(len(tag) <= 3 for tag in tags):
         return tags
-    cluster_key(ax, names, numbered=True)
+    cluster_key(ax, names, colours, numbered=True)
     return [str(cluster) for cluster in range(len(names))]
 
 

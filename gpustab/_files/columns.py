@@ -64,6 +64,8 @@ def assign_roles(table: Table, roles: Roles, notes: list[str]) -> FileData:
         warnings=warnings,
         levels=features.levels,
         is_matrix=table.is_matrix,
+        scanpy=table.scanpy
+        and table.scanpy.of_cells(kept).for_reference(reference and names[reference]),
     )
     if roles.holds_distances and ids is not None:
         check_columns_match_rows(features.matrix, features.names, ids.tolist(), kept)

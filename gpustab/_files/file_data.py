@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gpustab._data.dataset import Dataset
+from gpustab._data.scanpy import Scanpy
 
 
 @dataclass
@@ -31,12 +32,15 @@ class FileData:
     """For each feature that holds categories, what its codes stand for."""
     is_matrix: bool = False
     scaled: bool = False
+    scanpy: Scanpy | None = None
 
     def dataset(self) -> Dataset:
         values = self.features
         if self.levels:
             values = pd.DataFrame(values).astype(dict.fromkeys(self.levels, "category"))
-        return Dataset.of(values, self.classes, self.groups, self.reference)
+        return replace(
+            Dataset.of(values, self.classes, self.groups, self.reference), scanpy=self.scanpy
+        )
 
     def with_columns(self, chosen: np.ndarray) -> "FileData":
         return replace(

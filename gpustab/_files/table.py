@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gpustab._data.scanpy import Scanpy
+
 BLOCK_ROWS = 2**13
 # Fewer than in features, since "None", "-" or "?" is often a class of its own.
 MISSING_MARKS = ("NA", "N/A", "#N/A", "NaN", "nan", "<NA>")
@@ -32,6 +34,7 @@ class Table:
     sparse: Any = None
     """The features, if they are sparse. ``cells`` then holds only ids and annotations."""
     sparse_names: Sequence[str] = ()
+    scanpy: Scanpy | None = None
 
 
 def numbered(cells: pd.DataFrame, **details: Any) -> Table:

@@ -1,12 +1,14 @@
 """From data to an Ensemble: the only expensive step."""
 
 import os
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
+from gpustab._clusterers.family import Family
 from gpustab._data.dataset import Dataset
 from gpustab._data.dominance import dominant_features
 from gpustab._data.labels import Reference, triviality, unpack_drawn
@@ -20,7 +22,7 @@ from gpustab._fitting.job import Job, plan_job
 from gpustab._fitting.options import Execution, Resampling
 from gpustab._fitting.runner import Batch, Runner, joined_backends
 from gpustab._fitting.undrawn import Snapshot, put_off_labelling
-from gpustab._fitting.workers import Local, Remote, place_for
+from gpustab._fitting.workers import Member, Place, place_for
 from gpustab._utils.errors import is_failed_fit, warn
 from gpustab._utils.progress import progress_bar
 from gpustab._version import __version__
@@ -54,19 +56,19 @@ def fit_ensemble(
     X : (n, d) array-like, DataFrame, sparse matrix, CuPy array or cuDF frame
         A row per item. It is neither scaled nor changed.
     n_clusters : int, optional
-        Overrides the clusterer's own. A clusterer given by name needs it, or a ``reference``.
+        Overrides the clusterer's own. Most of those given by name need it, or a ``reference``.
     y : (n,) array-like, optional
         Known classes, for a classifier or a stratified resampler.
     groups : (n,) array-like, optional
         Items of one group, such as repeated measures of a subject, are drawn together.
     reference : (n,) array-like, optional
         Your own clustering of the full data, whose cores are sought; -1 is noise. Pass the method
-        that made it as ``clusterer``, unless that was k-means.
+        that made it as ``clusterer``, unless that was k-means, or scanpy's Leiden in an AnnData.
     clusterer : str, estimator or function
-        "kmeans" (the default), "hclust", "pam", "tkmeans", "tclust", "svm" or "random_forest"; an
-        object from `gpustab.clusterers`; a scikit-learn or cuML estimator or pipeline; or a function
-        from rows to labels, which also gets ``n_clusters`` and ``random_state`` if it has those
-        parameters.
+        "kmeans" (the default), "hclust", "pam", "tkmeans", "tclust", "gmm", "leiden", "hdbscan", "svm" or
+        "random_forest"; an object from `gpustab.clusterers`; a scikit-learn or cuML estimator or
+        pipeline; or a function from rows to labels, which also gets ``n_clusters`` and
+        ``random_state`` if it has those parameters.
     resampler : str or object from `gpustab.resamplers`
         "auto" is the bootstrap where that suits the clusterer, and otherwise an 80% subsample.
     n_replicates : int
@@ -113,38 +115,81 @@ def fit_ensemble(
 
 def fit_job(job: Job, snapshot: Snapshot | None = None) -> Ensemble:
     """`fit_ensemble`, once planned. Jobs on the same data may share a ``snapshot``."""
-    n_replicates, n_items = job.resampling.n_replicates, job.data.n_items
-    collector = Collector(n_replicates, n_items, job.method.n_clusters or 1)
-    with (
-        open_checkpoint(job, "fit_ensemble") as (store, job),
-        place_for(job, collector.n_bytes) as place,
-        progress_bar(n_replicates, "Clustering replicates", job.execution.progress) as advance,
-    ):
-        if store:
-            store.prove_replicates(place)
-        reference, agreement = fit_reference(place, store)
-        mend = Mender(place, n_replicates)
-        for batch in store.finished_batches(n_replicates, n_items, mend) if store else ():
-            collector.add(batch)
-            advance(len(batch.replicates))
+    return fit_family([job], snapshot or Snapshot())[0]
+
+
+def fit_family(jobs: Sequence[Job], snapshot: Snapshot) -> list[Ensemble]:
+    """The jobs differ only in their checkpoints, and in methods that are of one family."""
+    n_replicates, is_alone = jobs[0].resampling.n_replicates, len(jobs) == 1
+    with ExitStack() as stack:
+        fits = [_Fit(*stack.enter_context(open_checkpoint(job, "fit_ensemble"))) for job in jobs]
+        whole, n_bytes = fits[0].job, sum(fit.collector.n_bytes for fit in fits)
+        if not is_alone:
+            whole = whole._replace(method=Family([job.method for job in jobs]))
+        place = stack.enter_context(place_for(whole, n_bytes))
+        bar = progress_bar(
+            len(jobs) * n_replicates, "Clustering replicates", whole.execution.progress
+        )
+        advance, references = stack.enter_context(bar), cache(partial(place.once, Runner.reference))
+        for index, fit in enumerate(fits):
+            fit.resume(place if is_alone else Member(fit.job, index, place, references), advance)
 
         def keep(batch: Batch) -> None:
-            collector.add(batch)
-            if store:
-                store.add(batch)
+            for index, fit in enumerate(fits):
+                advance(fit.keep(batch if is_alone else batch.of_member(index)))
+
+        place.run(range(min(fit.collector.failures.n_seen for fit in fits), n_replicates), keep)
+    return [fit.ensemble(snapshot) for fit in fits]
+
+
+class _Fit:
+    """An ensemble in the making."""
+
+    def __init__(self, store: Checkpoint | None, job: Job) -> None:
+        self.store, self.job = store, job
+        self.collector = Collector(
+            job.resampling.n_replicates, job.data.n_items, job.method.n_clusters or 1
+        )
+
+    def resume(self, place: Place, advance: Callable[[int], object]) -> None:
+        """Fit the reference, and take what the checkpoint has."""
+        store, n_replicates = self.store, self.job.resampling.n_replicates
+        if store:
+            store.prove_replicates(place)
+        self.reference, self.agreement = fit_reference(place, store)
+        mend = Mender(place, n_replicates)
+        for batch in (
+            store.finished_batches(n_replicates, self.job.data.n_items, mend) if store else ()
+        ):
+            self.collector.add(batch)
             advance(len(batch.replicates))
 
-        place.run(range(collector.failures.n_seen, n_replicates), keep)
-    collector.failures.report()
-    settings = describe_job(job, collector.backends) | agreement
-    settings |= _dominance(job)
-    settings["n_dropped"] = collector.failures.n_dropped
-    settings["n_failed_fits"] = collector.failures.n_failed_fits
-    arrays = collector.labels, collector.drawn_bits, reference.labels, np.array(collector.numbers)
-    stored = Stored(*arrays, reference.cluster_names, job.data.item_names, settings, {})
-    if collector.labels_all:
-        return Ensemble(stored)
-    return Ensemble(stored, put_off_labelling(stored, job, snapshot or Snapshot()))
+    def keep(self, batch: Batch) -> int:
+        """Return how many replicates were new."""
+        if (batch := batch.tail(self.collector.failures.n_seen)).replicates:
+            self.collector.add(batch)
+            if self.store:
+                self.store.add(batch)
+        return len(batch.replicates)
+
+    def ensemble(self, snapshot: Snapshot) -> Ensemble:
+        job, collector, reference = self.job, self.collector, self.reference
+        collector.failures.report()
+        settings = describe_job(job, collector.backends) | self.agreement | _dominance(job)
+        settings["n_dropped"] = collector.failures.n_dropped
+        settings["n_failed_fits"] = collector.failures.n_failed_fits
+        colours = job.data.scanpy and job.data.scanpy.colours_of(reference.labels)
+        source = {"colours": colours} if colours else {}
+        arrays = (
+            collector.labels,
+            collector.drawn_bits,
+            reference.labels,
+            np.array(collector.numbers),
+        )
+        stored = Stored(*arrays, reference.cluster_names, job.data.item_names, settings, source)
+        if collector.labels_all:
+            return Ensemble(stored)
+        return Ensemble(stored, put_off_labelling(stored, job, snapshot))
 
 
 def _dominance(job: Job) -> dict[str, str]:
@@ -171,7 +216,7 @@ def describe_job(job: Job, backends: Iterable[str] = ()) -> dict[str, Any]:
 
 
 def fit_reference(
-    place: Local | Remote, checkpoint: Checkpoint | None = None
+    place: Place, checkpoint: Checkpoint | None = None
 ) -> tuple[Reference, dict[str, float]]:
     """The reference. If the user supplied it, also the setting of its agreement."""
     job = place.job
@@ -185,7 +230,7 @@ def fit_reference(
     return Reference.numbered(_own_fit(place, checkpoint)), {}
 
 
-def _own_fit(place: Local | Remote, checkpoint: Checkpoint | None) -> np.ndarray:
+def _own_fit(place: Place, checkpoint: Checkpoint | None) -> np.ndarray:
     fit = partial(place.once, Runner.reference)
     if checkpoint is None:
         return fit()
@@ -195,7 +240,7 @@ def _own_fit(place: Local | Remote, checkpoint: Checkpoint | None) -> np.ndarray
 
 
 def _agreement(
-    place: Local | Remote, reference: np.ndarray, checkpoint: Checkpoint | None
+    place: Place, reference: np.ndarray, checkpoint: Checkpoint | None
 ) -> dict[str, float]:
     """The adjusted Rand index of the clusterer's own fit, in which noise is one more cluster."""
     if triviality(reference):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpustab._clusterers import get_method
-from gpustab._clusterers.named import Named
+from gpustab._clusterers.named import Named, as_named, needs_k
 from gpustab._clusterers.protocol import Method
 from gpustab._data.dataset import Dataset
 from gpustab._data.labels import Reference, centred_clusters
@@ -17,11 +17,19 @@ _BLOCK_ROWS = 2**14
 
 
 def method_for(clusterer: Any, n_clusters: int | None, data: Dataset) -> Method:
-    """With no ``clusterer``, k-means. One given by name takes its missing k from the reference."""
-    if data.reference is not None and isinstance(clusterer, str | Named | None):
+    """With no ``clusterer``, k-means, unless scanpy's Leiden made the reference.
+
+    One given by name takes a missing k from the reference, and Leiden's settings from scanpy.
+    """
+    if clusterer is None and data.scanpy and data.scanpy.made_reference:
+        clusterer = "leiden"
+    if data.reference is not None and needs_k(clusterer):
         if clusterer is None:
             check_is_kmeans(data.reference, n_clusters, data.matrix)
         n_clusters = len(data.reference.cluster_names) if n_clusters is None else n_clusters
+    clusterer = as_named(clusterer)
+    if data.scanpy and isinstance(clusterer, Named) and clusterer.name == "leiden":
+        clusterer = Named("leiden", **data.scanpy.leiden_settings() | clusterer.settings)
     return get_method(clusterer, n_clusters)
 
 

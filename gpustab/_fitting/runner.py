@@ -11,6 +11,7 @@ import numpy as np
 
 from gpustab._backends.bootstrap import bootstraps_of
 from gpustab._backends.cuda.availability import DeviceError
+from gpustab._clusterers.family import Family
 from gpustab._clusterers.kmeans import DeviceKMeansFitter
 from gpustab._clusterers.protocol import Fits, Samples
 from gpustab._data.labels import (
@@ -36,6 +37,17 @@ class Batch(NamedTuple):
     error: Exception | None
     backend: str
     labels_all: bool
+
+    def of_member(self, index: int) -> "Batch":
+        """From the batch of a family."""
+        own = self.labels[:, index]
+        return self._replace(labels=own.astype(label_dtype(own.max())))
+
+    def tail(self, start: int) -> "Batch":
+        rows = slice(max(0, start - self.replicates.start), None)
+        return self._replace(
+            **{name: getattr(self, name)[rows] for name in ("replicates", *BATCH_ARRAYS)}
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A clusterer's error must not keep a worker process from sending the batch back."""
@@ -64,7 +76,7 @@ class Runner:
                 ).counts
             labels = self.fitter.fit(Samples([counts], [seed], not counts.all()))[0]
             if not isinstance(labels, Exception):
-                return number_by_first_item(labels)
+                return np.apply_along_axis(number_by_first_item, -1, labels)
         raise failed_fit(labels)  # type: ignore[arg-type]
 
     def refit(self, replicate: int, attempt: int) -> np.ndarray:
@@ -88,7 +100,9 @@ class Runner:
         self, replicates: range, first_fits: Fits, drawn: np.ndarray, attempts: np.ndarray
     ) -> tuple[np.ndarray, Exception | None]:
         """The labels and the last error. ``drawn`` and ``attempts`` are brought up to date."""
-        labels = [np.zeros(self.job.data.n_items, np.int8)] * len(replicates)
+        method = self.job.method
+        rows = (len(method.members),) if isinstance(method, Family) else ()
+        labels = [np.zeros((*rows, self.job.data.n_items), np.int8)] * len(replicates)
         fits, waiting, error = first_fits, list(range(len(replicates))), None
         for attempt in range(1, ATTEMPTS + 1):
             for index, fit in zip(waiting, fits, strict=True):

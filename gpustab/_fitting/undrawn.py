@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from gpustab._clusterers.nearest import Space, label_by_nearest
 from gpustab._data.contingency import contingency
+from gpustab._data.dataset import Dataset
 from gpustab._data.irregular import size_in_bytes
 from gpustab._data.labels import unpack_drawn
 from gpustab._ensemble.ensemble import Labeller
@@ -29,19 +31,20 @@ class Snapshot:
     """One copy of the data for all the labelling that is put off, as the user's may change."""
 
     def __init__(self) -> None:
-        self._copy: np.ndarray | None = None
+        self._copies: dict[bool, Any] = {}
 
-    def of(self, X: np.ndarray) -> np.ndarray | None:
+    def of(self, data: Dataset) -> Any:
         """None if there is no room for it."""
-        if self._copy is None and has_room(int(_ROOM_FOR_A_COPY * size_in_bytes(X))):
-            self._copy = X.copy()
-        return self._copy
+        X, form = data.values, data.is_irregular
+        if form not in self._copies and has_room(int(_ROOM_FOR_A_COPY * size_in_bytes(X))):
+            self._copies[form] = X.copy()
+        return self._copies.get(form)
 
 
 def put_off_labelling(stored: Stored, job: Job, snapshot: Snapshot) -> Labeller | None:
     """Until the labels are read, unless there is no room to keep the data so long."""
     job = job._replace(label_all=True, execution=replace(job.execution, client=None))
-    if (X := snapshot.of(job.problem.X)) is not None:
+    if (X := snapshot.of(job.data)) is not None:
         return partial(_fill_undrawn, stored, job.with_problem(data=job.data.with_values(X)))
     fault = _fill_undrawn(stored, job, None)
     return lambda n_threads: fault

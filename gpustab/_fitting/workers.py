@@ -85,6 +85,24 @@ class Remote:
         tools.map_cluster(self.client, _fit_replicates, tasks(), n_at_once, consume_all)
 
 
+class Member:
+    """The place of a family, as one of its jobs sees it."""
+
+    def __init__(
+        self, job: Job, index: int, place: Local | Remote, reference: Callable[[], np.ndarray]
+    ) -> None:
+        self.job, self.index, self.place, self.reference = job, index, place, reference
+
+    def once(self, fit: Callable[[Runner], np.ndarray]) -> np.ndarray:
+        return (self.reference() if fit is Runner.reference else self.place.once(fit))[self.index]
+
+    def run(self, replicates: range, consume: Callable[[Batch], None]) -> None:
+        self.place.run(replicates, lambda batch: consume(batch.of_member(self.index)))
+
+
+Place = Local | Remote | Member
+
+
 @contextmanager
 def place_for(job: Job, reserved_bytes: int = 0) -> Iterator[Local | Remote]:
     """``reserved_bytes`` of this machine's memory are kept for the results."""

@@ -8,6 +8,7 @@ from gpustab import plots
 from gpustab._report.page import Advice, Figure, Report
 from gpustab._selection.criteria import CRITERIA
 from gpustab._selection.selection import Selection
+from gpustab.plots._of_selection import tree_height
 
 _GLOSSARY = {
     "lowest_jaccard": "How well the least stable cluster came back in the resamples: 1 is perfectly.",
@@ -26,7 +27,7 @@ def report_of_selection(selection: Selection, has_features: bool, null_test: boo
         if best > 1
         else Advice("Clusters may hide behind differing units or idle features:", "--scale --pca N")
     ]
-    if best < (shown := selection._shown_k):
+    if selection._is_of_k and best < (shown := selection._shown or 1):
         advice.append(
             Advice("To look at the best cut all the same:", f"gpustab cores FILE -k {shown}")
         )
@@ -45,6 +46,17 @@ def report_of_selection(selection: Selection, has_features: bool, null_test: boo
         )
         for name in names
     ]
+    if selection.ensembles:
+        caption = "Each row is a candidate, and each circle a cluster. Yellow ones come back in every resample."
+        figures.insert(
+            0,
+            Figure(
+                "How the clusters split",
+                caption,
+                partial(plots.tree, selection),
+                tree_height(selection),
+            ),
+        )
     return Report(
         _title(selection),
         _findings(selection, null_test),

@@ -1,5 +1,6 @@
 """Scores for each reference cluster and each item."""
 
+import html
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,7 +65,9 @@ class Stability:
         return f"{self._headline()}\n{self.summary().round(3)}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._headline()}</p>{self.summary().round(3).to_html(max_rows=60)}"
+        return (
+            f"<p>{html.escape(self._headline())}</p>{self.summary().round(3).to_html(max_rows=60)}"
+        )
 
 
 def cluster_stability(

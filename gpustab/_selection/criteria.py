@@ -1,4 +1,4 @@
-"""Every criterion: how it scores a k, which way it points, and how it chooses."""
+"""Every criterion: how it scores a candidate, which way it points, and how it chooses."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpustab._selection import geometric, resampled
+from gpustab._selection.candidates import Key
 from gpustab._selection.critical import critical
 from gpustab._selection.prediction_strength import CUTOFF, prediction_strength
 from gpustab._selection.study import Score, Study
@@ -15,31 +16,37 @@ _TIE = 1e-12
 
 
 class Criterion(NamedTuple):
-    score: Callable[[Study, int], Score]
+    score: Callable[[Study, Key], Score]
     higher_is_better: bool = False
     labels_undrawn: bool = False
     needs_features: bool = False
     makes_own_fits: bool = False
     """If not, it reads an ensemble for each k."""
-    rule: Callable[[Study, dict[int, Score]], int] | None = None
+    needs_k: bool = False
+    """Whether it compares a number of clusters with the next."""
+    rule: Callable[[Study, dict[Key, Score]], int] | None = None
     """Chooses k, if that is not simply the best score."""
 
-    def choose(self, study: Study, scores: dict[int, Score]) -> tuple[int | None, int | None]:
-        """The choice, and the best-scoring other candidate. A tie goes to the larger k."""
+    def choose(self, study: Study, scores: dict[Key, Score]) -> tuple[Key, Key]:
+        """The choice, and the best-scoring other candidate. A tie goes to the one with more clusters."""
         sign = -1 if self.higher_is_better else 1
         losses = {k: sign * score.value for k, score in scores.items() if not np.isnan(score.value)}
-        choice = self.rule(study, scores) if self.rule and losses else _least(losses)
-        return choice, _least({k: loss for k, loss in losses.items() if k != choice})
+        if not study.candidates.are_ks:  # One cluster is always stable.
+            losses = {k: loss for k, loss in losses.items() if study.n_clusters(k) > 1}
+        choice = self.rule(study, scores) if self.rule and losses else _least(losses, study)
+        return choice, _least({k: loss for k, loss in losses.items() if k != choice}, study)
 
 
-def _least(losses: dict[int, float]) -> int | None:
+def _least(losses: dict[Key, float], study: Study) -> Key:
     lowest = min(losses.values(), default=0)
     return max(
-        (k for k, loss in losses.items() if loss <= lowest + _TIE * abs(lowest)), default=None
+        (k for k, loss in losses.items() if loss <= lowest + _TIE * abs(lowest)),
+        key=study.n_clusters,
+        default=None,
     )
 
 
-def _largest_strong(study: Study, scores: dict[int, Score]) -> int:
+def _largest_strong(study: Study, scores: dict[Key, Score]) -> int:
     return max((k for k, score in scores.items() if score.value > CUTOFF), default=1)
 
 
@@ -59,14 +66,23 @@ CRITERIA = {
         higher_is_better=True,
         needs_features=True,
         makes_own_fits=True,
+        needs_k=True,
         rule=geometric.first_gap_that_holds,
     ),
     "jump": Criterion(
-        geometric.jump, higher_is_better=True, needs_features=True, makes_own_fits=True
+        geometric.jump,
+        needs_k=True,
+        higher_is_better=True,
+        needs_features=True,
+        makes_own_fits=True,
     ),
-    "slope": Criterion(geometric.slope, higher_is_better=True, makes_own_fits=True),
+    "slope": Criterion(geometric.slope, needs_k=True, higher_is_better=True, makes_own_fits=True),
     "pac": Criterion(resampled.pac),
     "prediction_strength": Criterion(
-        prediction_strength, higher_is_better=True, makes_own_fits=True, rule=_largest_strong
+        prediction_strength,
+        higher_is_better=True,
+        makes_own_fits=True,
+        needs_k=True,
+        rule=_largest_strong,
     ),
 }

@@ -8,23 +8,26 @@ from scipy.linalg import eigh
 
 from gpustab._data.labels import centred_clusters
 from gpustab._scores.agreement import compare
+from gpustab._selection.candidates import Key
 from gpustab._selection.study import Score, Study, on_other_data, stream
 
 _ADDED_SHARE = 0.1
 
 
-def critical(study: Study, k: int) -> Score:
+def critical(study: Study, key: Key) -> Score:
     """The pair Jaccard distance on the original items, with and without the added rows."""
-    X, job, labels = study.features(), study.plan(k).lightly_prepared(), study.reference(k)
+    X, job, labels = study.features(), study.plan(key).lightly_prepared(), study.reference(key)
     if labels.max() < 1:
         return Score(1.0)
-    generator = stream(job, "critical", k)
+    generator = stream(job, "critical", study.n_clusters(key))
     added = critical_rows(X, labels, max(1, round(_ADDED_SHARE * len(X))), generator)
 
     def refit(_: int) -> np.ndarray:
         return on_other_data(job, np.r_[X, added], generator).reference()
 
-    (again,) = study.map(f"critical-{k}", refit, 1, job.thread_bytes(on_other_data=True))
+    (again,) = study.map(
+        f"critical-{study.candidates.slug(key)}", refit, 1, job.thread_bytes(on_other_data=True)
+    )
     return Score(
         float(
             compare(np.array([labels, again[: len(X)]]), np.array([[0, 1]])).jaccard_distance()[0]

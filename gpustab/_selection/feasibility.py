@@ -1,4 +1,4 @@
-"""Checks of what `select_k` is asked, made before its first fit."""
+"""Checks of what `select` and `select_k` are asked, made before the first fit."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -10,6 +10,7 @@ from gpustab._backends.rows import count_distinct_rows
 from gpustab._data.labels import within_sum_of_squares
 from gpustab._fitting.collector import label_bytes
 from gpustab._fitting.job import Job
+from gpustab._selection.candidates import Key
 from gpustab._selection.criteria import CRITERIA
 from gpustab._utils.checks import check_choice, check_count
 from gpustab._utils.errors import TooLargeError
@@ -46,11 +47,11 @@ def candidates_that_suit(job: Job) -> list[int]:
 
 
 def those_that_work(
-    ks: list[int],
-    attempt: Callable[[int], object],
+    ks: Sequence[Key],
+    attempt: Callable[[Key], object],
     is_fault_of_k: Callable[[Exception], bool],
     advance: Callable[[int], object] = lambda steps: None,
-) -> tuple[list[int], dict[int, Exception]]:
+) -> tuple[list[Key], dict[Key, Exception]]:
     """Also the others' errors. If none works, the first is raised."""
     errors = {}
     for k in ks:
@@ -103,6 +104,14 @@ def check_feasible(job: Job, k: int, names: list[str], null_test: bool) -> None:
         )
 
 
+def check_need_no_k(names: list[str]) -> None:
+    if ordered := [name for name in names if CRITERIA[name].needs_k]:
+        raise ValueError(
+            f"{ordered[0]} needs candidates that are ordered by their number of clusters. Use select_k, a "
+            "grid of n_clusters alone, or a criterion of stability."
+        )
+
+
 def makes_ensembles(names: list[str]) -> bool:
     return not all(CRITERIA[name].makes_own_fits for name in names)
 
@@ -111,7 +120,7 @@ def check_room(ks: list[int], names: list[str], n_replicates: int, n_items: int)
     if makes_ensembles(names):
         require_memory(
             sum(label_bytes(n_replicates, n_items, k) for k in ks),
-            f"The labels of {n_replicates:,} replicates of {n_items:,} items for {len(ks)} k",
+            f"The labels of {n_replicates:,} replicates of {n_items:,} items for {len(ks)} candidates",
             "Use fewer replicates, or fewer candidates at a time.",
         )
     if "pair_jaccard" in names:

@@ -49,7 +49,7 @@ def jump(study: Study, k: int) -> Score:
     """
     X = study.features()
     now, before, last = (
-        log_sum_of_squares(X, study.reference(at)) for at in (k, k - 1, study.ks[-1])
+        log_sum_of_squares(X, study.reference(at)) for at in (k, k - 1, study.keys[-1])
     )
     powers = np.exp(np.minimum(X.shape[1] / 2 * (last - np.array([now, before])), 700))
     return Score(float(powers[0] - powers[1]))

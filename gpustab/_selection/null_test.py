@@ -38,12 +38,12 @@ _FAILED = [0.0, 0.0]  # Checkpoints hold this in place of the measures, where th
 
 def null_p_value(study: Study) -> float | None:
     """None, with a warning, if too many fits fail for the test to tell."""
-    jobs = [study.plan(k)._replace(label_all=True) for k in study.ks]
+    jobs = [study.plan(k)._replace(label_all=True) for k in study.keys]
     X = study.features()
     if not np.ptp(X, axis=0).any():
         return 1.0
     shape = Shape.of(X)
-    name = f"null-{zlib.crc32(repr(list(study.ks)).encode()):x}"
+    name = f"null-{zlib.crc32(repr(list(study.keys)).encode()):x}"
     # A task also holds all its replicates' counts and labels, in int32.
     n_bytes = jobs[-1].thread_bytes(on_other_data=True) + 8 * N_REPLICATES * len(X)
     observed = study.map(name, lambda index: _measures(Runner(jobs[index])), len(jobs), n_bytes)
@@ -93,8 +93,8 @@ def _warn_of_failures(outcome: str) -> None:
 
 
 def _shows_gaps(study: Study, name: str, n_bytes: int) -> bool:
-    jobs = [study.plan(k) for k in study.ks]
-    work = partial(_has_gaps, jobs, study.coordinates)
+    jobs = [study.plan(k) for k in study.keys]
+    work = partial(_has_gaps, jobs, study.coordinates(study.keys[0]))
     return bool(study.map(f"{name}-gaps", work, len(jobs), n_bytes).any())
 
 
@@ -106,7 +106,7 @@ def _has_gaps(jobs: list[Job], points: Coordinates | None, index: int) -> float:
     reference = Reference.numbered(runner.reference())
     arrays = batch.labels[kept], batch.drawn_bits[kept], reference.labels, kept
     ensemble = Ensemble(Stored(*arrays, reference.cluster_names, None, {}, {}))
-    evidence = Evidence.of(ensemble, gaps(ensemble, points), 1)
+    evidence = Evidence.of(ensemble, gaps(ensemble, points), None, 1)
     return float(evidence.shows_clusters or evidence.hints_at_clusters)
 
 

@@ -1,8 +1,9 @@
 """The fits that the criteria share. Each is made once, when it is first needed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,17 +12,19 @@ from gpustab._backends.protocol import Parallelism
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._fitting.checkpoints.folder import Checkpoint
 from gpustab._fitting.checkpoints.proof import Claim, spread_over
-from gpustab._fitting.ensembles import fit_job
+from gpustab._fitting.ensembles import fit_family
 from gpustab._fitting.executors import run_locally, run_once, workers_that_fit
 from gpustab._fitting.job import Job
 from gpustab._fitting.runner import Runner
 from gpustab._fitting.undrawn import Snapshot
 from gpustab._fitting.workers import Local
 from gpustab._scores.coordinates import Coordinates, coordinates_of_job
+from gpustab._selection.candidates import Candidates, Key
 from gpustab._utils.errors import failed_fit
 
 # Spawn keys of the study's own random streams, far above any replicate's number.
 _STREAMS = {name: 2**31 + index for index, name in enumerate(["gap", "critical", "halves", "null"])}
+_MAX_FAMILY = 64  # Each member holds a checkpoint's lock open.
 
 
 class Score(NamedTuple):
@@ -48,44 +51,72 @@ class _Tasks:
 
 @dataclass
 class Study:
-    first_job: Job
-    """For two clusters, whatever the candidates, since k is no part of what identifies a study."""
-    ks: Sequence[int]
+    candidates: Candidates
     n_replicates: int
     alpha: float
     checkpoint: Checkpoint | None
-    ensembles: dict[int, Ensemble] = field(default_factory=dict)
+    ensembles: dict[Key, Ensemble] = field(default_factory=dict)
     last_error: Exception | None = None
     """Of a fit that a criterion did without."""
-    _references: dict[int, np.ndarray] = field(default_factory=dict)
+    _references: dict[Key, np.ndarray] = field(default_factory=dict)
     _snapshot: Snapshot = field(default_factory=Snapshot)
 
+    _coordinates: dict[Any, Coordinates | None] = field(default_factory=dict)
+
     def __post_init__(self) -> None:
-        execution = self.first_job.execution
+        execution = self.candidates.common.execution
+        self.keys, self.seed = list(self.candidates.keys), self.candidates.common.seed
         self.n_threads, self.progress = execution.n_threads, execution.progress
         # Criteria count on this machine, whose GPU "auto" may use if there is one.
         self.backend = "auto" if execution.backend == "auto" else execution.local_backend
 
-    def plan(self, k: int) -> Job:
-        return self.first_job.with_clusters(k)
+    def plan(self, key: Key) -> Job:
+        return self.candidates.job(key)
+
+    @cached_property
+    def first_job(self) -> Job:
+        return self.plan(self.keys[0])
 
     @cached_property
     def _parallelism(self) -> Parallelism:
-        problem = self.first_job.problem._replace(preparation="none")
-        return self.first_job.method.prepare(problem).parallelism
+        """One that suits every candidate."""
+        jobs = map(self.plan, self.keys[: 1 if self.candidates.are_ks else None])
+        kinds = {
+            job.method.prepare(job.problem._replace(preparation="none")).parallelism for job in jobs
+        }
+        return "serial" if "serial" in kinds else "processes" if "processes" in kinds else "threads"
 
-    @cached_property
-    def coordinates(self) -> Coordinates | None:
-        return coordinates_of_job(self.first_job)
+    def coordinates(self, key: Key) -> Coordinates | None:
+        """The last are kept, since the next candidate mostly sees the items alike."""
+        job = self.first_job if self.candidates.are_ks else self.plan(key)
+        method = job.method
+        is_own = method.runs_users_code and not self.candidates.are_ks
+        view = key if is_own else (method.takes, method.metric, job.data.is_irregular)
+        if view not in self._coordinates:
+            self._coordinates = {view: coordinates_of_job(job)}
+        return self._coordinates[view]
 
-    def ensemble(self, k: int) -> Ensemble:
-        if k not in self.ensembles:
-            folder = self.checkpoint.folder / f"k{k}" if self.checkpoint else None
-            execution = replace(self.first_job.execution, checkpoint=folder)
-            self.ensembles[k] = fit_job(self.plan(k)._replace(execution=execution), self._snapshot)
-        return self.ensembles[k]
+    def n_clusters(self, key: Key) -> int:
+        return key if self.candidates.are_ks else self.ensemble(key).n_clusters
 
-    def reference(self, k: int) -> np.ndarray:
+    def ensemble(self, key: Key) -> Ensemble:
+        """The other candidates of its family are fitted with it."""
+        if key not in self.ensembles:
+            jobs = {key: self.plan(key)}
+            if (family := jobs[key].method.family) is not None:
+                waiting = ((own, self.plan(own)) for own in self.keys if own not in self.ensembles)
+                jobs |= islice(
+                    ((own, job) for own, job in waiting if job.method.family == family), _MAX_FAMILY
+                )
+            fitted = fit_family([self._in_own_folder(*own) for own in jobs.items()], self._snapshot)
+            self.ensembles.update(zip(jobs, fitted, strict=True))
+        return self.ensembles[key]
+
+    def _in_own_folder(self, key: Key, job: Job) -> Job:
+        folder = self.checkpoint.folder / self.candidates.folder(key) if self.checkpoint else None
+        return job._replace(execution=replace(job.execution, checkpoint=folder))
+
+    def reference(self, k: Key) -> np.ndarray:
         if k in self.ensembles:
             return self.ensembles[k].reference
         if k == 1 and not self.first_job.method.trims:
@@ -93,9 +124,8 @@ class Study:
         if k not in self._references:
             try:
                 job = self.plan(k)
-            except (
-                ValueError
-            ) as error:  # This k is next to a candidate, and the data do not allow it.
+            except ValueError as error:
+                # This k is next to a candidate, and the data do not allow it.
                 raise failed_fit(error) from None
             self._references[k] = Local(job).once(Runner.reference)
         return self._references[k]

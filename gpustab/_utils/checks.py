@@ -56,3 +56,10 @@ def check_seed(random_state: Any) -> int:
     if isinstance(random_state, str) and random_state.isdecimal() and int(random_state) >= 2**64:
         return int(random_state)  # As `annotate` stores it.
     return check_count("random_state", random_state, minimum=0)
+
+
+def check_result(result: Any, kind: type, maker: str) -> None:
+    if not isinstance(result, kind):
+        raise TypeError(
+            f"This takes the {kind.__name__} that {maker} returns, got {type(result).__name__}"
+        )

@@ -1,5 +1,6 @@
 """Truecluster (Oehlschlägel): multiple-match voting and the cluster information criterion."""
 
+import html
 from dataclasses import dataclass
 from typing import Any
 
@@ -104,7 +105,9 @@ class Votes:
         return f"{self._headline()}\n{self.summary().round(3)}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{self._headline()}</p>{self.summary().round(3).to_html(max_rows=60)}"
+        return (
+            f"<p>{html.escape(self._headline())}</p>{self.summary().round(3).to_html(max_rows=60)}"
+        )
 
 
 class Voter:

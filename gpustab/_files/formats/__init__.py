@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gpustab._data.conversion import as_floats, is_sparse, representation
+from gpustab._data.scanpy import Scanpy
 from gpustab._ensemble.archive import is_archive
 from gpustab._files.decoding import to_utf8, unzipped
 from gpustab._files.formats import declared, sparse
@@ -148,7 +149,7 @@ def _read_h5ad(path: Path, obsm: str | None, notes: list[str]) -> Table:
     with reading("an .h5ad file"):
         data = anndata.read_h5ad(path, backed="r")
     try:
-        key, values = representation(data, obsm)
+        (key, values), scanpy = representation(data, obsm), Scanpy.of(data)
         matrix = values if is_sparse(values) else as_floats(values)
     finally:
         data.file.close()
@@ -156,6 +157,10 @@ def _read_h5ad(path: Path, obsm: str | None, notes: list[str]) -> Table:
     names = data.var_names if key == "X" else [f"{key}_{at + 1}" for at in range(matrix.shape[1])]
     ids, annotations = pd.DataFrame({"obs_names": data.obs_names}), data.obs.reset_index(drop=True)
     if is_sparse(matrix):
-        return sparse.sparse_table(matrix, names, pd.concat([ids, annotations], axis=1))
+        return replace(
+            sparse.sparse_table(matrix, names, pd.concat([ids, annotations], axis=1)), scanpy=scanpy
+        )
     cells = pd.concat([ids, pd.DataFrame(matrix, columns=names, copy=False), annotations], axis=1)
-    return numbered(cells, has_ids=True, n_annotations=data.obs.shape[1], is_matrix=True)
+    return numbered(
+        cells, has_ids=True, n_annotations=data.obs.shape[1], is_matrix=True, scanpy=scanpy
+    )

@@ -3,14 +3,14 @@
 import numpy as np
 
 from gpustab._fitting.runner import ATTEMPTS, BATCH_ARRAYS, Batch, joined_backends
-from gpustab._fitting.workers import Local, Remote
+from gpustab._fitting.workers import Place
 
 # If this many in a row fail again, the resamples are taken to be at fault, and the rest are left.
 _MAX_FAILED_TRIALS = 3
 
 
 class Mender:
-    def __init__(self, place: Local | Remote, n_replicates: int) -> None:
+    def __init__(self, place: Place, n_replicates: int) -> None:
         self.place, self.n_replicates = place, n_replicates
         self._n_failed_trials = 0
 

@@ -19,7 +19,7 @@ from gpustab._fitting.checkpoints.identity import RUN_NAME, differences, identit
 from gpustab._fitting.checkpoints.proof import Claim, claims_of_batches, prove
 from gpustab._fitting.job import Job
 from gpustab._fitting.runner import BATCH_ARRAYS, Batch
-from gpustab._fitting.workers import Local, Remote
+from gpustab._fitting.workers import Place
 from gpustab._utils.errors import warn
 
 _MANIFEST, _LOCK, _DRAFTS = "checkpoint.npz", "lock", ".*.npz.*.tmp"
@@ -51,7 +51,7 @@ class Checkpoint:
             prove(self.folder, claims_of(values))
         return values
 
-    def prove_replicates(self, place: Local | Remote) -> None:
+    def prove_replicates(self, place: Place) -> None:
         """Refuse if the place's clusterer did not make them."""
 
         def batches() -> Iterator[Batch]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpustab._data.labels import number_by_first_item, unpack_drawn
 from gpustab._fitting.runner import ATTEMPTS, Batch, Runner
-from gpustab._fitting.workers import Local, Remote
+from gpustab._fitting.workers import Place
 
 _N_REFITS = 5
 
@@ -28,7 +28,7 @@ def spread_over(candidates: Sequence[int], most: int = _N_REFITS) -> list[int]:
     return [candidates[round(place)] for place in places]
 
 
-def claims_of_batches(place: Local | Remote, batches: Iterator[Batch]) -> list[Claim]:
+def claims_of_batches(place: Place, batches: Iterator[Batch]) -> list[Claim]:
     """Only a few replicates of each batch are kept, since all may not fit in memory twice."""
 
     def refit(replicate: int, attempt: int, drawn: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Leiden communities of a neighbour graph, as scanpy finds them."""
