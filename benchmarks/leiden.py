@@ -135,8 +135,7 @@ def speed() -> None:
         loop([1.0], None, 1)
         for resolutions in ([1.0], RESOLUTIONS):
             rivals = {
-                own: partial(loop, resolutions, own, N_TIMED_IN_SCANPY)
-                for own in ("sklearn", None)
+                own: partial(loop, resolutions, own, N_TIMED_IN_SCANPY) for own in ("sklearn", None)
             }
             own, *others = median_seconds(
                 {"ours": partial(ours, resolutions, N_REPLICATES), **rivals}, 2

@@ -4,6 +4,8 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
 from numpy.testing import assert_array_equal
 from scipy.sparse import csr_matrix
 
@@ -137,3 +139,46 @@ def test_a_gzipped_file_is_told_from_other_binary_files(adata, command, tmp_path
     adata.write_h5ad(path := tmp_path / "cells.h5ad")
     path.write_bytes(gzip.compress(path.read_bytes()))
     assert ".h5ad file must be given by its path" in command("cores", path, "-k", 3).stderr
+
+
+@pytest.fixture
+def scanned(adata, iris):
+    """As scanpy leaves it after neighbors, leiden, umap and a plot."""
+    labels = gs.clusterers.Leiden(0.3, 10, "cosine").fit_predict(iris)
+    names = pd.Index(list(map(str, range(labels.max() + 1))), dtype=object)
+    adata.obs["leiden"] = pd.Categorical.from_codes(labels, names)
+    adata.obsm["X_umap"] = iris[:, 2:].copy()
+    adata.uns["neighbors"] = {"params": {"n_neighbors": 10, "metric": "cosine", "use_rep": "X"}}
+    adata.uns["leiden"] = {"params": {"resolution": 0.3, "n_iterations": 2}}
+    adata.uns["leiden_colors"] = [f"#{at}00000" for at in range(len(names))]
+    return adata
+
+
+def test_scanpys_leiden_needs_no_other_argument(scanned, command, tmp_path):
+    scanned.write_h5ad(path := tmp_path / "cells.h5ad")
+    cores = gs.annotate(scanned, reference="leiden", n_replicates=64, random_state=0)
+    flags = "--reference", "leiden", "--replicates", 64, "--json", "--out", tmp_path
+    summary = json.loads(command("cores", path, *flags).stdout)
+    expected = "Leiden(resolution=0.3, n_neighbors=10, metric='cosine')"
+    assert cores.ensemble.settings["clusterer"] == summary["clusterer"] == expected
+    assert summary["core_sizes"] == cores.core_sizes.tolist()
+    source = gs.Ensemble.load(tmp_path / "ensemble.npz").source
+    assert (source["colours"], source["axis_names"][0]) == (scanned.uns["leiden_colors"], "UMAP 1")
+
+
+def test_a_plot_takes_the_umap_and_scanpys_colours(scanned):
+    cores = gs.annotate(scanned, reference="leiden", n_replicates=64, random_state=0)
+    points = gs.plots.cores(cores, scanned, ax=Figure().add_subplot()).collections[2]
+    assert_array_equal(points.get_offsets(), scanned.obsm["X_umap"][cores.labels == 1])
+    assert to_hex(points.get_facecolor()[0]) == "#100000"
+
+
+def test_a_candidate_is_written_with_no_refit(adata):
+    choice = gs.select(adata, gs.grid("leiden", resolution=[0.1, 1]), n_replicates=40)
+    ensemble = choice.ensembles["resolution=1"]
+    assert gs.annotate(adata, ensemble=ensemble).ensemble is ensemble
+    assert_array_equal(adata.obs["gpustab_core"].cat.codes, choice.cores("resolution=1").labels)
+    with pytest.raises(ValueError, match="in their order"):
+        gs.annotate(adata[::-1].copy(), ensemble=ensemble)
+    with pytest.raises(ValueError, match="n_replicates cannot change"):
+        gs.annotate(adata, ensemble=ensemble, n_replicates=5)

@@ -2,12 +2,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, pdist
 from sklearn.decomposition import PCA
 
 import gpustab as gs
+from gpustab._drawing.colours import colours_for, palette
 from gpustab._drawing.projections import plane_of_distances, plane_of_features
 
 
@@ -135,3 +137,18 @@ def test_votes_for_two_clusters_of_one_colour_look_different(ax):
     places = ax.transData.transform([(2.5, 0.3), (2.5, 0.8), (4.5, 0.3), (4.5, 0.8)]).astype(int)
     sure_low, sure_high, split_low, split_high = (pixels[y, x].tolist() for x, y in places)
     assert sure_low == sure_high == split_low != split_high
+
+
+def test_the_tree_has_a_node_for_each_cluster_in_its_stabilitys_colour(iris, ax):
+    choice = gs.select_k(iris, [2, 3, 5], n_replicates=20, random_state=0)
+    drawn = gs.plots.tree(choice, ax=ax).collections
+    for ensemble, nodes in zip(choice.ensembles.values(), drawn[1::2], strict=True):
+        assert_allclose(nodes.get_array(), gs.cluster_stability(ensemble).summary()["jaccard"])
+    flows = pd.crosstab(*(choice.ensembles[k].reference for k in (2, 3)), normalize="columns")
+    assert len(drawn[2].get_segments()) == np.count_nonzero(flows >= 0.1)
+
+
+def test_forty_clusters_have_forty_colours_that_the_eye_tells_apart():
+    colours = np.array([to_rgb(colour) for colour in palette(40)])
+    assert pdist(colours).min() > 0.1
+    assert len(set(colours_for(40, 2 * palette(20)))) == 41

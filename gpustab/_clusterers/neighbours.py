@@ -11,12 +11,14 @@ from threadpoolctl import threadpool_limits
 
 from gpustab._clusterers.distances import CORRELATIONS, Distances, Metric, measured_rows
 from gpustab._jit.decorators import inline, kernel
+from gpustab._jit.scalars import ONE, lowest_bit
+from gpustab._jit.simd import fill, lane_sum, load, mask_bits
 from gpustab._utils.threads import end_if_stopped, map_threads, slices
 
 Array = np.ndarray
 
 _QUERIES, _CANDIDATES = 256, 512  # Their products stay in cache.
-_RUN = 32
+_RUN, _LANES = 32, 4
 _BLOCK_DISTANCES = 2**21
 _ANGLES = ("cosine", *CORRELATIONS)
 
@@ -66,7 +68,7 @@ def _euclidean_rows(X: Array, metric: Metric) -> Array:
     if metric in _ANGLES:
         rows -= (metric in CORRELATIONS) * rows.mean(axis=1, keepdims=True)
         rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), np.finfo(float).tiny)
-    return np.ascontiguousarray(rows)
+    return np.ascontiguousarray(np.pad(rows, [(0, 0), (0, -X.shape[1] % _LANES)]))
 
 
 def _by_all_distances(
@@ -94,7 +96,7 @@ def _by_bounds(
     lows, highs = (np.array([end(rows[own], axis=0) for own in blocks]) for end in (np.min, np.max))
 
     def factor(items: Array) -> Array:
-        centred = rows[items] - centre
+        centred = np.pad(rows[items] - centre, [(0, -len(items) % _RUN), (0, 0)])
         return np.c_[-2 * centred, shrunk * np.square(centred).sum(axis=1)].T.astype(
             np.float32, "C"
         )
@@ -137,23 +139,26 @@ def _measure_near_pairs(
     items: Array,
     squares: Array,
 ) -> None:
-    """With the query's entry of ``lengths``, ``bounds`` are at most the squared distances."""
+    """With the query's entry of ``lengths``, ``bounds`` are less than the squared distances."""
     for query in range(len(queries)):
-        own, line = rows[queries[query]], bounds[query]
+        limit = np.float32(squares[query, -1] - lengths[query])
         for start in range(0, len(candidates), _RUN):
-            limit = np.float32(squares[query, -1] - lengths[query])
-            if start + _RUN <= len(candidates):
-                n_near = np.int32(0)
-                for at in range(np.uint64(start), np.uint64(start + _RUN)):
-                    n_near |= np.int32(line[at] <= limit)
-                if not n_near:
-                    continue
-            for at in range(start, min(start + _RUN, len(candidates))):
-                if line[at] <= limit and candidates[at] != queries[query]:
-                    other, square = rows[candidates[at]], 0.0
-                    for feature in range(len(own)):
-                        square += (own[feature] - other[feature]) ** 2
+            near = mask_bits(load(bounds, (query, start), _RUN) < limit)
+            while near:
+                at, near = start + lowest_bit(near), near & (near - ONE)
+                if at < len(candidates) and candidates[at] != queries[query]:
+                    square = _squared_distance(rows, queries[query], candidates[at])
                     _offer(items[query], squares[query], candidates[at], square)
+                    limit = np.float32(squares[query, -1] - lengths[query])
+
+
+@inline
+def _squared_distance(rows: Array, first: int, second: int) -> float:
+    sums = fill(rows, 0.0, _LANES)
+    for feature in range(0, rows.shape[1], _LANES):
+        differences = load(rows, (first, feature), _LANES) - load(rows, (second, feature), _LANES)
+        sums = sums + differences * differences
+    return lane_sum(sums)
 
 
 @kernel

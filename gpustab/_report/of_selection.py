@@ -47,7 +47,9 @@ def report_of_selection(selection: Selection, has_features: bool, null_test: boo
         for name in names
     ]
     if selection.ensembles:
-        caption = "Each row is a candidate, and each circle a cluster. Yellow ones come back in every resample."
+        caption = (
+            "Each row is a candidate, and each circle a cluster. Yellow ones always come back."
+        )
         figures.insert(
             0,
             Figure(

@@ -208,9 +208,8 @@ def _score(study: Study, names: list[str]) -> dict[str, dict[Key, Score]]:
                     if not is_failed_fit(error):
                         raise
                     scores[name][key], study.last_error = Score(float("nan")), error
-                    warn(
-                        f"{name} has no score at {study.candidates.described(key)}, as a fit failed with {error!r}."
-                    )
+                    which = study.candidates.described(key)
+                    warn(f"{name} has no score at {which}, as a fit failed with {error!r}.")
             advance(1)
     return scores
 

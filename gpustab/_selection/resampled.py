@@ -38,8 +38,8 @@ def _can_judge(
         is_excused &= (own.chance_distance() > 0)[pairs].any(axis=1)
     if (share := is_excused.sum() / max(len(pairs), 1)) > _SHARE_WORTH_A_WARNING:
         warn(
-            f"At {study.candidates.described(key)}, {share:.0%} of the comparisons are left out, as the two resamples share too "
-            "few items. Draw larger ones, or use normalized_instability."
+            f"At {study.candidates.described(key)}, {share:.0%} of the comparisons are left out, as "
+            "the two resamples share too few items. Draw larger ones, or use normalized_instability."
         )
     return ~is_excused
 
@@ -70,8 +70,9 @@ def normalized_instability(study: Study, key: Key, model_free: bool = False) -> 
     # Among other candidates than k, such as resolutions, one cluster is an everyday result.
     if study.candidates.are_ks and (n_trivial := np.count_nonzero(is_undefined & counted)):
         warn(
-            f"At {study.candidates.described(key)}, {n_trivial} comparisons are between trivial clusterings (one cluster, or all "
-            "items apart). Each counts as normalised instability 1, no better than chance."
+            f"At {study.candidates.described(key)}, {n_trivial} comparisons are between trivial "
+            "clusterings (one cluster, or all items apart). Each counts as normalised instability 1, "
+            "no better than chance."
         )
     return Score.mean_of(agreement.normalized_distance()[counted])
 

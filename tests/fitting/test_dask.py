@@ -190,3 +190,13 @@ def test_a_failing_cluster_is_one_line_of_the_command(
     assert done.returncode == 1
     assert done.stderr.startswith("gpustab: error:")
     assert "same command resumes" in done.stderr
+
+
+def test_resolutions_on_a_cluster_give_what_one_machine_does(client, iris):
+    candidates, options = (
+        gs.grid("leiden", resolution=[0.1, 1]),
+        {"n_replicates": 30, "random_state": 0},
+    )
+    there = gs.select(iris, candidates, client=client, **options)
+    for name, own in gs.select(iris, candidates, **options).ensembles.items():
+        assert_same_ensemble(there.ensembles[name], own)

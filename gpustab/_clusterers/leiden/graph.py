@@ -12,6 +12,7 @@ import numpy as np
 from gpustab._clusterers.neighbours import Neighbours, Search
 from gpustab._data.labels import NOISE
 from gpustab._jit.decorators import kernel
+from gpustab._jit.simd import prefetch
 
 Array = np.ndarray
 
@@ -79,7 +80,7 @@ class NeighbourTable:
         """As in scanpy, ``n_neighbors`` counts the item itself. At least two items are drawn."""
         items, distances = self.drawn_neighbours(drawn, min(n_neighbors, int(drawn.sum())) - 1)
         weights = np.empty(distances.shape, np.float32)
-        _weigh(distances, weights)
+        _weigh(distances.astype(np.float32), weights)  # Rounded as scanpy rounds them.
         return Ties(items, weights)
 
 
@@ -138,14 +139,20 @@ def _unite(
     """The fuzzy union: weights of a and b, in the two directions, make an edge of a + b - ab."""
     n_nodes, width = others.shape
     for node in range(n_nodes):
+        for other in others[min(node + 1, n_nodes - 1)]:
+            for place in (0, width - 1):
+                prefetch(others, (other, place))
+                prefetch(weights, (other, place))
         for at in range(width):
-            other, weight = np.uint32(others[node, at]), np.float32(0)
-            for place in range(width):
-                weight += weights[other, place] * (others[other, place] == node)
-            back[node, at] = weight
-            if weights[node, at] > 0:
-                starts[node + 2] += 1
-                starts[other + 2] += weight == 0
+            other, found = np.uint32(others[node, at]), 0
+            for place in range(np.uint64(width)):
+                found += (np.int64(place) + 1) * (others[other, place] == node)
+            back[node, at] = weights[other, max(found - 1, 0)] * (found > 0)
+    for node in range(n_nodes):
+        for at in range(width):
+            is_edge = weights[node, at] > 0
+            starts[node + 2] += is_edge
+            starts[np.uint32(others[node, at] + 2)] += is_edge & (back[node, at] == 0)
     for node in range(n_nodes):
         starts[node + 2] += starts[node + 1]
     # Until a row is full, the next row's start is where it goes on.
