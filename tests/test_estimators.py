@@ -24,7 +24,8 @@ SPARSE_CHECKS = dict.fromkeys(
     [
         gs.CoreClustering(),
         gs.TrueCluster(n_replicates=40),
-        *(getattr(gs.clusterers, name)() for name in gs.clusterers.__all__),
+        *(getattr(gs.clusterers, name)() for name in gs.clusterers.__all__ if name != "Leiden"),
+        gs.clusterers.Leiden(n_neighbors=8),  # Some checks have only ten rows.
     ],
     expected_failed_checks=lambda estimator: (
         SPARSE_CHECKS if isinstance(estimator, gs.TrueCluster) else {}

@@ -68,7 +68,7 @@ def test_a_missing_file_and_an_unwritable_folder(command, iris_csv):
         ("cores -k 3", "scores.csv", False),
         ("vote -k 3", "items.csv", True),
         ("select-k -k 2-3", "scores.csv", True),
-        ("select-k -k 2-3", "items.csv", False),
+        ("select-k -k 2-3", "items.csv", True),
     ],
 )
 def test_results_never_replace_the_input(command, iris_csv, monkeypatch, job, name, is_written):

@@ -141,7 +141,7 @@ def test_mistakes_are_named(call, message):
 )
 def test_the_command_writes_every_candidates_labels(command, tmp_path, flags, names):
     np.save(path := tmp_path / "blobs.npy", BLOBS)
-    common = "--replicates", 40, "--out", tmp_path, "--json", "--jobs", 1
+    common = "--replicates", 64, "--out", tmp_path, "--json", "--jobs", 1
     summary = json.loads(command("select", path, "--clusterer", *flags.split(), *common).stdout)
     items = pd.read_csv(tmp_path / "items.csv", index_col="row")
     assert list(items) == list(summary["candidates"]) == names

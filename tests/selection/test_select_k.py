@@ -138,7 +138,7 @@ def test_more_criteria_and_cores_cost_no_more_fits(monkeypatch):
     names = ["normalized_instability", "instability", "pac", "cic", "weak_fraction", "pair_jaccard"]
     choice = gs.select_k(THREE, [4, 2, 3], names, clusterer="pam", n_replicates=60, random_state=0)
     assert choice.cores().core_sizes.tolist() == [30, 30, 30]
-    assert len(fitted) == 3 * 60
+    assert len(fitted) == 60  # The three k share each resample's distances.
 
 
 def test_six_blobs_then_pure_noise():
@@ -218,7 +218,7 @@ def test_pac_agrees_with_consensusclusterplus(iris):
 
 def test_a_significant_test_is_not_called_no_evidence(iris):
     choice = gs.select_k(iris, [2, 3], "normalized_instability", n_replicates=10, random_state=0)
-    choice = dataclasses.replace(choice, best_k=1, p_value=0.025)  # As gap may choose.
+    choice = dataclasses.replace(choice, best=None, p_value=0.025)  # As gap may choose.
     report = report_of_selection(choice, has_features=True, null_test=True)
     assert "no evidence" not in repr(choice) + repr(report)
     assert "are more clustered" in repr(report)

@@ -120,7 +120,7 @@ def test_a_fit_that_may_not_fit_is_announced(set_free_memory):
 @pytest.mark.parametrize(
     ("criterion", "ks", "message"),
     [
-        ("pac", range(2, 11), "1,000 replicates of 150 items for 9 k"),
+        ("pac", range(2, 11), "1,000 replicates of 150 items for 9 candidates"),
         ("pair_jaccard", [2], "all pairs"),
     ],
 )

@@ -261,11 +261,11 @@ def _aggregate(
         first = last = n_edges
         while next_member < len(members) and parts[members[next_member]] == part:
             _look_ahead(graph, members, next_member)
-            node, start = np.int64(members[next_member]), last
-            last = _look_up(graph, node, parts, joined.others, start)
+            member, start = np.int64(members[next_member]), last
+            last = _look_up(graph, member, parts, joined.others, start)
             _add_up(
                 _Tally(sums, joined.others[start:]),
-                graph.weights[graph.starts[node] :],
+                graph.weights[graph.starts[member] :],
                 last - start,
             )
             next_member += 1
