@@ -12,9 +12,13 @@ if _TYPE_CHECKING:
     from gpustab._cores.cores import Cores, find_cores
     from gpustab._ensemble.ensemble import Ensemble
     from gpustab._estimators import CoreClustering, TrueCluster
+    from gpustab._explaining.consensus import consensus_cdf, consensus_classes
+    from gpustab._explaining.markers import markers
     from gpustab._fitting.direct_sampling import DirectCounts, sample_pairs
     from gpustab._fitting.ensembles import fit_ensemble
+    from gpustab._model.model import Model, load_model
     from gpustab._pairs.counts import cooccurrence, pair_counts
+    from gpustab._report.from_python import report
     from gpustab._scores.separation import separation
     from gpustab._scores.stability import Stability, cluster_stability
     from gpustab._selection.grid import grid
@@ -29,6 +33,7 @@ __all__ = [
     "Cores",
     "DirectCounts",
     "Ensemble",
+    "Model",
     "Selection",
     "Stability",
     "StabilityWarning",
@@ -39,14 +44,19 @@ __all__ = [
     "annotate",
     "cluster_stability",
     "clusterers",
+    "consensus_cdf",
+    "consensus_classes",
     "cooccurrence",
     "datasets",
     "find_cores",
     "fit_ensemble",
     "grid",
+    "load_model",
+    "markers",
     "max_clique",
     "pair_counts",
     "plots",
+    "report",
     "resamplers",
     "sample_pairs",
     "select",
@@ -62,6 +72,7 @@ _HOMES = {
     "Cores": "_cores.cores",
     "DirectCounts": "_fitting.direct_sampling",
     "Ensemble": "_ensemble.ensemble",
+    "Model": "_model.model",
     "Selection": "_selection.selection",
     "Stability": "_scores.stability",
     "StabilityWarning": "_utils.errors",
@@ -70,12 +81,17 @@ _HOMES = {
     "Votes": "_voting.votes",
     "annotate": "_anndata",
     "cluster_stability": "_scores.stability",
+    "consensus_cdf": "_explaining.consensus",
+    "consensus_classes": "_explaining.consensus",
     "cooccurrence": "_pairs.counts",
     "find_cores": "_cores.cores",
     "fit_ensemble": "_fitting.ensembles",
     "grid": "_selection.grid",
+    "load_model": "_model.model",
+    "markers": "_explaining.markers",
     "max_clique": "_cores.clique",
     "pair_counts": "_pairs.counts",
+    "report": "_report.from_python",
     "sample_pairs": "_fitting.direct_sampling",
     "select": "_selection.select",
     "select_k": "_selection.select",

@@ -38,9 +38,10 @@ def annotate(
     """Find the cores of an AnnData object's cells, add them to it in place, and return them.
 
     It gains ``obs["gpustab_cluster"]``; ``obs["gpustab_core"]``, which is the cluster inside a core
-    and missing outside; ``obs["gpustab_consensus"]``; their colours; and ``uns["gpustab"]`` with
-    ``params`` and the per-cluster ``summary`` and verdicts. A seed of over 64 bits is kept there
-    as text, which ``random_state`` accepts.
+    and missing outside; ``obs["gpustab_consensus"]``, ``obs["gpustab_runner_up"]``,
+    ``obs["gpustab_p_runner_up"]`` and ``obs["gpustab_part"]``, as in `Cores.items`; colours; and
+    ``uns["gpustab"]`` with ``params`` and the per-cluster ``summary`` and verdicts. A seed of over 64
+    bits is kept there as text, which ``random_state`` accepts.
 
     Parameters
     ----------
@@ -95,10 +96,17 @@ def annotate(
     # Older versions of anndata cannot write the string type that pandas 3 would infer.
     names = pd.Index([str(name) for name in ensemble.cluster_names], dtype=object)
     colours = (data.scanpy and data.scanpy.colours_of(cores.reference)) or palette(len(names))
-    for part, codes in (("cluster", cores.reference), ("core", cores.labels)):
+    items = cores.items()
+    runners_up = items["runner_up"].to_numpy()
+    for part, codes in (
+        ("cluster", cores.reference),
+        ("core", cores.labels),
+        ("runner_up", runners_up),
+    ):
         adata.obs[f"{key_added}_{part}"] = pd.Categorical.from_codes(codes, names)
         adata.uns[f"{key_added}_{part}_colors"] = colours
-    adata.obs[f"{key_added}_consensus"] = cores.items()["consensus"].to_numpy()
+    for part in ("consensus", "p_runner_up", "part"):
+        adata.obs[f"{key_added}_{part}"] = items[part].to_numpy()
     earlier = _entries(adata.uns.get(key_added))
     params = _entries(earlier.get("params")) | dict.fromkeys(
         ("classifies", "reference_agreement", "dominant_features")

@@ -1,5 +1,6 @@
 """scikit-learn estimators for the analyses."""
 
+import os
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,7 +10,6 @@ from sklearn.base import BaseEstimator, ClusterMixin, clone
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpustab._clusterers import get_method
-from gpustab._clusterers.distances import METRICS_FOR_GAPS
 from gpustab._clusterers.named import needs_k
 from gpustab._clusterers.nearest import Space
 from gpustab._cores.cores import find_cores
@@ -23,11 +23,14 @@ from gpustab._data.conversion import (
     on_host,
 )
 from gpustab._data.dataset import Dataset
-from gpustab._data.irregular import as_irregular, stack_rows
+from gpustab._data.irregular import as_irregular
+from gpustab._data.labels import NOISE
 from gpustab._data.scanpy import Scanpy
 from gpustab._fitting.ensembles import fit_job
 from gpustab._fitting.job import Job
 from gpustab._fitting.options import Execution, Resampling
+from gpustab._model.making import Outcome, make_parts
+from gpustab._model.model import STATUSES, Judged, Model
 from gpustab._pairs.link_rule import check_rule
 from gpustab._scores.coordinates import coordinates_of_job
 from gpustab._scores.separation import record_gaps
@@ -38,21 +41,74 @@ from gpustab._voting.streaming import fit_and_vote
 _DEFAULT_CLUSTERS = 3
 
 
+def _space_of(job: Job) -> Space | Exception:
+    try:
+        return job.method.space(job.data)
+    except Exception as error:  # Only new rows need a pipeline's steps fitted so.
+        return portable(error)
+
+
+class _ModelToBe:
+    """A model is made when it is first needed, since most fits never score a new row."""
+
+    def __init__(self, job: Job, space: Space | Exception, outcome: Outcome) -> None:
+        self._space, self._outcome = space, outcome
+        self._state: Job | Model = job._replace(execution=Execution())
+        if job.method.takes == "features":  # The user's own may change.
+            data = job.data.with_values(job.problem.X.copy())
+            self._state = self._state.with_problem(data=data)
+        else:  # A matrix of all pairs is too large to keep.
+            self.get()
+
+    def get(self) -> Model:
+        if isinstance(self._space, Exception):
+            raise ValueError(
+                f"New rows cannot be placed, as the pipeline's steps failed with {self._space!r}."
+            )
+        if isinstance(self._state, Job):
+            self._state = Model(make_parts(self._state, self._outcome, self._space))
+        return self._state
+
+
 class _ResamplingEstimator(ClusterMixin, BaseEstimator):
     n_clusters: int | str | None
     clusterer: Any
     labels_: np.ndarray
+    _model: _ModelToBe
 
     def fit_predict(self, X: Any, y: Any = None, **kwargs: Any) -> np.ndarray:
         return self.fit(X, y, **kwargs).labels_
 
-    def predict(self, X: Any) -> np.ndarray:
-        """Give each new row the label of the nearest fitted item, by the clusterer's own measure."""
-        nearest = self._nearest_items(X)
-        return self.labels_[nearest]
+    def assign(self, X: Any) -> pd.DataFrame:
+        """Each new row's cluster, probability, runner-up and status, as in `Model.assign`."""
+        return self._fitted_model().assign(X, n_jobs=self.n_jobs)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """For each new row, the share of the replicates that put it in each cluster."""
+        return self._judge(X).votes
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write what `assign` needs to one file, which `load_model` reads. Nothing is pickled.
+
+        Unless the clusterer is k-means or tclust, the file holds rows of the data.
+        """
+        self._fitted_model().save(path)
+
+    def _fitted_model(self) -> Model:
+        check_is_fitted(self, "labels_")
+        return self._model.get()
+
+    def _judge(self, X: Any) -> Judged:
+        model = self._fitted_model()
+        if not (isinstance(X, pd.DataFrame) and model.columns):  # Those are matched by name.
+            if model._takes_irregular:
+                validate_data(self, X, reset=False, skip_check_array=True)
+            else:
+                X = as_matrix_for(self, on_host(X), reset=False, accept_sparse="csr")
+        return model._judge(model._read(Dataset.of(X)), self.n_jobs)
 
     def _plan(self, X: Any, known: tuple, execution: Execution, label_undrawn: bool = False) -> Job:
-        """Check the data and what is ``known`` of its items, and keep what `predict` will need."""
+        """Check the data and what is ``known`` of its items."""
         if is_on_device(X):  # scikit-learn's checks would copy it to the host.
             data, self.n_features_in_ = Dataset.of(X), X.shape[-1]
         elif self._keeps_irregular(X):
@@ -70,34 +126,12 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
         options = self.resampler, self.n_replicates, self.random_state, label_undrawn
         resampling = Resampling(self.clusterer, n_clusters, *options)
         job, self.selection_ = plan_choosing_k(data, resampling, execution)
-        self._fitted_rows = job.problem.X.copy() if job.method.takes == "features" else None
-        self._space: Space | Exception
-        try:
-            self._space = job.method.space(job.data)
-        except Exception as error:  # Only `predict` needs a pipeline's steps fitted so.
-            self._space = portable(error)
         return job
 
     def _keeps_irregular(self, X: Any) -> bool:
         if needs_k(self.clusterer) or as_irregular(X) is None:
             return False
         return get_method(self.clusterer, None).may_take_irregular
-
-    def _nearest_items(self, X: Any) -> np.ndarray:
-        check_is_fitted(self, "labels_")
-        if isinstance(self._space, Exception):
-            raise ValueError(
-                f"New rows cannot be placed, as the pipeline's steps failed with {self._space!r}."
-            )
-        if as_irregular(self._fitted_rows) is None and self._space.metric not in METRICS_FOR_GAPS:
-            new = as_matrix_for(self, on_host(X), reset=False, accept_sparse="csr")
-        else:
-            new = Dataset.of(validate_data(self, X, reset=False, skip_check_array=True)).values
-        items, fitted = np.arange(new.shape[0]), np.arange(len(self.labels_))
-        if self._fitted_rows is None:  # Each new row holds its distances to the fitted items.
-            return self._space.nearest(new, items, fitted)
-        rows = stack_rows(on_host(self._fitted_rows), new)
-        return self._space.nearest(rows, len(fitted) + items, fitted)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -175,12 +209,18 @@ class CoreClustering(_ResamplingEstimator):
         where = {name: getattr(self, name) for name in ("backend", "n_jobs", "progress", "client")}
         execution = Execution(**where, checkpoint=self.checkpoint, run_name=self.run_name)
         job = self._plan(X, (y, groups, reference), execution)
-        self.ensemble_ = fit_job(job)
-        if isinstance(self._space, Space):
-            record_gaps(self.ensemble_, coordinates_of_job(job, self._space))
+        self.ensemble_, space = fit_job(job), _space_of(job)
+        if isinstance(space, Space):
+            record_gaps(self.ensemble_, coordinates_of_job(job, space))
         self.cores_ = find_cores(self.ensemble_, *rule, **where)
         self.labels_ = self.cores_.labels
+        self._model = _ModelToBe(job, space, Outcome.of_cores(self.cores_))
         return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The cluster's number for a new row that `assign` calls core, and -1 if it is weak or novel."""
+        judged = self._judge(X)
+        return np.where(judged.status == STATUSES.index("core"), judged.clusters, NOISE)
 
     def summary(self, y: Any = None) -> pd.DataFrame:
         """A row per cluster, with its verdict. Given known classes ``y``, it includes both purities."""
@@ -201,7 +241,8 @@ class CoreClustering(_ResamplingEstimator):
 class TrueCluster(_ResamplingEstimator):
     """Cluster by the votes of many resamples, with a membership probability for every item.
 
-    No replicate is kept, so memory is O(nk). With small resamples, such as ``Subsample(size=500)``,
+    Memory is O(nk), but for the first replicates, which are kept to score new rows: 17 million labels,
+    or 100 replicates if that is more. With small resamples, such as ``Subsample(size=500)``,
     PAM or hierarchical clustering can label far more items than they could cluster at once.
 
     Parameters
@@ -254,11 +295,11 @@ class TrueCluster(_ResamplingEstimator):
         """Vote. ``y`` and ``groups`` are as in `fit_ensemble`."""
         execution = Execution(self.backend, self.n_jobs, self.progress)
         job = self._plan(X, (y, groups), execution, self.label_undrawn)
-        self.votes_, _ = fit_and_vote(job, self.matching, self.tol)
+        self.votes_, replicates = fit_and_vote(job, self.matching, self.tol)
         self.labels_, self.probabilities_ = self.votes_.labels, self.votes_.probabilities
+        self._model = _ModelToBe(job, _space_of(job), Outcome.of_votes(self.votes_, replicates))
         return self
 
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """Give each new row the membership probabilities of the nearest fitted item."""
-        nearest = self._nearest_items(X)
-        return self.probabilities_[nearest]
+    def predict(self, X: Any) -> np.ndarray:
+        """For each new row, the cluster with most votes; -1 if noise has more."""
+        return self._judge(X).clusters

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import to_rgb
+from matplotlib.colors import to_rgb, to_rgba
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist, pdist
@@ -69,9 +69,12 @@ def test_criterion(iris, ax):
 def test_votes(iris):
     votes = gs.TrueCluster(3, n_replicates=60, random_state=0).fit(iris).votes_
     stack, silhouette, trace = Figure().subplots(3)
-    tops, bottoms = gs.plots.membership(votes, ax=stack).patches[1].get_data()[::2]
-    assert_allclose(np.sort(tops - bottoms), np.sort(votes.probabilities[:, 1]), atol=1e-12)
-    heights = sum(patch.get_data()[0] for patch in gs.plots.gsd(votes, ax=silhouette).patches)
+    pixels = gs.plots.membership(votes, ax=stack).images[0].get_array()
+    shares = (pixels == to_rgba(palette(2)[1])).all(axis=2).mean(axis=0)
+    assert_allclose(np.sort(shares), np.sort(votes.probabilities[:, 1]), atol=1 / len(pixels))
+    heights = np.hstack(
+        [patch.get_data()[0] for patch in gs.plots.gsd(votes, ax=silhouette).patches]
+    )
     assert_allclose(np.sort(heights), np.sort(votes.gsd))
     assert gs.plots.convergence(votes, ax=trace).lines[2].get_ydata()[-1] == votes.cic
 

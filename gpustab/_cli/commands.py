@@ -28,6 +28,15 @@ def _flags(*flags: Callable[..., Any]) -> Callable[..., Any]:
     return decorate
 
 
+_file_flags = _flags(
+    click.option("--sheet", metavar="NAME", help="Of an .xlsx file; by default the first."),
+    click.option("--obsm", metavar="KEY", help="Of an .h5ad file: X, or a key such as X_pca."),
+    click.option("--encoding", metavar="NAME", help="Detected by default."),
+    click.option("--delimiter", metavar="CHAR", help="Or 'tab' or 'space'. Detected by default."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="Detected by default."),
+    click.option("--header/--no-header", default=None, help="Detected by default."),
+)
+
 _data_flags = _flags(
     click.argument("file", required=False),
     click.option("--example", type=click.Choice(["iris"]), help="Use built-in data, not a file."),
@@ -55,12 +64,7 @@ _data_flags = _flags(
         help="Give every feature the same spread. By default, if a few would decide everything.",
     ),
     click.option("--pca", type=_COUNT, metavar="N", help="Cluster N principal components."),
-    click.option("--sheet", metavar="NAME", help="Of an .xlsx file; by default the first."),
-    click.option("--obsm", metavar="KEY", help="Of an .h5ad file: X, or a key such as X_pca."),
-    click.option("--encoding", metavar="NAME", help="Detected by default."),
-    click.option("--delimiter", metavar="CHAR", help="Or 'tab' or 'space'. Detected by default."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="Detected by default."),
-    click.option("--header/--no-header", default=None, help="Detected by default."),
+    _file_flags,
 )
 
 _method_flags = _flags(
@@ -126,12 +130,23 @@ _method_flags = _flags(
     ),
 )
 
+_output_flags = _flags(
+    click.option("--jobs", type=int, default=-1, help="Cores to use; -1 is all."),
+    click.option(
+        "--out", type=click.Path(path_type=Path), metavar="DIR", help="Write results here."
+    ),
+    click.option("--json", "as_json", is_flag=True, help="Print only the summary, as JSON."),
+)
+
+_model_flag = click.option(
+    "--model", is_flag=True, help="Write model.npz even if it must hold rows of the data."
+)
+
 _run_flags = _flags(
     click.option("--seed", type=click.IntRange(min=0), default=0, help="Fixes every random draw."),
     click.option(
         "--backend", type=click.Choice(["auto", "cupy", "cuda", "numba", "numpy"]), default="auto"
     ),
-    click.option("--jobs", type=int, default=-1, help="Cores to use; -1 is all."),
     click.option(
         "--checkpoint",
         type=click.Path(path_type=Path),
@@ -139,10 +154,7 @@ _run_flags = _flags(
         help="Keep finished work here; the same command resumes it.",
     ),
     click.option("--scheduler", metavar="ADDRESS", help="Run on the workers of this Dask cluster."),
-    click.option(
-        "--out", type=click.Path(path_type=Path), metavar="DIR", help="Write results here."
-    ),
-    click.option("--json", "as_json", is_flag=True, help="Print only the summary, as JSON."),
+    _output_flags,
 )
 
 
@@ -206,6 +218,7 @@ def cli() -> None:
 @_method_flags
 @_data_flags
 @_run_flags
+@_model_flag
 def cores(**flags: Any) -> None:
     """Find the items of each cluster that reliably stay together.
 
@@ -272,9 +285,35 @@ def select(**flags: Any) -> None:
 @_method_flags
 @_data_flags
 @_run_flags
+@_model_flag
 def vote(**flags: Any) -> None:
     """Give each item a probability of belonging to each cluster."""
     from gpustab._cli.vote import run
+
+    run(flags)
+
+
+@cli.command()
+@click.argument("model_file", metavar="MODEL", type=click.Path(path_type=Path))
+@click.argument("file")
+@click.option("--id", metavar="COLUMN", help="Names the rows in the output.")
+@click.option(
+    "--missing",
+    type=click.Choice(["error", "drop", "median"]),
+    help="What to do where a value is missing. The medians are the first data's.",
+)
+@click.option("--na-values", metavar="A,B", multiple=True, help="These mean missing too.")
+@click.option(
+    "--transpose/--no-transpose", default=None, help="The file has a column for each item."
+)
+@_file_flags
+@_output_flags
+def predict(**flags: Any) -> None:
+    """Score new rows with the model.npz that cores or vote wrote.
+
+    FILE is read and prepared as the first file was, unless a flag says otherwise.
+    """
+    from gpustab._cli.predict import run
 
     run(flags)
 

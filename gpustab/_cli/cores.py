@@ -5,9 +5,8 @@ from typing import Any
 
 import click
 
-from gpustab._cli import fit_options, output, saved_ensemble
+from gpustab._cli import fit_options, output, saved_ensemble, saved_model
 from gpustab._cli.loading import EXAMPLE_LABEL, Flags, load
-from gpustab._cli.reporting import report_file
 from gpustab._cli.scheduler import connected
 from gpustab._clusterers.named import CLASSIFIERS
 from gpustab._cores.cores import Cores, find_cores
@@ -15,8 +14,10 @@ from gpustab._ensemble.ensemble import Ensemble
 from gpustab._files.file_data import FileData
 from gpustab._fitting.direct_sampling import DirectCounts, sample_pairs
 from gpustab._fitting.ensembles import fit_job
+from gpustab._fitting.job import Job
 from gpustab._fitting.options import options_of
 from gpustab._fitting.reference import check_is_kmeans
+from gpustab._model.making import Outcome
 from gpustab._pairs.link_rule import check_rule
 from gpustab._scores.coordinates import coordinates_of_job
 from gpustab._scores.headline import Basis
@@ -26,13 +27,17 @@ from gpustab._selection.selection import Selection
 from gpustab._utils.errors import warn
 from gpustab.resamplers import Bootstrap
 
+_MAX_CLUSTERS_FOR_MERGES = 500
+
 
 def run(flags: Flags) -> None:
     rule = check_rule(flags["alpha"], flags["confidence"])
+    is_saved = saved_ensemble.is_saved_ensemble(flags["file"])
+    saved_model.check_asked(flags, not (is_saved or flags["population"]))
     with connected(flags["scheduler"]) as client:
         source: Ensemble | DirectCounts
-        selection = None
-        if saved_ensemble.is_saved_ensemble(flags["file"]):
+        selection = job = None
+        if is_saved:
             source, dataset, account = saved_ensemble.load_saved(flags)
             output.begin(flags, account, saves_ensemble=True)
         else:
@@ -46,7 +51,7 @@ def run(flags: Flags) -> None:
                 account.append(
                     "The reference is scanpy's Leiden, so its recorded settings are used."
                 )
-            source, selection = _fit(flags, dataset, account, client)
+            source, selection, job = _fit(flags, dataset, account, client)
         cores = find_cores(
             source,
             *rule,
@@ -64,17 +69,22 @@ def run(flags: Flags) -> None:
         lines = ["", selection._headline(), *lines]
 
     def files() -> dict[str, output.Content]:
+        from gpustab._cli.report_file import known_of, report_file
         from gpustab._report.of_cores import report_of_cores
 
         plane = saved_ensemble.plane_for(flags, dataset, source)
         ensemble = source if isinstance(source, Ensemble) else None
-        report = report_of_cores(
-            cores, plane, dataset.classes, saved_ensemble.can_choose_k(flags, source)
-        )
+        report = report_of_cores(cores, known_of(flags, dataset, plane))
         return {
-            **report_file(report, flags, summary),
+            **report_file(report, flags, summary, source),
+            **output.markers_file(report.markers),
             "items.csv": output.items_csv(cores.items(), dataset),
             **saved_ensemble.ensemble_file(flags, ensemble, dataset, plane),
+            **(
+                saved_model.model_file(flags, job, Outcome.of_cores(cores), dataset, lines)
+                if job
+                else {}
+            ),
         }
 
     output.finish(flags, summary, lines, files)
@@ -82,7 +92,7 @@ def run(flags: Flags) -> None:
 
 def _fit(
     flags: Flags, dataset: FileData, account: list[str], client: Any
-) -> tuple[Ensemble | DirectCounts, Selection | None]:
+) -> tuple[Ensemble | DirectCounts, Selection | None, Job | None]:
     k = fit_options.n_clusters(flags)
     data, options = dataset.dataset(), fit_options.fitting_options(flags)
     if not (flags["pca"] or flags["clusterer"] in CLASSIFIERS):
@@ -94,9 +104,14 @@ def _fit(
         check_is_kmeans(data.reference, k, dataset.features)
     if "samples" in saved_ensemble.given_flags() and not flags["population"]:
         raise click.UsageError("--samples applies only to --population; try --replicates.")
-    output.begin(flags, account, saves_ensemble=not flags["population"])
+    output.begin(
+        flags,
+        account,
+        ["items.csv", "markers.csv", "model.npz"],
+        saves_ensemble=not flags["population"],
+    )
     if flags["population"]:
-        return _sample_directly(flags, dataset, k, options), None
+        return _sample_directly(flags, dataset, k, options), None, None
     resampling, execution = options_of(
         k,
         n_replicates=flags["replicates"],
@@ -108,7 +123,7 @@ def _fit(
     job, selection = plan_choosing_k(data, resampling, execution)
     ensemble = fit_job(job)
     record_gaps(ensemble, coordinates_of_job(job))
-    return ensemble, selection
+    return ensemble, selection, job
 
 
 def _sample_directly(
@@ -164,6 +179,9 @@ def _summary(cores: Cores, dataset: FileData) -> dict[str, Any]:
     }
     if cores.stability is not None:
         summary |= cores.stability.summary().to_dict("list")
+        summary["splits"] = cores.splits().to_dict("records")
+        if len(cores.exact) <= _MAX_CLUSTERS_FOR_MERGES:
+            summary["merges"] = cores.merges().query("share > 0").to_dict("records")
     if dataset.classes is not None:
         summary["purity"] = cores.purity(dataset.classes)
         summary["core_purity"] = cores.core_purity(dataset.classes)
@@ -178,6 +196,12 @@ def _lines(cores: Cores, dataset: FileData) -> list[str]:
         table = table.drop(columns=["exact", "upper_bound"])
     proof = " Each is proven largest." * bool(cores.exact.all())
     lines = output.result_lines(table, f"{cores._figures()}.{proof}", Basis.of(cores.ensemble))
+    if cores.stability is not None:
+        lines += [
+            f"Cluster {cores.ensemble.cluster_names[own.cluster]} hides a group of {len(own.items):,} "
+            f"among its weak items: part {own.part}."
+            for own in cores._splits
+        ]
     if dataset.classes is not None:
         overall, inside = cores.purity(dataset.classes), cores.core_purity(dataset.classes)
         items = "clustered items" if cores.reference.min() < 0 else "items"

@@ -2,6 +2,7 @@
 
 import importlib.util
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,7 @@ def load(flags: Flags) -> tuple[FileData, list[str]]:
     else:
         part, as_text = Part(flags["sheet"], flags["obsm"]), Roles(**named).text_columns
         n_threads = count_threads(flags["jobs"])
-        table = read_table(flags["file"], _dialect(flags), part, as_text, notes, n_threads)
+        table = read_table(flags["file"], dialect_of(flags), part, as_text, notes, n_threads)
     steps = _preparation(flags)
     is_gower = flags["metric"] == "gower" and not steps.onehot
     roles = Roles(
@@ -47,7 +48,7 @@ def load(flags: Flags) -> tuple[FileData, list[str]]:
         columns=_names(flags["columns"], table),
         exclude=_names(flags["exclude"], table),
         missing=steps.missing,
-        na_values=[mark.strip() for marks in flags["na_values"] for mark in marks.split(",")],
+        na_values=na_values_of(flags),
         keeps_categories=steps.onehot or is_gower,
         holds_distances=flags["distances"],
     )
@@ -65,7 +66,7 @@ def load(flags: Flags) -> tuple[FileData, list[str]]:
     notes += (
         _account(dataset, "columns of distances" if flags["distances"] else "features") + reasons
     )
-    dataset = prepared(dataset, steps, notes)
+    dataset = replace(prepared(dataset, steps, notes), original=dataset)
     for message in dataset.warnings:
         warn(message)
     return dataset, notes
@@ -102,7 +103,11 @@ def _preparation(flags: Flags) -> Preparation:
     )
 
 
-def _dialect(flags: Flags) -> Dialect:
+def na_values_of(flags: Flags) -> list[str]:
+    return [mark.strip() for marks in flags["na_values"] for mark in marks.split(",")]
+
+
+def dialect_of(flags: Flags) -> Dialect:
     delimiter = _DELIMITER_NAMES.get(flags["delimiter"], flags["delimiter"])
     if delimiter is not None and (len(delimiter) != 1 or not delimiter.isascii()):
         raise click.UsageError("--delimiter must be one ASCII character, 'tab' or 'space'.")

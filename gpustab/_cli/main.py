@@ -11,7 +11,7 @@ from typing import NoReturn
 import click
 
 from gpustab._cli.commands import cli
-from gpustab._cli.reporting import Invocation
+from gpustab._cli.invocation import Invocation
 from gpustab._files.escaping import for_terminal
 
 _INTERRUPTED = 130

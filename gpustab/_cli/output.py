@@ -13,7 +13,7 @@ import click
 import numpy as np
 import pandas as pd
 
-from gpustab._cli.reporting import invocation
+from gpustab._cli.invocation import invocation
 from gpustab._cli.saved_ensemble import is_saved_ensemble
 from gpustab._files.escaping import for_spreadsheet, for_terminal
 from gpustab._files.file_data import FileData
@@ -21,7 +21,15 @@ from gpustab._scores.headline import Basis
 from gpustab._utils.atomic_writes import deferring_sigterm, replacing
 
 _COMMON_FILES = ("report.html", "summary.json")
-_OPTIONAL_FILES = ("items.csv", "scores.csv", "ensemble.npz")
+_OPTIONAL_FILES = (
+    "items.csv",
+    "scores.csv",
+    "markers.csv",
+    "consensus_classes.csv",
+    "ensemble.npz",
+    "model.npz",
+)
+_N_MARKERS = 25
 
 Content = bytes | Callable[[Path], object]
 """A file's bytes, or a function that writes them to a path."""
@@ -151,7 +159,20 @@ def items_csv(items: pd.DataFrame, dataset: FileData) -> bytes:
             table.loc[~dataset.kept, "status"] = "dropped"
     if dataset.ids is not None:
         table.insert(0, "id", [for_spreadsheet(text) for text in dataset.ids])
-    text = table.to_csv(index_label="row", lineterminator="\n", float_format="%.6g")
+    return _csv(table, index_label="row")
+
+
+def markers_file(markers: pd.DataFrame | None) -> dict[str, Content]:
+    if markers is None:
+        return {}
+    table = markers.groupby("cluster").head(_N_MARKERS).copy()
+    for name in ("feature", "level"):
+        table[name] = table[name].map(lambda text: for_spreadsheet(str(text)), na_action="ignore")
+    return {"markers.csv": _csv(table, index=False)}
+
+
+def _csv(table: pd.DataFrame, **index: Any) -> bytes:
+    text = table.to_csv(**index, lineterminator="\n", float_format="%.6g")
     # Excel takes a file for UTF-8 only if it begins with the mark.
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 

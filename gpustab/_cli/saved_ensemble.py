@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from gpustab._cli.fit_options import mean_the_same, method_defaults
+from gpustab._cli.invocation import invocation
 from gpustab._cli.loading import Flags
-from gpustab._cli.reporting import invocation
 from gpustab._clusterers.distances import METRICS_FOR_GAPS
 from gpustab._clusterers.gower import gower_rows
-from gpustab._clusterers.named import CLASSIFIERS
 from gpustab._drawing.projections import UMAP_AXES, Plane, plane_of_distances, plane_of_features
 from gpustab._ensemble.archive import is_archive
 from gpustab._ensemble.ensemble import Ensemble
@@ -27,7 +26,7 @@ _FILE_NAME = "ensemble.npz"
 # The flags that act after the fit. Any other must be as it was when the ensemble was fitted.
 _ANALYSIS_FLAGS = {
     *("file", "alpha", "confidence", "max_nodes", "max_memory", "matching", "predict", "tol"),
-    *("backend", "jobs", "scheduler", "out", "as_json"),
+    *("backend", "jobs", "scheduler", "out", "as_json", "model"),
 }
 
 
@@ -112,15 +111,6 @@ def plane_for(flags: Flags, dataset: FileData, ensemble: Any) -> Plane | None:
             np.where(np.isnan(rows), np.nanmean(rows, axis=0), rows), names or dataset.feature_names
         )
     return plane_of_features(dataset.features, names or dataset.feature_names)
-
-
-def can_choose_k(flags: Flags, ensemble: Any) -> bool:
-    """A classifier's clusters are the known classes. A saved ensemble has the flags of its fit."""
-    is_saved = is_saved_ensemble(flags["file"])
-    if is_saved and ensemble.settings.get("classifies"):  # Python saves no flags.
-        return False
-    fitted_with = ensemble.source.get("flags", {}) if is_saved else flags
-    return fitted_with.get("clusterer") not in CLASSIFIERS
 
 
 def ensemble_file(

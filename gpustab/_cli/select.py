@@ -11,9 +11,9 @@ import pandas as pd
 
 from gpustab._cli import fit_options, output, saved_ensemble
 from gpustab._cli.loading import Flags, load
-from gpustab._cli.reporting import report_file
 from gpustab._cli.scheduler import connected
 from gpustab._clusterers.named import Named
+from gpustab._explaining.consensus import consensus_classes
 from gpustab._files.file_data import FileData
 from gpustab._selection.feasibility import DEFAULT_CANDIDATES
 from gpustab._selection.grid import grid
@@ -23,6 +23,8 @@ from gpustab._utils.limits import MAX_CANDIDATES, check_limit
 
 # Items x features x the sum of the candidates, up to which k-means' null test takes seconds.
 _CHEAP_NULL_TEST = 500_000
+# Up to here, the consensus tree takes about a second for each k.
+_MAX_CLASSED_ITEMS = 5_000
 
 
 def run_for_k(flags: Flags) -> None:
@@ -59,7 +61,9 @@ def _run(
     flags: Flags, dataset: FileData, account: list[str], choose: Callable[..., Selection]
 ) -> None:
     null_test = flags["null_test"]
-    output.begin(flags, account, ["scores.csv", "items.csv"], saves_ensemble=False)
+    output.begin(
+        flags, account, ["scores.csv", "items.csv", "consensus_classes.csv"], saves_ensemble=False
+    )
     with connected(flags["scheduler"]) as client:
         selection = choose(
             dataset.dataset(),
@@ -78,10 +82,13 @@ def _run(
     )
     lines = ["", *output.table_lines(selection._table()), "", selection._headline()]
     lines += [f"{name} chooses {k}." for name, k in list(selection.choices.items())[1:]]
+    if flags["out"] and selection._is_of_k and dataset.kept.sum() > _MAX_CLASSED_ITEMS:
+        lines.append(f"Consensus classes are written for at most {_MAX_CLASSED_ITEMS:,} items.")
     if null_test is False:
         lines.append("The test for no clusters at all was not run; --null-test runs it.")
 
     def files() -> dict[str, output.Content]:
+        from gpustab._cli.report_file import known_of, report_file
         from gpustab._report.of_selection import report_of_selection
 
         scores = (
@@ -89,17 +96,19 @@ def _run(
             if selection._is_of_k
             else selection.summary()
         )
-        report, shown = (
-            report_of_selection(selection, not flags["distances"], null_test),
-            selection._shown,
-        )
+        shown, plane = selection._shown, saved_ensemble.plane_for(flags, dataset, None)
+        known = known_of(flags, dataset, plane)
+        report = report_of_selection(selection, known, null_test, not flags["distances"])
+        if selection._is_of_k and selection.ensembles:
+            scores = scores.join(selection.delta_area())
         k = selection._n_clusters.get(shown)
         return {
             **report_file(report, flags, summary),
             "scores.csv": scores.to_csv().encode(),
             **_items_file(selection, dataset),
+            **_classes_file(selection, dataset),
             **saved_ensemble.ensemble_file(
-                {**flags, "k": k}, selection.ensembles.get(shown), dataset
+                {**flags, "k": k}, selection.ensembles.get(shown), dataset, plane
             ),
         }
 
@@ -127,6 +136,16 @@ def _items_file(selection: Selection, dataset: FileData) -> dict[str, output.Con
     prefix = "k=" * selection._is_of_k
     labels = {f"{prefix}{key}": own.reference for key, own in selection.ensembles.items()}
     return {"items.csv": output.items_csv(pd.DataFrame(labels), dataset)} if labels else {}
+
+
+def _classes_file(selection: Selection, dataset: FileData) -> dict[str, output.Content]:
+    if not (selection._is_of_k and selection.ensembles) or dataset.kept.sum() > _MAX_CLASSED_ITEMS:
+        return {}
+    classes = {
+        f"k={k}": consensus_classes(own, k, n_jobs=selection._execution.n_jobs)
+        for k, own in selection.ensembles.items()
+    }
+    return {"consensus_classes.csv": output.items_csv(pd.DataFrame(classes), dataset)}
 
 
 def _grid_values(flags: Flags, clusterer: Named) -> dict[str, Any]:

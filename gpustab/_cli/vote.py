@@ -5,19 +5,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpustab._cli import fit_options, output, saved_ensemble
+from gpustab._cli import fit_options, output, saved_ensemble, saved_model
 from gpustab._cli.loading import Flags, load
-from gpustab._cli.reporting import report_file
 from gpustab._cli.scheduler import connected
 from gpustab._data.labels import encode_classes
-from gpustab._ensemble.ensemble import Ensemble
+from gpustab._ensemble.ensemble import Ensemble, Replicates
 from gpustab._files.file_data import FileData
 from gpustab._fitting.ensembles import fit_job
-from gpustab._fitting.job import plan_job
+from gpustab._fitting.job import Job, plan_job
 from gpustab._fitting.options import Execution, Resampling
+from gpustab._model.making import Outcome
 from gpustab._scores.coordinates import coordinates_of_job
 from gpustab._scores.purity import purity
 from gpustab._scores.separation import record_gaps
+from gpustab._utils.threads import count_threads
 from gpustab._voting.streaming import fit_and_vote
 from gpustab._voting.votes import Votes, check_voting, vote
 
@@ -28,15 +29,17 @@ _MAX_KEPT_LABELS = 2**28
 def run(flags: Flags) -> None:
     voting = {name: flags[name] for name in ("matching", "predict", "tol")}
     check_voting(flags["matching"], flags["tol"])
+    is_saved, fitted = saved_ensemble.is_saved_ensemble(flags["file"]), None
+    saved_model.check_asked(flags, not is_saved)
     ensemble: Ensemble | None
-    if saved_ensemble.is_saved_ensemble(flags["file"]):
+    if is_saved:
         ensemble, dataset, account = saved_ensemble.load_saved(flags)
         output.begin(flags, account, saves_ensemble=True)
-        settings = ensemble.settings
-        votes = vote(ensemble, **voting, random_state=settings.get("seed", 0))
+        votes = vote(ensemble, **voting, random_state=ensemble.settings.get("seed", 0))
     else:
         dataset, account = load(flags)
-        votes, ensemble, settings = _fit(flags, dataset, account, voting)
+        votes, ensemble, replicates, job = _fit(flags, dataset, account, voting)
+        fitted = job, Outcome.of_votes(votes, replicates)
     table = votes.summary()
     summary = output.data_summary(dataset) | {"cluster_sizes": table["size"].tolist()}
     summary |= {
@@ -53,20 +56,24 @@ def run(flags: Flags) -> None:
         )
         lines.append(f"Purity is {summary['purity']:.3f}.")
 
-    summary |= voting | settings
+    summary |= voting | votes._settings
 
     def files() -> dict[str, output.Content]:
+        from gpustab._cli.report_file import known_of, report_file
         from gpustab._report.of_votes import report_of_votes
 
         items = votes.items()
         if votes.cluster_names is not None:
             names = np.array([*votes._shown_names, None], object)
             items["cluster_name"] = pd.Categorical(names[votes.labels])
-        report = report_of_votes(votes, saved_ensemble.can_choose_k(flags, ensemble))
+        report = report_of_votes(
+            votes, known_of(flags, dataset, None), count_threads(flags["jobs"])
+        )
         return {
-            **report_file(report, flags, summary),
+            **report_file(report, flags, summary, ensemble),
             "items.csv": output.items_csv(items, dataset),
             **saved_ensemble.ensemble_file(flags, ensemble, dataset),
+            **(saved_model.model_file(flags, *fitted, dataset, lines) if fitted else {}),
         }
 
     output.finish(flags, summary, lines, files)
@@ -74,7 +81,7 @@ def run(flags: Flags) -> None:
 
 def _fit(
     flags: Flags, dataset: FileData, account: list[str], voting: dict[str, Any]
-) -> tuple[Votes, Ensemble | None, dict[str, Any]]:
+) -> tuple[Votes, Ensemble | None, Replicates, Job]:
     k, m, options = (
         fit_options.n_clusters(flags),
         flags["replicates"],
@@ -83,7 +90,7 @@ def _fit(
     fits_in_memory = m * len(dataset.features) <= _MAX_KEPT_LABELS
     is_whole = flags["predict"] and flags["tol"] is None and fits_in_memory
     keeps_ensemble = bool(flags["checkpoint"] or (flags["out"] and is_whole))
-    output.begin(flags, account, saves_ensemble=keeps_ensemble)
+    output.begin(flags, account, ["items.csv", "model.npz"], saves_ensemble=keeps_ensemble)
     with connected(flags["scheduler"]) as client:
         job = plan_job(
             dataset.dataset(),
@@ -97,6 +104,11 @@ def _fit(
         if keeps_ensemble:
             ensemble = fit_job(job)
             record_gaps(ensemble, coordinates_of_job(job))
-            return vote(ensemble, **voting, random_state=job.seed), ensemble, ensemble.settings
-        votes, settings = fit_and_vote(job, flags["matching"], flags["tol"])
-        return votes, None, settings
+            return (
+                vote(ensemble, **voting, random_state=job.seed),
+                ensemble,
+                ensemble.replicates,
+                job,
+            )
+        votes, replicates = fit_and_vote(job, flags["matching"], flags["tol"])
+        return votes, None, replicates, job

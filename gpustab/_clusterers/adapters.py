@@ -116,6 +116,11 @@ class Estimator(Adapter):
         ):
             self.parallelism = "serial"
         self.connectivity = _graph_of(self.last)
+        package, name = (
+            type(self.estimator).__module__.partition(".")[0],
+            type(self.estimator).__name__,
+        )
+        self.is_kmeans = name == "KMeans" and package in ("sklearn", "cuml")
         self.suits_bootstrap = self.classifies or weighs_rows(self.estimator)
 
     def _set_n_clusters(self, n_clusters: int) -> None:

@@ -50,6 +50,7 @@ class KMeans(Method):
     tol: float = 1e-4
 
     always_labels_all = True
+    is_kmeans = True
 
     def settings(self) -> KMeansSettings:
         return KMeansSettings(

@@ -1,4 +1,4 @@
-"""Which fitted item an undrawn or new one is nearest to, by the clusterer's own measure."""
+"""Which fitted item an undrawn one is nearest to, by the clusterer's own measure."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
@@ -35,9 +35,7 @@ class Space(NamedTuple):
             name = "precomputed" if self.takes == "distances" else "euclidean"
             return Distances(X, name, keep_all=False).nearest(items, candidates)
         # In one table, since a stateless step may scale or embed whatever rows it is given.
-        table, n_fitted = self.named(take_rows(X, np.r_[candidates, items])), len(candidates)
-        for step in self.steps:
-            table = step.transform(table)
+        table, n_fitted = self.transformed(take_rows(X, np.r_[candidates, items])), len(candidates)
         if self.measures_tables:
             return cast(Any, self.metric)(table)[n_fitted:, :n_fitted].argmin(axis=1)
         if is_sparse(table) or self.metric == "haversine":
@@ -57,6 +55,12 @@ class Space(NamedTuple):
         return (
             "gower" if is_mixed and self.metric == "euclidean" and not self.options else self.metric
         )
+
+    def transformed(self, rows: Any) -> Any:
+        table = self.named(rows)
+        for step in self.steps:
+            table = step.transform(table)
+        return table
 
     def named(self, rows: Any) -> Any:
         is_named = self.columns is None or isinstance(rows, pd.DataFrame)

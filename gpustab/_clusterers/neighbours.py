@@ -21,6 +21,7 @@ _QUERIES, _CANDIDATES = 256, 512  # Their products stay in cache.
 _RUN, _LANES = 32, 4
 _BLOCK_DISTANCES = 2**21
 _ANGLES = ("cosine", *CORRELATIONS)
+FAST_METRICS = ("euclidean", *_ANGLES)
 
 
 class Neighbours(NamedTuple):
@@ -35,7 +36,8 @@ class Search:
 
     def __init__(self, X: Array, metric: Metric, n_typical: int | None = None) -> None:
         self._is_angle, self._distances = metric in _ANGLES, None
-        if metric == "euclidean" or self._is_angle:
+        if metric in FAST_METRICS:
+            self.unit = 0.5 if self._is_angle else 2.0 ** min(np.frexp(abs(X).max())[1], 1023)
             self._rows = _euclidean_rows(measured_rows(X, metric), metric)
         else:
             self._distances = Distances(X, metric, False, n_typical)
@@ -43,7 +45,7 @@ class Search:
     def nearest(
         self, queries: Array, candidates: Array, width: int, n_threads: int = 1
     ) -> Neighbours:
-        """An item is not its own neighbour. Distances are in a unit of their own."""
+        """An item is not its own neighbour. Distances are in a unit of their own, which ``unit`` undoes."""
         shape = len(queries), width
         found = Neighbours(np.full(shape, -1, np.int32), np.full(shape, np.inf))
         if not found.items.size:

@@ -125,6 +125,8 @@ class Method:
     """Whether a repeated row acts as a weight. To other methods it is a dense little cluster."""
     classifies = False
     is_pipeline = False
+    is_kmeans = False
+    """Whether it gives a row to the nearest mean, by Euclidean distance in the data's own units."""
 
     @property
     def runs_users_code(self) -> bool:

@@ -12,7 +12,8 @@ from gpustab._backends import backend_at_hand
 from gpustab._cores.clique import DEFAULT_MAX_NODES
 from gpustab._cores.clique.bitsets import unpack_rows
 from gpustab._cores.clique.streamed import DEFAULT_MAX_MEMORY, Budget
-from gpustab._cores.links import STEPS_PER_ITEM, links_of
+from gpustab._cores.links import STEPS_PER_ITEM, EnsembleLinks, links_of
+from gpustab._cores.splits import Split, find_splits
 from gpustab._data.labels import (
     NOISE,
     aligned,
@@ -23,6 +24,8 @@ from gpustab._data.labels import (
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._fitting.direct_sampling import DirectCounts
 from gpustab._fitting.options import Execution
+from gpustab._pairs.link_rule import LinkRule
+from gpustab._scores import destinations
 from gpustab._scores.headline import Basis, headline
 from gpustab._scores.purity import majority_counts, purity
 from gpustab._scores.separation import coordinates_of_items, gaps, recorded_separation
@@ -165,7 +168,12 @@ class Cores:
         return table.assign(verdict=pd.Series(self.verdicts, table.index, object))
 
     def items(self) -> pd.DataFrame:
-        """A row per item, under the data's row names: cluster, "core", "weak" or "noise", consensus."""
+        """A row per item, under the data's row names.
+
+        ``status`` is "core", "weak" or "noise". ``runner_up`` is the other cluster to which the item
+        goes most often, or -1, and ``p_runner_up`` the share of the replicates that drew it in which it
+        does. ``part`` is 0 in a core, the group's number in one of the `splits`, and otherwise -1.
+        """
         codes = (self.labels < 0).astype(np.int8) + (self.reference < 0)
         status = pd.Categorical.from_codes(codes, pd.Index(["core", "weak", "noise"]))
         table = pd.DataFrame(
@@ -174,11 +182,52 @@ class Cores:
         if self._has_names:
             names = pd.Index(self.ensemble.cluster_names)
             table.insert(1, "cluster_name", pd.Categorical.from_codes(self.reference, names))
-        return (
-            table
-            if self.stability is None
-            else table.assign(consensus=self.stability.item_consensus)
+        if self.stability is None:
+            return table
+        part = np.where(self.labels >= 0, 0, -1)
+        for split in self._splits:
+            part[split.items] = split.part
+        runner_up, share = self._runners_up
+        consensus = self.stability.item_consensus
+        return table.assign(consensus=consensus, runner_up=runner_up, p_runner_up=share, part=part)
+
+    def merges(self) -> pd.DataFrame:
+        """A row per pair of clusters, ``cluster`` and ``other``, with those that merge most first.
+
+        ``share`` is that of the replicates in which most of the one and most of the other lie together.
+        """
+        return destinations.merges(self._replicated[1])
+
+    def splits(self) -> pd.DataFrame:
+        """A row per group of weak items that would be a core of its own, and is no border's fringe.
+
+        ``part`` numbers a ``cluster``'s groups from 1, as in `items`. ``apart`` is the share of the
+        replicates in which the group is not with the core.
+        """
+        rows = [(own.cluster, own.part, len(own.items), own.apart) for own in self._splits]
+        kinds = {"cluster": int, "part": int, "size": int, "apart": float}
+        return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
+
+    @property
+    def _replicated(self) -> tuple[Ensemble, Stability]:
+        if not isinstance(self.ensemble, Ensemble) or self.stability is None:
+            raise ValueError(
+                "Directly sampled counts keep no replicates. Use fit_ensemble for this."
+            )
+        return self.ensemble, self.stability
+
+    @cached_property
+    def _runners_up(self) -> destinations.RunnersUp:
+        (ensemble, stability), n_threads = self._replicated, self._execution.n_threads
+        return destinations.runners_up(
+            ensemble.table, self.reference, stability._stands_for, n_threads
         )
+
+    @cached_property
+    def _splits(self) -> list[Split]:
+        rule = LinkRule.of(self.reference, self.alpha, self.confidence)
+        on_cpu = Execution("numba", self._execution.n_jobs)
+        return find_splits(EnsembleLinks(self._replicated[0], rule, on_cpu), self.labels)
 
     def graph(self, cluster: int) -> "nx.Graph":
         """One cluster's links. Nodes are row positions, and their ``core`` attribute a boolean."""

@@ -78,11 +78,13 @@ def cluster_key(ax: Axes, names: Any, colours: list[str], numbered: bool = False
         return
     marks = [Line2D([], [], ls="", c=colours[at], marker=marker_of(at)) for at in range(len(names))]
     texts = [f"{at}: " * numbered + shown(name, 20) for at, name in enumerate(names)]
-    layout: dict[str, Any] = {
-        "ncols": -(-len(names) // 18),
-        "handletextpad": 0.1,
-        "columnspacing": 0.6,
-    }
+    key_beside(ax, marks, texts, -(-len(names) // 18))
+
+
+def key_beside(ax: Axes, marks: list[Any], texts: list[str], n_columns: int) -> None:
+    if not marks:
+        return
+    layout: dict[str, Any] = {"ncols": n_columns, "handletextpad": 0.3, "columnspacing": 0.6}
     key = Legend(
         ax, marks, [""] * len(marks), loc="upper left", bbox_to_anchor=(1, 1), **layout, **_PLAIN
     )

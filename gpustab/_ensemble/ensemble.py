@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,14 @@ Labeller = Callable[[int | None], str | None]
 """Fills in the undrawn items' labels, on so many threads or the fit's. Returns why it could not."""
 
 _UNDRAWN_FAULT = "undrawn_fault"
+
+
+class Replicates(NamedTuple):
+    """A row for each. Only the labels of the items that it drew or was fitted on are sure to be there."""
+
+    labels: np.ndarray
+    drawn_bits: np.ndarray
+    numbers: np.ndarray
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:
@@ -136,6 +144,11 @@ class Ensemble:
             self._labels.size, "in_bag, which is stored as bits,", "Use fewer replicates."
         )
         return _read_only(unpack_drawn(self._drawn_bits, self.n_items))
+
+    @property
+    def replicates(self) -> Replicates:
+        """For the code that makes a model, which draws each resample again from its number."""
+        return Replicates(*map(_read_only, (self._labels, self._drawn_bits, self._numbers)))
 
     @cached_property
     def table(self) -> LabelTable:

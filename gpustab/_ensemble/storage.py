@@ -33,8 +33,8 @@ def write_ensemble(path: Path, stored: Stored) -> None:
     source = stored.source
     own = {name: value for name, value in source.items() if isinstance(value, np.ndarray)}
     header = {
-        "settings": {name: _plain(value) for name, value in stored.settings.items()},
-        "cluster_names": [_plain(name) for name in stored.cluster_names.tolist()],
+        "settings": {name: plain(value) for name, value in stored.settings.items()},
+        "cluster_names": [plain(name) for name in stored.cluster_names.tolist()],
         "item_names": None if stored.item_names is None else _levels(stored.item_names),
         "source": {name: value for name, value in source.items() if name not in own},
     }
@@ -114,7 +114,7 @@ def _check_source(source: dict[str, Any], n_items: int, n_clusters: int) -> None
             raise ValueError("its separation names other clusters")
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     value = value.item() if isinstance(value, np.number | np.bool_) else value
     return value if isinstance(value, str | int | float | None) else str(value)
 
@@ -122,9 +122,9 @@ def _plain(value: Any) -> Any:
 def _levels(index: pd.Index) -> list[dict[str, Any]]:
     return [
         {
-            "name": _plain(level.name),
+            "name": plain(level.name),
             "dtype": str(level.dtype),
-            "values": [_plain(value) for value in level.tolist()],
+            "values": [plain(value) for value in level.tolist()],
         }
         for level in map(index.get_level_values, range(index.nlevels))
     ]

@@ -26,17 +26,21 @@ def assign_roles(table: Table, roles: Roles, notes: list[str]) -> FileData:
         for flag in ("label", "id", "groups", "reference")
     )
     asked = list(dict.fromkeys(_locate(name, names, "--columns") for name in roles.columns))
+    if roles.known:
+        asked = roles.known.positions(names)
     excluded = {_locate(name, names, "--exclude") for name in roles.exclude}
     described = [at for at in (label, groups, reference) if at is not None]
     if id_ is None:
         id_ = _find_ids(table, {*described, *asked})
-    excluded |= {
-        *range(cells.shape[1] - table.n_annotations, cells.shape[1]),
-        *[0] * table.has_ids,
-    } - {*asked}
+    annotations = range(cells.shape[1] - table.n_annotations, cells.shape[1])
+    unasked = [at for at in annotations if at not in (*excluded, *asked, *described, id_)]
+    excluded |= {*annotations, *[0] * table.has_ids} - {*asked}
     free = [at for at in asked or range(len(names)) if at not in (id_, *described)]
     wanted = [at for at in free if at not in excluded]
-    if table.sparse is None:
+    if roles.known and table.sparse is None:
+        own = [name for name, _, _ in roles.known.names], dict(roles.known.levels)
+        features = Features(roles.known.read(table, asked), *own, [])
+    elif table.sparse is None:
         features = dense_features(table, wanted, bool(asked), roles, notes)
     else:
         features = sparse_features(table, wanted)
@@ -51,6 +55,10 @@ def assign_roles(table: Table, roles: Roles, notes: list[str]) -> FileData:
     kept, warnings = _kept_rows(
         table, features, {names[at]: own for at, own in texts.items()}, roles, notes
     )
+    left_out = set(features.left_out)
+    others = (
+        [label] * (label is not None) + [at for at in wanted if names[at] in left_out] + unasked
+    )
     dataset = FileData(
         features=features.matrix if kept.all() else features.matrix[kept],
         feature_names=features.names,
@@ -64,6 +72,8 @@ def assign_roles(table: Table, roles: Roles, notes: list[str]) -> FileData:
         warnings=warnings,
         levels=features.levels,
         is_matrix=table.is_matrix,
+        has_header=table.has_header,
+        other_columns=cells.iloc[:, others],
         scanpy=table.scanpy
         and table.scanpy.of_cells(kept).for_reference(reference and names[reference]),
     )

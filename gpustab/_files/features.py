@@ -64,7 +64,7 @@ def dense_features(
         if is_judged and (why := _why_not_data(table, at, name, values)):
             reasons[at] = why
         elif roles.keeps_categories and (values is None or is_declared):
-            if found := _as_categories(cells.iloc[:, at], roles.na_values):
+            if found := as_categories(cells.iloc[:, at], roles.na_values):
                 levels[len(columns)], columns[at] = found
         elif is_declared and not were_asked:
             reasons[at] = "categories"
@@ -100,7 +100,7 @@ def _why_not_data(table: Table, at: int, name: str, values: np.ndarray | None) -
     return not_data.why_not_data(name, values, is_at_edge)
 
 
-def _as_categories(
+def as_categories(
     column: pd.Series, na_values: Sequence[str]
 ) -> tuple[list[str], np.ndarray] | None:
     """Levels and codes, or None for free text and names."""

@@ -9,6 +9,7 @@ import pandas as pd
 
 from gpustab._data.dataset import Dataset
 from gpustab._data.scanpy import Scanpy
+from gpustab._files.known_columns import KnownColumns
 
 
 @dataclass
@@ -33,6 +34,15 @@ class FileData:
     is_matrix: bool = False
     scaled: bool = False
     scanpy: Scanpy | None = None
+    other_columns: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """For every row of the file, the known classes and the columns that were left out unasked."""
+    original: "FileData | None" = None
+    """The same before it was prepared."""
+    origins: np.ndarray | None = None
+    """Which of its features were chosen, if not all."""
+    fitted: dict[str, Any] = field(default_factory=dict)
+    """What the steps have learnt, as fields of a `Recipe`."""
+    has_header: bool = True
 
     def dataset(self) -> Dataset:
         values = self.features
@@ -46,6 +56,7 @@ class FileData:
         return replace(
             self,
             features=self.features[:, chosen],
+            origins=chosen if self.origins is None else self.origins[chosen],
             feature_names=[self.feature_names[at] for at in chosen],
             levels={new: self.levels[at] for new, at in enumerate(chosen) if at in self.levels},
         )
@@ -66,6 +77,8 @@ class Roles:
     na_values: Sequence[str] = ()
     keeps_categories: bool = False
     holds_distances: bool = False
+    known: KnownColumns | None = None
+    """A model's, which then are the features."""
 
     @property
     def text_columns(self) -> list[str]:

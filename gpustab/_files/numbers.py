@@ -63,15 +63,20 @@ def find_decimal_mark(cells: Iterable[str]) -> str:
     return "," if votes[","] > votes["."] else "."
 
 
-def parse_column(column: pd.Series, decimal: str) -> tuple[np.ndarray, np.ndarray]:
-    """Return a column's values, with NaN for missing cells and words, and which were words."""
+def parse_column(
+    column: pd.Series, decimal: str, is_numeric: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a column's values, with NaN for missing cells and words, and which were words.
+
+    Y or T alone is a word, unless the column is known to be numeric.
+    """
     if column.dtype.kind in "biuf":
         return column.to_numpy(np.float64, na_value=np.nan), np.zeros(len(column), bool)
     codes, distinct = pd.factorize(column)
-    if len(distinct) == 2:
+    if len(distinct) == 2 or (is_numeric and len(distinct) == 1):
         pair = [str(cell).strip().lower() for cell in distinct.tolist()]
         for letters in _LETTERS:
-            if set(pair) == set(letters):
+            if set(pair) <= set(letters) and len(set(pair)) == len(pair):
                 return np.array([*map(letters.get, pair), np.nan])[codes], np.zeros(
                     len(codes), bool
                 )

@@ -127,6 +127,16 @@ def _encoded(dataset: FileData, notes: list[str]) -> FileData:
     notes.append(f"Encoded as {len(names):,} columns of 0 and 1: {encoded}")
     return replace(
         numbers,
+        origins=dataset.origins,
+        fitted={
+            "flags": np.array(
+                [
+                    (at, code)
+                    for at, codes in zip(dataset.levels, encoder.categories_, strict=True)
+                    for code in codes
+                ]
+            )
+        },
         features=np.c_[numbers.features, flags],
         feature_names=numbers.feature_names + names,
     )
@@ -146,16 +156,22 @@ def _units_differ(dataset: FileData, notes: list[str]) -> bool:
 def _scaled(dataset: FileData, n_numbers: int, notes: list[str]) -> FileData:
     """Columns after the first ``n_numbers`` are levels, of which scaling would inflate the rare."""
     notes.append("Each feature is scaled to mean 0 and standard deviation 1.")
-    if is_sparse(dataset.features):  # The components are centred.
-        from sklearn.preprocessing import scale
-
-        return replace(dataset, features=scale(dataset.features, with_mean=False), scaled=True)
     features = dataset.features.copy()
-    numbers = features[:, :n_numbers]
-    varies = np.nanmax(numbers, axis=0) > np.nanmin(numbers, axis=0)
-    numbers -= np.nanmean(numbers, axis=0)
-    numbers /= np.where(varies, np.nanstd(numbers, axis=0), 1)
-    return replace(dataset, features=features, scaled=True)
+    means, deviations = np.zeros(features.shape[1]), np.ones(features.shape[1])
+    if is_sparse(features):  # The components are centred.
+        from sklearn.preprocessing import StandardScaler
+
+        scaler = StandardScaler(with_mean=False)
+        features, deviations = scaler.fit_transform(features), scaler.scale_
+    else:
+        numbers = features[:, :n_numbers]
+        varies = np.nanmax(numbers, axis=0) > np.nanmin(numbers, axis=0)
+        means[:n_numbers] = np.nanmean(numbers, axis=0)
+        features -= means
+        deviations[:n_numbers] = np.where(varies, np.nanstd(numbers, axis=0), 1)
+        features /= deviations
+    fitted = dataset.fitted | {"means": means, "deviations": deviations}
+    return replace(dataset, features=features, scaled=True, fitted=fitted)
 
 
 def _reduced(dataset: FileData, n_components: int, notes: list[str]) -> FileData:
@@ -168,9 +184,9 @@ def _reduced(dataset: FileData, n_components: int, notes: list[str]) -> FileData
         n_components, svd_solver="arpack" if is_sparse(features) else "auto", random_state=0
     )
     # Centring first keeps the covariance exact for values far from zero.
-    scores = model.fit_transform(
-        features if is_sparse(features) else features - features.mean(axis=0)
-    )
+    centre = 0 if is_sparse(features) else features.mean(axis=0)
+    scores = model.fit_transform(features if is_sparse(features) else features - centre)
+    fitted = dataset.fitted | {"centre": centre + model.mean_, "components": model.components_}
     share = model.explained_variance_ratio_.sum()
     notes.append(f"Reduced to {n_components} principal components: {share:.1%} of the variance.")
-    return replace(dataset, features=np.ascontiguousarray(scores))
+    return replace(dataset, features=np.ascontiguousarray(scores), fitted=fitted)

@@ -59,6 +59,12 @@ def joined_backends(names: Iterable[str]) -> str:
     return "+".join(sorted({backend for name in names for backend in name.split("+")}))
 
 
+def stream_of(seed: int, replicate: int, attempt: int) -> tuple[int, np.random.Generator]:
+    """The seed of the replicate's clusterer, and the generator of its resample."""
+    bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(replicate, attempt)))
+    return bits.random_raw() >> 32, np.random.Generator(bits)
+
+
 class Runner:
     def __init__(self, job: Job) -> None:
         self.job = job
@@ -129,8 +135,7 @@ class Runner:
         drawn = np.empty((len(replicates), job.data.n_items), bool)
         rows, seeds, fits = [], [], []
         for index, replicate in enumerate(replicates):
-            bits = np.random.PCG64(np.random.SeedSequence(job.seed, spawn_key=(replicate, attempt)))
-            seed, generator = bits.random_raw() >> 32, np.random.Generator(bits)
+            seed, generator = stream_of(job.seed, replicate, attempt)
             counts, drawn[index] = job.resampler._draw(generator, job.units, job.data.n_items)
             rows.append(counts)
             seeds.append(seed)

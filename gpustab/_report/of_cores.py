@@ -1,4 +1,4 @@
-"""The report of ``gpustab cores``."""
+"""The report of cores."""
 
 from functools import partial
 
@@ -7,8 +7,9 @@ import pandas as pd
 
 from gpustab import plots
 from gpustab._cores.cores import Cores
-from gpustab._drawing.projections import Plane
-from gpustab._report.page import Advice, Figure, Report
+from gpustab._report import profiles
+from gpustab._report.known import Known, grid_name, has_k, same_clusterer
+from gpustab._report.page import Advice, Figure, Report, Step
 from gpustab._report.wording import clusters, percent, shortened
 from gpustab._scores.headline import Basis
 from gpustab._scores.separation import count_clouds
@@ -25,6 +26,7 @@ from gpustab._scores.verdicts import (
     UNSTABLE,
 )
 
+_ENOUGH_TO_CERTIFY = 1000
 _KEPT = f"at least {FIRM:.0%} of the items keep together"
 # Each verdict, as said of one cluster and of several, with its reason.
 _SENTENCES = {
@@ -55,30 +57,49 @@ _GLOSSARY = {
 }
 
 
-def report_of_cores(
-    cores: Cores, plane: Plane | None, classes: np.ndarray | None, can_choose_k: bool
-) -> Report:
-    summary = cores.summary(classes)
+def report_of_cores(cores: Cores, known: Known) -> Report:
+    summary = cores.summary(known.classes)
     verdicts = np.array([verdict.kind for verdict in cores._verdicts], str)
     headline, k = _headline(cores, verdicts), len(summary)
-    findings = _findings(cores, verdicts, classes)
-    advice = (_other_clusterings(cores, verdicts) if can_choose_k else []) + _next_steps(cores)
+    findings = _findings(cores, verdicts, known.classes)
+    advice = _other_clusterings(cores, verdicts) + _next_steps(cores)
     if UNKNOWN in verdicts:
         headline = "There were too few resamples to judge"
         findings = ["With so few, even items that always agree may be left out of a core."]
-        flag = "--samples" if cores.stability is None else "--replicates"
-        advice = [Advice("Run again on the data with", f"{flag} {cores._n_wanted}")]
+        name = "samples" if cores.stability is None else "replicates"
+        call = f"n_{name}={cores._n_wanted}"
+        advice = [Advice("Fit again with more:", Step("cores", {name: cores._n_wanted}, call))]
     if (basis := Basis.of(cores.ensemble)).trivial:
         headline = basis.before[0].removesuffix(".")
         findings = ["Such a clustering says nothing about the data, however stable it is."]
-    return Report(
-        headline,
-        findings + basis.after,
-        advice,
-        _figures(cores, plane) if k else [],
-        _table(cores, summary),
-        _GLOSSARY,
+    report = Report(headline, findings + basis.after, advice, [], _table(cores, summary), _GLOSSARY)
+    if not k:
+        return report
+    if basis.trivial or UNKNOWN in verdicts:
+        return report._replace(figures=figure_of_items(cores, known) + _figures(cores))
+    n_threads, names = cores._execution.n_threads, cores.ensemble.cluster_names
+    descriptions = profiles.Descriptions(known, cores.reference, cores.labels >= 0, n_threads)
+    return report._replace(
+        figures=figure_of_items(cores, known) + descriptions.figures(names) + _figures(cores),
+        profiles=profiles.profiles_of_cores(cores, known, descriptions),
+        n_clusters=k,
+        doubtful=doubtful_of_cores(cores, known),
+        markers=descriptions.markers,
     )
+
+
+def doubtful_of_cores(cores: Cores, known: Known) -> pd.DataFrame:
+    if cores.stability is None:
+        return pd.DataFrame()
+    items, names = cores.items(), cores.ensemble.cluster_names
+    columns = {
+        "Cluster": profiles.names_of(cores.reference, names),
+        "Runner-up": profiles.names_of(items["runner_up"].to_numpy(), names),
+        "Goes there": items["p_runner_up"].to_numpy(),
+        "Consensus": cores.stability.item_consensus,
+    }
+    weak = np.flatnonzero((items["status"] == "weak") & (items["part"] < 0))
+    return profiles.doubtful_items(known, weak, -cores.stability.item_consensus, columns)
 
 
 def _headline(cores: Cores, verdicts: np.ndarray) -> str:
@@ -122,6 +143,12 @@ def _findings(cores: Cores, verdicts: np.ndarray, classes: np.ndarray | None) ->
         if names := cores.ensemble.cluster_names[verdicts == verdict].tolist():
             findings.append(f"{clusters(names)} {several if names[1:] else one}: {reason}.")
     findings += _gaps(cores)
+    if cores.stability is not None and cores._splits:
+        names = cores.ensemble.cluster_names[
+            sorted({own.cluster for own in cores._splits})
+        ].tolist()
+        hides = "hide groups of their own" if names[1:] else "hides a group of its own"
+        findings.append(f"{clusters(names)} {hides} among the weak items.")
     n_inside, n_items = cores.core_sizes.sum(), len(cores.labels)
     if _is_lopsided(cores):
         largest = cores.ensemble.cluster_names[cores.cluster_sizes.argmax()]
@@ -149,45 +176,60 @@ def _findings(cores: Cores, verdicts: np.ndarray, classes: np.ndarray | None) ->
 
 
 def _other_clusterings(cores: Cores, verdicts: np.ndarray) -> list[Advice]:
-    k, advice = len(verdicts), []
+    k, advice, settings = len(verdicts), [], cores.ensemble.settings
+    is_settled, has_splits = set(verdicts) <= {HOLDS, UNCHECKED}, cores.stability and cores._splits
+    if name := grid_name(settings):
+        text = "Other settings may hold as well." if is_settled else "Other settings may do better."
+        step = Step("select", {}, f'gs.select(X, gs.grid("{name}"))')
+        return [Advice(f"{text} Compare them:", step)]
+    if not has_k(settings):
+        return []
+    if has_splits:
+        more, text = k + len(cores._splits), "See whether more clusters set the hidden items apart:"
+        call = f"gs.CoreClustering({more}{same_clusterer(settings)}).fit(X)"
+        step = Step("cores", {"k": more}, call)
+        advice.append(Advice(text, step))
     if TOO_SMALL in verdicts or _is_lopsided(cores):
         text = "Outliers may be using up clusters. A trimming method sets them aside:"
-        advice.append(Advice(text, "--clusterer tkmeans"))
-    flags = f"gpustab select-k FILE -k 2-{max(k + 3, 6)}"
-    if set(verdicts) <= {HOLDS, UNCHECKED}:
-        advice.append(
-            Advice(
-                "Another number of clusters may hold as well. Compare them, with the same data flags:",
-                flags,
-            )
-        )
-    else:
-        advice.append(
-            Advice(
-                f"k = {k} may be the wrong number of clusters. Compare others, with the same data flags:",
-                flags,
-            )
-        )
-    return advice
+        call = f'gs.CoreClustering({k}, clusterer="tkmeans").fit(X)'
+        advice.append(Advice(text, Step("cores", {"clusterer": "tkmeans"}, call)))
+    text = f"k = {k} may be the wrong number of clusters. Compare others:"
+    if is_settled:
+        text = "Another number of clusters may hold as well. Compare them:"
+    last = max(k + 3, 6)
+    call = f"gs.select_k(X, range(2, {last + 1}){same_clusterer(settings)})"
+    return [*advice, Advice(text, Step("select-k", {"k": f"2-{last}"}, call))]
 
 
 def _next_steps(cores: Cores) -> list[Advice]:
-    advice = []
+    advice, alpha = [], f"alpha={cores.alpha:g}"
     if cores.weak_fraction:
-        advice.append(
-            Advice("Draw conclusions from the core items. Each is marked in", "items.csv")
-        )
+        text = "Draw conclusions from the core items."
+        if cores.stability is not None and cores._splits:
+            text += " Do not discard a hidden group: it may be a kind of its own."
+        advice.append(Advice(f"{text} Each is marked in", Step(None, "items.csv", "cores.items()")))
     if cores.confidence is None:
         text = "Before publishing, guard the cores against the luck of the resamples:"
-        advice.append(Advice(text, "--confidence 0.95"))
+        call = f"gs.find_cores(cores.ensemble, {alpha}, confidence=0.95, X=X)"
+        flags: dict[str, object] = {"confidence": 0.95}
+        if getattr(cores.ensemble, "n_replicates", _ENOUGH_TO_CERTIFY) < _ENOUGH_TO_CERTIFY:
+            flags["replicates"] = _ENOUGH_TO_CERTIFY
+        advice.append(Advice(text, Step("cores", flags, call)))
     if not cores.exact.all():
-        text = "Some cores are valid but may not be the largest. To search further, raise"
-        advice.append(Advice(text, "--max-nodes and --max-memory"))
+        text = "Some cores are valid but may not be the largest. Search further:"
+        call = f"gs.find_cores(cores.ensemble, {alpha}, max_nodes=10**8, max_memory=8 * 10**9, X=X)"
+        advice.append(Advice(text, Step("cores", {"max_nodes": 10**8, "max_memory": 8}, call)))
     return advice
 
 
-def _figures(cores: Cores, plane: Plane | None) -> list[Figure]:
-    figures = [
+def figure_of_items(cores: Cores, known: Known) -> list[Figure]:
+    caption = "Each point is an item. Clusters that overlap in this flat view may still be apart."
+    draw = partial(plots.cores, cores, embedding=known.plane)
+    return [] if known.plane is None else [Figure("Cores and weak items", caption, draw, 5)]
+
+
+def _figures(cores: Cores) -> list[Figure]:
+    return [
         Figure(
             "Which items stay together",
             "A dark square is a stable cluster. Pale edges are weak items, and colour outside "
@@ -208,13 +250,6 @@ def _figures(cores: Cores, plane: Plane | None) -> list[Figure]:
             partial(plots.core_sizes, cores),
         ),
     ]
-    if plane is not None:
-        caption = (
-            "Each point is an item. Clusters that overlap in this flat view may still be apart."
-        )
-        draw = partial(plots.cores, cores, embedding=plane)
-        figures.insert(0, Figure("Cores and weak items", caption, draw, 5))
-    return figures
 
 
 def _table(cores: Cores, summary: pd.DataFrame) -> pd.DataFrame:

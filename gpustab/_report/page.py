@@ -16,6 +16,10 @@ from matplotlib.figure import Figure as Canvas
 from gpustab._files.escaping import for_terminal
 
 _MAX_TABLE_ROWS = 200
+_SETTINGS = (
+    *("clusterer", "resampler", "n_replicates", "n_samples", "alpha", "confidence", "matching"),
+    *("seed", "backend", "version"),
+)
 
 
 class Figure(NamedTuple):
@@ -25,9 +29,26 @@ class Figure(NamedTuple):
     height: float = 4.4
 
 
+class Step(NamedTuple):
+    """One thing to do next, for a terminal and for Python."""
+
+    command: str | None
+    flags: Mapping[str, Any] | str
+    """How they differ from this run's; None takes one away. With no command, a file to open."""
+    python: str
+
+
 class Advice(NamedTuple):
     text: str
-    flags: str = ""
+    step: Step
+
+
+class Profile(NamedTuple):
+    title: str
+    verdict: str
+    is_firm: bool
+    size: str
+    sentences: Sequence[str]
 
 
 class Report(NamedTuple):
@@ -37,6 +58,10 @@ class Report(NamedTuple):
     figures: Sequence[Figure]
     table: pd.DataFrame
     glossary: Mapping[str, str]
+    profiles: Sequence[Profile] = ()
+    n_clusters: int = 0
+    doubtful: pd.DataFrame = pd.DataFrame()
+    markers: pd.DataFrame | None = None
 
 
 class Run(NamedTuple):
@@ -47,6 +72,8 @@ class Run(NamedTuple):
     warnings: Sequence[str]
     commands: Sequence[str]
     settings: Mapping[str, Any]
+    phrase: Callable[[Step], str | None]
+    """How the reader takes a step, or None if that cannot be done with these data."""
 
 
 def render(report: Report, run: Run) -> bytes:
@@ -54,18 +81,27 @@ def render(report: Report, run: Run) -> bytes:
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
-        finalize=lambda value: for_terminal(str(value)),
+        finalize=lambda value: value if hasattr(value, "__html__") else for_terminal(str(value)),
     )
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
-    table = report.table.head(_MAX_TABLE_ROWS)
     return template.render(
         report=report,
         run=run,
+        advice=[(text, code) for text, step in report.advice if (code := run.phrase(step))],
         images=[_image(figure) for figure in report.figures],
-        columns=[(name, kind.kind in "iuf") for name, kind in table.dtypes.items()],
-        rows=[[_cell(value) for value in row] for row in table.itertuples(index=False)],
-        n_hidden=len(report.table) - len(table),
+        numbers=_table(report.table),
+        doubtful=_table(report.doubtful),
+        settings={name: run.settings.get(name) for name in _SETTINGS},
     ).encode()
+
+
+def _table(table: pd.DataFrame) -> dict[str, Any]:
+    shown = table.head(_MAX_TABLE_ROWS)
+    return {
+        "columns": [(name, kind.kind in "iuf") for name, kind in shown.dtypes.items()],
+        "rows": [[_cell(value) for value in row] for row in shown.itertuples(index=False)],
+        "n_hidden": len(table) - len(shown),
+    }
 
 
 def _cell(value: Any) -> str:

@@ -10,9 +10,20 @@ def clusters(names: Sequence[object]) -> str:
     texts = [str(name) for name in names[:_MAX_LISTED]]
     if len(names) > len(texts):
         texts.append(f"{len(names) - len(texts)} more")
-    if len(texts) == 1:
-        return f"Cluster {texts[0]}"
-    return f"Clusters {', '.join(texts[:-1])} and {texts[-1]}"
+    return f"Cluster{'s' * (len(texts) > 1)} {joined(texts)}"
+
+
+def joined(texts: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(texts[:-1]), texts[-1]]))
+
+
+def two_numbers(first: float, second: float) -> tuple[str, str]:
+    """With three digits, or as many as tell them apart."""
+    for digits in range(3, 13):
+        one, other = (f"{float(f'{value:.{digits}g}'):,.12g}" for value in (first, second))
+        if one != other:
+            break
+    return one, other
 
 
 def shortened(texts: Sequence[str], separator: str) -> str:

@@ -33,11 +33,9 @@ def coordinates(X: Any, space: Space) -> Coordinates | None:
     items = np.sort(generator.choice(n_items, size, replace=False))
     if space.takes == "distances":
         return _of_distances(items, X[np.ix_(items, items)])
-    table = space.named(
+    table = space.transformed(
         on_host(X[items.tolist()]).astype(float) if is_on_device(X) else take_rows(X, items)
     )
-    for step in space.steps:
-        table = step.transform(table)
     if (metric := space.metric_for(table)) in (*METRICS_FOR_GAPS, "spearman"):
         chosen = np.sort(generator.permutation(size)[:_MIN_ROWS])
         table = take_rows(table, chosen)

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpustab._backends.protocol import LabelTable
 from gpustab._data.contingency import cell_of, count_cells
+from gpustab._data.labels import NOISE, label_dtype
 from gpustab._jit.decorators import kernel
 from gpustab._utils.threads import map_threads, slices, spans
 
@@ -25,6 +26,8 @@ class Crossed(NamedTuple):
     """If they are pooled, each item's together and present within its cluster."""
     homes: np.ndarray
     """In each replicate, the label that most of a cluster's drawn items have, or -1."""
+    stands_for: np.ndarray
+    """In each replicate, for noise and then each label, the cluster of most of its items, or -1."""
 
 
 def jaccard_and_sums(
@@ -35,6 +38,7 @@ def jaccard_and_sums(
     jaccard, sums = np.empty((n_replicates, shape[0] - 1)), np.zeros((n_items, 2), np.int64)
     batches = slices(n_replicates, max(1, _CELLS_PER_BATCH // math.prod(shape)))
     homes = np.empty(jaccard.shape, np.int32)
+    stands_for = np.full((n_replicates, shape[1]), NOISE, label_dtype(shape[0]))
     tables = np.empty((batches[0].stop, *shape), np.int64)
     for batch in batches:
         labels = reference, table.labels[batch], table.drawn_bits[batch]
@@ -44,11 +48,12 @@ def jaccard_and_sums(
         _share_out(count, len(counts), max(1, _LABELS_PER_TASK // n_items), n_threads)
         jaccard[batch] = _best_jaccard(counts)
         homes[batch] = counts.argmax(axis=2)[:, 1:] - 1
+        stands_for[batch, 1:] = counts.argmax(axis=1)[:, 1:] - 1
         if pool:  # By items this time, so that no thread needs sums of its own.
             add = partial(_add_cells, *labels, _others(counts), sums)
             _share_out(add, n_items, _ITEMS_PER_TASK, n_threads)
             del add  # Or two batches' tables would be held at once.
-    return Crossed(jaccard, sums.T.astype(float), homes)
+    return Crossed(jaccard, sums.T.astype(float), homes, stands_for)
 
 
 def _share_out(work: Callable[[int, int], None], total: int, size: int, n_threads: int) -> None:

@@ -38,6 +38,7 @@ class Stability:
     consensus: np.ndarray
     item_consensus: np.ndarray
     _homes: np.ndarray
+    _stands_for: np.ndarray
     _basis: Basis
 
     def summary(self) -> pd.DataFrame:
@@ -52,9 +53,10 @@ class Stability:
         ).rename_axis("cluster")
 
     def _merge_shares(self, cluster: int) -> np.ndarray:
-        """In what share of the replicates most of it, and most of each other, are in one cluster."""
-        own = self._homes[:, [cluster]]
-        shares = ((self._homes == own) & (own >= 0)).mean(axis=0)
+        """Of the replicates that drew from it and another, the share with most of both in one cluster."""
+        own, is_drawn = self._homes[:, [cluster]], ~np.isnan(self.jaccard)
+        n_drawn = (is_drawn & is_drawn[:, [cluster]]).sum(axis=0)
+        shares = ((self._homes == own) & (own >= 0)).sum(axis=0) / np.maximum(n_drawn, 1)
         shares[cluster] = 0
         return shares
 
@@ -83,7 +85,7 @@ def cluster_stability(
         count_threads(n_jobs),
     )
     is_large = [len(members) > MAX_ITEMS_FOR_PAIRWISE for members in clusters]
-    jaccard, sums, homes = jaccard_and_sums(
+    jaccard, sums, homes, stands_for = jaccard_and_sums(
         ensemble.table, ensemble.reference, any(is_large), n_threads
     )
     small = [members for members, pooled in zip(clusters, is_large, strict=True) if not pooled]
@@ -97,6 +99,7 @@ def cluster_stability(
         consensus=_ratio(*by_cluster),
         item_consensus=_ratio(*sums),
         _homes=homes,
+        _stands_for=stands_for,
         _basis=Basis.of(ensemble),
     )
 

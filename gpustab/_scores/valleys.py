@@ -74,18 +74,18 @@ def _splits(ensemble: Ensemble, points: Coordinates) -> Iterator[_Split]:
         return
     for labels, is_drawn in zip(table.labels, drawn, strict=False):
         own = np.where(is_drawn, labels[points.items], -1)
-        yield _Split(_matched(own, reference, ensemble.n_clusters), ~is_drawn)
+        yield _Split(matched_numbers(own, reference, ensemble.n_clusters)[own], ~is_drawn)
 
 
-def _matched(labels: np.ndarray, reference: np.ndarray, n_clusters: int) -> np.ndarray:
-    """Under the numbers of the reference. A cluster that matches none of those becomes -1."""
+def matched_numbers(labels: np.ndarray, reference: np.ndarray, n_clusters: int) -> np.ndarray:
+    """For each label, and last for noise, the cluster of the reference that it matches, or -1."""
     from scipy.optimize import linear_sum_assignment
 
     shared = contingency(labels, reference, (int(labels.max()) + 1, n_clusters))[1:, 1:]
     ours, theirs = linear_sum_assignment(shared, maximize=True)
     numbers = np.full(len(shared) + 1, -1)
     numbers[ours] = np.where(shared[ours, theirs] > 0, theirs, -1)
-    return numbers[labels]
+    return numbers
 
 
 @kernel

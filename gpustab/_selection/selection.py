@@ -2,6 +2,7 @@
 
 import html
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from gpustab._backends import backend_at_hand
 from gpustab._cores.cores import Cores, find_cores
 from gpustab._data.labels import unpack_drawn
 from gpustab._ensemble.ensemble import Ensemble
+from gpustab._explaining.consensus import cdf_areas, consensus_cdf
 from gpustab._fitting.options import Execution
 from gpustab._scores.verdicts import HOLDS
 from gpustab._selection.candidates import Key
@@ -144,6 +146,27 @@ class Selection:
         for name in self.scores:
             table[name], table[f"{name}_se"] = self.scores[name], self.standard_errors[name]
         return table
+
+    def delta_area(self) -> pd.DataFrame:
+        """A row per candidate: the ``area`` under its `consensus_cdf`, and ``delta_area``.
+
+        That is the rise from the candidate with the next fewer clusters, as a share of that one's
+        area. For the first, it is the area itself.
+        """
+        return cdf_areas(self._cdfs).rename_axis(self.scores.index.name)
+
+    @cached_property
+    def _cdfs(self) -> dict[Any, pd.Series]:
+        n_jobs = self._execution.n_jobs
+        return {key: consensus_cdf(own, n_jobs=n_jobs) for key, own in self._by_size.items()}
+
+    @property
+    def _by_size(self) -> dict[Any, Ensemble]:
+        if not self.ensembles:
+            raise ValueError(
+                "These criteria clustered no resamples, and this needs them. Add one of stability."
+            )
+        return dict(sorted(self.ensembles.items(), key=lambda item: item[1].n_clusters))
 
     def _figures(self, key: Key) -> dict[str, Any]:
         cores, table = self.cores(key), self.ensembles[key].table

@@ -1,9 +1,11 @@
-"""Voting while the replicates are fitted, so that none of them is kept."""
+"""Voting while the replicates are fitted, so that only the first few need be kept."""
 
 from contextlib import suppress
-from typing import Any
+
+import numpy as np
 
 from gpustab._data.labels import unpack_drawn
+from gpustab._ensemble.ensemble import Replicates
 from gpustab._fitting.collector import Failures
 from gpustab._fitting.ensembles import describe_job, fit_reference
 from gpustab._fitting.job import Job
@@ -12,17 +14,21 @@ from gpustab._fitting.workers import place_for
 from gpustab._utils.progress import progress_bar
 from gpustab._voting.votes import Voter, Votes, check_voting
 
+# So many labels are kept, or so many replicates if that is more.
+_KEPT_LABELS, _KEPT_REPLICATES = 2**24, 100
+
 
 class _Converged(Exception):
     pass
 
 
-def fit_and_vote(job: Job, matching: str, tol: float | None) -> tuple[Votes, dict[str, Any]]:
-    """The votes, and the settings of the job that made them."""
+def fit_and_vote(job: Job, matching: str, tol: float | None) -> tuple[Votes, Replicates]:
+    """Also the first replicates, through which new rows are scored."""
     check_voting(matching, tol)
     n_replicates, predict = job.resampling.n_replicates, job.resampling.label_undrawn
     failures = Failures(n_replicates)
     backends: set[str] = set()
+    first, n_first = list[tuple](), max(_KEPT_LABELS // job.data.n_items, _KEPT_REPLICATES)
     with (
         progress_bar(n_replicates, "Clustering and voting", job.execution.progress) as advance,
         place_for(job) as place,
@@ -33,11 +39,15 @@ def fit_and_vote(job: Job, matching: str, tol: float | None) -> tuple[Votes, dic
         def take(batch: Batch) -> None:
             kept = failures.add(batch)
             backends.add(batch.backend)
-            for labels, bits in zip(batch.labels[kept], batch.drawn_bits[kept], strict=True):
+            for row in np.flatnonzero(kept).tolist():
+                labels, bits = batch.labels[row], batch.drawn_bits[row]
+                if len(first) < n_first:
+                    first.append((labels.copy(), bits.copy(), batch.replicates[row]))
                 if voter.add(labels, unpack_drawn(bits, len(labels))):
                     raise _Converged
             advance(len(kept))
 
         place.run(range(n_replicates), take)
     failures.report()
-    return voter.result(job.data.item_names), describe_job(job, backends)
+    votes = voter.result(job.data.item_names, None, describe_job(job, backends))
+    return votes, Replicates(*map(np.array, zip(*first, strict=True)))

@@ -64,6 +64,7 @@ class Votes:
     item_names: pd.Index | None
     cluster_names: np.ndarray | None = None
     _basis: Basis
+    _settings: dict[str, Any]
 
     @property
     def n_replicates(self) -> int:
@@ -145,7 +146,7 @@ class Voter:
         self,
         item_names: pd.Index | None,
         cluster_names: np.ndarray | None = None,
-        agreement: float | None = None,
+        settings: dict[str, Any] | None = None,
     ) -> Votes:
         if self.n_replicates not in self.trace:
             self.trace[self.n_replicates] = scores_of(self.papers_box.counts)
@@ -182,7 +183,8 @@ class Voter:
             degenerate=bool(n_winners < self.n_clusters),
             item_names=item_names,
             cluster_names=cluster_names,
-            _basis=Basis(triviality(self.reference), agreement),
+            _basis=Basis(triviality(self.reference), (settings or {}).get("reference_agreement")),
+            _settings=settings or {},
         )
 
 
@@ -232,5 +234,4 @@ def vote(
             if voter.add(labels, unpack_drawn(ensemble.table.drawn_bits[replicate], len(labels))):
                 break
             advance(1)
-    agreement = ensemble.settings.get("reference_agreement")
-    return voter.result(ensemble.item_names, own_names(ensemble.cluster_names), agreement)
+    return voter.result(ensemble.item_names, own_names(ensemble.cluster_names), ensemble.settings)

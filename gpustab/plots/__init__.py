@@ -3,18 +3,25 @@
 Large data are shown by a fixed sample of each cluster, and the figure then says so.
 """
 
+from gpustab.plots._of_consensus import consensus, consensus_cdf, delta_area, tracking
 from gpustab.plots._of_cores import cooccurrence, core_sizes, cores, stability
+from gpustab.plots._of_markers import markers
 from gpustab.plots._of_selection import criterion, tree
 from gpustab.plots._of_votes import convergence, gsd, membership
 
 __all__ = [
+    "consensus",
+    "consensus_cdf",
     "convergence",
     "cooccurrence",
     "core_sizes",
     "cores",
     "criterion",
+    "delta_area",
     "gsd",
+    "markers",
     "membership",
     "stability",
+    "tracking",
     "tree",
 ]

@@ -1,7 +1,5 @@
 """Figures of a choice among candidates."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -13,7 +11,6 @@ from matplotlib.ticker import MaxNLocator
 from gpustab._data.contingency import contingency
 from gpustab._drawing import style
 from gpustab._drawing.colours import GREY, palette
-from gpustab._ensemble.ensemble import Ensemble
 from gpustab._scores.jaccard import jaccard_and_sums
 from gpustab._selection.criteria import CRITERIA
 from gpustab._selection.selection import Selection
@@ -29,7 +26,7 @@ def criterion(selection: Selection, name: str | None = None, *, ax: Axes | None 
     name = check_choice("name", name or selection.scores.columns[0], list(selection.scores))
     ax, (colour,) = style.axes(ax, 3.6), palette(1)
     scores, errors = selection.scores[name], selection.standard_errors[name]
-    places = pd.Series(scores.index if selection._is_of_k else range(len(scores)), scores.index)
+    places = candidate_axis(ax, selection, scores.index)
     ax.plot(places, scores, "o-", color=colour, markersize=4)
     if errors.notna().any():
         low, high = scores - 2 * errors, scores + 2 * errors
@@ -40,16 +37,22 @@ def criterion(selection: Selection, name: str | None = None, *, ax: Axes | None 
         label = "its choice" + f", k = {choice}" * selection._is_of_k
         ax.plot(places[choice], scores[choice], "ko", ms=12, mfc="none", label=label)
     ax.set_ylabel(f"{name}\n({'higher' if CRITERIA[name].higher_is_better else 'lower'} is better)")
+    if ax.get_legend_handles_labels()[0]:
+        style.legend_above(ax)
+    return ax
+
+
+def candidate_axis(ax: Axes, selection: Selection, keys: pd.Index) -> pd.Series:
+    """Label the horizontal axis, and return where each candidate lies on it."""
+    places = pd.Series(keys if selection._is_of_k else range(len(keys)), keys)
     if selection._is_of_k:
         ax.set_xlabel("Number of clusters, k")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     else:
-        style.name_ticks(ax.xaxis, places.to_numpy(), scores.index, len(places) / 20, 40)
+        style.name_ticks(ax.xaxis, places.to_numpy(), keys, len(places) / 20, 40)
         for text in ax.get_xticklabels():
             text.set(rotation=30, ha="right", rotation_mode="anchor")
-    if ax.get_legend_handles_labels()[0]:
-        style.legend_above(ax)
-    return ax
+    return places
 
 
 def tree(selection: Selection, *, ax: Axes | None = None) -> Axes:
@@ -58,7 +61,8 @@ def tree(selection: Selection, *, ax: Axes | None = None) -> Axes:
     Candidates go from the fewest clusters to the most. A node grows with the cluster's size, and its
     colour is the mean Jaccard index. A line brings at least a tenth of the lower cluster's items.
     """
-    ensembles = ensembles_by_size(selection)
+    check_result(selection, Selection, "select or select_k")
+    ensembles = selection._by_size
     ax = style.axes(ax, tree_height(selection))
     above, above_places = np.empty(0, int), np.empty(0)
     widest = max(1, *(own.n_clusters for own in ensembles.values()))
@@ -112,12 +116,3 @@ def tree(selection: Selection, *, ax: Axes | None = None) -> Axes:
 
 def tree_height(selection: Selection) -> float:
     return float(np.clip(1 + 0.55 * len(selection.ensembles), 2.6, 9))
-
-
-def ensembles_by_size(selection: Selection) -> dict[Any, Ensemble]:
-    check_result(selection, Selection, "select or select_k")
-    if not selection.ensembles:
-        raise ValueError(
-            "These criteria clustered no resamples, so there is nothing to draw. Add one of stability."
-        )
-    return dict(sorted(selection.ensembles.items(), key=lambda item: item[1].n_clusters))

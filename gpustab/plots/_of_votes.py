@@ -1,7 +1,10 @@
 """Figures of votes."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
 
 from gpustab._drawing import style
 from gpustab._drawing.colours import colours_for, palette
@@ -9,13 +12,20 @@ from gpustab._drawing.projections import sample_of_clusters
 from gpustab._utils.checks import check_result
 from gpustab._voting.votes import Votes
 
+_SHARE_STEPS = 400
+
 
 def membership(votes: Votes, *, ax: Axes | None = None) -> Axes:
     """Each item's votes as a stacked stripe, cluster by cluster, with the surest items first."""
     ax, items = _stripes(votes, ax)
-    tops = np.pad(votes.probabilities[items].cumsum(axis=1), [(0, 0), (1, 0)])
-    for cluster, colour in enumerate(palette(tops.shape[1] - 1)):
-        ax.stairs(tops[:, cluster + 1], baseline=tops[:, cluster], fill=True, color=colour, lw=0)
+    # An image, since a shape for each cluster would grow with the items times the clusters.
+    heights = (np.arange(_SHARE_STEPS) + 0.5) / _SHARE_STEPS
+    clusters = [
+        np.searchsorted(tops, heights) for tops in votes.probabilities[items].cumsum(axis=1)
+    ]
+    colours = to_rgba_array([*palette(votes.probabilities.shape[1]), "white"])
+    place: dict[str, Any] = {"origin": "lower", "extent": (0, len(items), 0, 1), "aspect": "auto"}
+    ax.imshow(colours[np.transpose(clusters)], interpolation="nearest", **place)
     ax.set_ylabel("Share of votes")
     return ax
 
@@ -25,8 +35,9 @@ def gsd(votes: Votes, *, ax: Axes | None = None) -> Axes:
     ax, items = _stripes(votes, ax)
     colours = colours_for(votes.probabilities.shape[1])
     for cluster in np.unique(votes.labels[items]).tolist():
-        heights = np.where(votes.labels[items] == cluster, votes.gsd[items], 0)
-        ax.stairs(heights, fill=True, color=colours[cluster], linewidth=0)
+        places = np.flatnonzero(votes.labels[items] == cluster)
+        edges = np.append(places, places[-1] + 1)
+        ax.stairs(votes.gsd[items[places]], edges, fill=True, color=colours[cluster], linewidth=0)
     ax.set_ylabel("GSD")
     return ax
 

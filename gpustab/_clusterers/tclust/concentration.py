@@ -266,6 +266,15 @@ def refit(work: Work, columns: np.ndarray, settings: Settings, model: Gaussians)
     return True
 
 
+@kernel
+def fit_shares(work: Work, scores: Scores, settings: Settings, model: Gaussians) -> float:
+    """Fit the Gaussians to ``work.shares``, and return the lowest score that they keep, or NaN."""
+    if not refit(work, scores.columns, settings, model):
+        return np.nan
+    score_rows(model, scores)
+    return trim(work, scores, settings.n_kept)[1]
+
+
 @subroutine
 def concentrate(
     work: Work, scores: Scores, settings: Settings, model: Gaussians

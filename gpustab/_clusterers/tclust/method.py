@@ -91,9 +91,11 @@ class TClustFitter:
         fits = (self.fit_one(sample.counts, sample.seed) for sample in samples)
         return [fit if isinstance(fit, Exception) else fit.labels for fit in fits]
 
-    def fit_one(self, counts: np.ndarray, seed: int) -> TrimmedFit | Exception:
-        method, (_, n_features) = self.method, self.rows.shape
-        weights = self.distinct.weights(counts).astype(np.int64)
+    def _workspace(
+        self, counts: np.ndarray
+    ) -> tuple[np.ndarray, concentration.Work, concentration.Scores, concentration.Settings]:
+        """First come the distinct rows that are drawn."""
+        method, weights = self.method, self.distinct.weights(counts).astype(np.int64)
         drawn = np.flatnonzero(weights)
         # The small term keeps a product such as 100 * (1 - 0.07) from falling just short.
         n_kept = max(1, math.floor(weights.sum() * (1 - method.trim) + 1e-9))
@@ -104,6 +106,28 @@ class TClustFitter:
         work = concentration.allocate_work(
             scores, weights[drawn], method.n_clusters, method.restriction == 1
         )
+        return drawn, work, scores, settings
+
+    def gaussians_of(
+        self, counts: np.ndarray, labels: np.ndarray
+    ) -> tuple[concentration.Gaussians, float]:
+        """Those of a finished fit, from its labels, and the lowest score that it keeps."""
+        drawn, work, scores, settings = self._workspace(counts)
+        is_member = labels[self.distinct.first_item[drawn]] == np.arange(len(work.masses))[:, None]
+        work.shares[:, : len(drawn)], work.changed[:] = is_member * work.counts[: len(drawn)], True
+        # Of the row that ties with the last kept one, only some copies were kept.
+        if (n_over := work.shares.sum() - settings.n_kept) > 0:
+            model, shares = concentration.allocate_gaussians(work), work.shares.copy()
+            concentration.fit_shares(work, scores, settings, model)
+            last = np.where(shares.sum(axis=0) > n_over, scores.best, np.inf).argmin()
+            shares[shares[:, last].argmax(), last] -= min(n_over, shares[:, last].max())
+            work.shares[:], work.changed[:] = shares, True
+        model = concentration.allocate_gaussians(work)
+        return model, concentration.fit_shares(work, scores, settings, model)
+
+    def fit_one(self, counts: np.ndarray, seed: int) -> TrimmedFit | Exception:
+        method, (_, n_features) = self.method, self.rows.shape
+        drawn, work, scores, settings = self._workspace(counts)
         work.random_state[0], model = seed, concentration.allocate_gaussians(work)
         n_starts = int(method.n_init), math.ceil(method.n_init / _RANDOM_STARTS_PER_SPREAD)
         objective, cutoff, was_spread, began = run_starts(
@@ -121,4 +145,6 @@ class TClustFitter:
         scores = concentration.allocate_scores(self.rows)
         concentration.score_rows(model, scores)
         labels = np.where(scores.best >= cutoff, scores.labels, NOISE)[self.distinct.row_of_item]
-        return TrimmedFit(labels, objective - n_kept * n_features * math.log(self.frame.scale))
+        return TrimmedFit(
+            labels, objective - settings.n_kept * n_features * math.log(self.frame.scale)
+        )

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -164,3 +165,16 @@ def _read_h5ad(path: Path, obsm: str | None, notes: list[str]) -> Table:
     return numbered(
         cells, has_ids=True, n_annotations=data.obs.shape[1], is_matrix=True, scanpy=scanpy
     )
+
+
+def read_genes(path: Path, cells: np.ndarray) -> tuple[Any, pd.Index] | None:
+    """Some rows of an .h5ad's ``raw`` or else ``X``, and the genes' names. None if it has no genes."""
+    anndata = require_extra("anndata", "anndata", "Reading .h5ad")
+    with reading("an .h5ad file"):
+        data = anndata.read_h5ad(path, backed="r")
+        try:
+            genes = data if data.raw is None else data.raw
+            has_genes = len(genes.var_names) and (genes is not data or "X" in data.file)
+            return (genes.X[cells], genes.var_names) if has_genes else None
+        finally:
+            data.file.close()

@@ -1,0 +1,115 @@
+"""Groups that hide among a cluster's weak items.
+
+The fringe of a border also holds sets of linked items. What tells a group from those is a gap: when
+it leaves the core, hardly any item sides now with the one and now with the other.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpustab._backends.protocol import LabelTable
+from gpustab._cores.clique.bitsets import subgraph
+from gpustab._cores.clique.solve import largest_clique
+from gpustab._cores.clique.streamed import Budget
+from gpustab._cores.links import EnsembleLinks
+from gpustab._data.labels import NOISE, members_of_clusters
+
+Array = np.ndarray
+
+SMALLEST_GROUP = 6
+# An item wavers if it sides with each in over this share of the replicates that part the two.
+_WAVERING = 0.1
+# A cut through an even cloud moves so that the waverers grow as the root of the items.
+_WAVERERS_PER_ROOT = 0.5
+_MAX_SEARCHED, _MAX_TRIES, _QUICK_SEARCH = 1000, 12, Budget(max_nodes=2000)
+_ITEMS_FOR_A_HOME, _MAX_REPLICATES = 64, 200
+
+
+class Split(NamedTuple):
+    cluster: int
+    part: int
+    items: Array
+    apart: float
+    """The share of replicates in which the group is not with the core."""
+
+
+def find_splits(links: EnsembleLinks, core_labels: Array) -> list[Split]:
+    splits = []
+    for cluster, members in enumerate(members_of_clusters(links.ensemble.reference)):
+        groups = sorted(
+            _groups(links, members, core_labels[members] >= 0), key=lambda own: -len(own[0])
+        )
+        splits += [Split(cluster, part, *group) for part, group in enumerate(groups, 1)]
+    return splits
+
+
+def _groups(links: EnsembleLinks, members: Array, is_core: Array) -> Iterator[tuple[Array, float]]:
+    if np.count_nonzero(is_free := ~is_core) < SMALLEST_GROUP:
+        return
+    table, weak = links.ensemble.table, members[is_free]
+    core_homes, sample = homes_of(table, members[is_core]), _spread(weak, _MAX_SEARCHED)
+    for seed in _linked_sets(links, sample):
+        homes = homes_of(table, seed)
+        is_known = (homes >= 0) & (core_homes >= 0)
+        parting = np.flatnonzero(is_known & (homes != core_homes))
+        if len(parting) <= links.rule.alpha * np.count_nonzero(is_known):
+            continue
+        apart, parting = len(parting) / np.count_nonzero(is_known), parting[:_MAX_REPLICATES]
+        # The sample rules out most fringes, at a small part of the cost.
+        if not _has_gap(_shares_with(table, parting, homes, sample), len(weak) / len(sample)):
+            continue
+        shares = _shares_with(table, parting, homes, members)
+        followers = np.flatnonzero(is_free & (shares >= 1 - _WAVERING))
+        if not _has_gap(shares) or len(followers) < SMALLEST_GROUP:
+            continue
+        (found, _), *_ = links.cores([members[followers]], _QUICK_SEARCH, lambda _: None)
+        if len(found) >= SMALLEST_GROUP:
+            is_free[followers] = False
+            yield members[followers[found]], apart
+
+
+def _linked_sets(links: EnsembleLinks, items: Array) -> Iterator[Array]:
+    """The largest, then the largest of the rest, and so on."""
+    graph, rest = links.among(items), np.arange(len(items))
+    for _ in range(_MAX_TRIES):
+        if len(rest) < SMALLEST_GROUP:
+            return
+        found, _ = largest_clique(subgraph(graph, rest), _QUICK_SEARCH.max_nodes)
+        if len(found) < SMALLEST_GROUP:
+            return
+        yield items[rest[found]]
+        rest = np.delete(rest, found)
+
+
+def _has_gap(shares: Array, items_per_share: float = 1) -> bool:
+    n_following = items_per_share * np.count_nonzero(shares >= 1 - _WAVERING)
+    n_wavering = items_per_share * np.count_nonzero(shares > _WAVERING) - n_following
+    return bool(n_wavering <= _WAVERERS_PER_ROOT * max(n_following - SMALLEST_GROUP, 0) ** 0.5)
+
+
+def _spread(items: Array, size: int) -> Array:
+    return np.sort(np.random.default_rng(0).choice(items, min(size, len(items)), replace=False))
+
+
+def _drawn_labels(table: LabelTable, replicate: int | slice, items: Array) -> Array:
+    """Below noise for an item that was not drawn."""
+    is_drawn = table.drawn_bits[replicate, items >> 3] >> (items & 7).astype(np.uint8) & 1
+    return np.where(is_drawn, table.labels[replicate, items], NOISE - 1)
+
+
+def homes_of(table: LabelTable, linked: Array) -> Array:
+    """In each replicate, the commonest label of some linked items; -1 if none has a cluster."""
+    labels = _drawn_labels(table, slice(None), _spread(linked, _ITEMS_FOR_A_HOME))
+    n_alike = sum((labels == own[:, None]) & (own[:, None] >= 0) for own in labels.T)
+    return np.maximum(labels[np.arange(len(labels)), np.argmax(n_alike, axis=1)], NOISE)
+
+
+def _shares_with(table: LabelTable, replicates: Array, homes: Array, items: Array) -> Array:
+    n_with, n_drawn = np.zeros((2, len(items)), np.int32)
+    for replicate in replicates.tolist():
+        labels = _drawn_labels(table, replicate, items)
+        n_with += labels == homes[replicate]
+        n_drawn += labels >= NOISE
+    return n_with / np.maximum(n_drawn, 1)

@@ -1,0 +1,75 @@
+"""Any table of features, read a column at a time, so that none is copied whole or made dense."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gpustab._data import conversion
+from gpustab._data.labels import aligned
+
+
+class Column(NamedTuple):
+    name: Any
+    values: np.ndarray
+    """Numbers, or the codes of ``levels``. NaN is missing."""
+    levels: Any = None
+    rows: np.ndarray | None = None
+    """Of a sparse column, where its values lie. The other rows are 0."""
+
+
+class Features(NamedTuple):
+    table: Any
+    """A frame, an array or a sparse matrix."""
+    names: Any
+    """Of the columns."""
+
+    @classmethod
+    def of(cls, X: Any, n_items: int, item_names: pd.Index | None) -> "Features":
+        """In the items' order. Of an AnnData they are its genes, from ``raw`` if it has that."""
+        row_names, names = conversion.item_names(X), None
+        if conversion.is_anndata(X):
+            genes = X if X.raw is None else X.raw
+            if len(genes.var_names):
+                X, names = genes.X, genes.var_names
+                X = X.to_memory() if hasattr(X, "to_memory") else X
+            else:
+                X = conversion.representation(X, None)[1]
+        X = conversion.on_host(X)
+        if conversion.is_sparse(X):
+            X = X.tocsc(copy=True)
+            X.sum_duplicates()
+        elif isinstance(X, pd.DataFrame | pd.Series):
+            X = pd.DataFrame(X).infer_objects()
+            names = X.columns
+        elif np.ma.isMaskedArray(X) or isinstance(X, str):
+            X = conversion.as_floats(X)
+        elif (X := np.asarray(X)).ndim == 2 and X.dtype.kind not in "biuf":
+            X = pd.DataFrame(X).infer_objects()
+        if len(X.shape) != 2:
+            raise ValueError(f"X must be a table with a row per item, got shape {X.shape}")
+        own = cls(X, range(X.shape[1]) if names is None else names)
+        if row_names is not None:
+            order = aligned("X", pd.Series(range(len(row_names)), row_names), item_names)
+            own = own if order.index.equals(row_names) else own.of_rows(order.to_numpy())
+        if own.table.shape[0] != n_items:
+            raise ValueError(f"X has {X.shape[0]:,} rows, but the result is of {n_items:,} items")
+        return own
+
+    def of_rows(self, rows: np.ndarray) -> "Features":
+        return self._replace(table=getattr(self.table, "iloc", self.table)[rows])
+
+    def columns(self) -> Iterator[Column]:
+        table = self.table
+        for at, name in enumerate(self.names):
+            if conversion.is_sparse(table):
+                part = slice(table.indptr[at], table.indptr[at + 1])
+                yield Column(name, table.data[part].astype(float), rows=table.indices[part])
+            elif isinstance(table, np.ndarray):
+                yield Column(name, table[:, at].astype(float))
+            elif (column := table.iloc[:, at]).dtype.kind in "biuf":
+                yield Column(name, column.to_numpy(float, na_value=np.nan))
+            else:
+                codes, levels = pd.factorize(column)
+                yield Column(name, np.where(codes < 0, np.nan, codes), levels)

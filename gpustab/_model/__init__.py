@@ -1,0 +1,1 @@
+"""A model, which scores new rows by the votes of the replicates."""

@@ -1,0 +1,111 @@
+"""How far each cluster's own items reach. A new row far beyond that is novel."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpustab._data.irregular import take_rows
+from gpustab._data.labels import members_of_clusters
+from gpustab._model.held import Held
+
+Array = np.ndarray
+
+_MAX_MEASURED, _MAX_MEASURED_IN_ALL = 5000, 20_000
+_MAX_SEARCHED, _MAX_SEARCHED_IN_ALL = 500, 5000
+_FEWEST_FOR_OWN_LIMIT = 10
+_NEIGHBOURS = 64
+_ROUNDING = 1e-9
+
+
+class Span(NamedTuple):
+    limits: Array
+    """(measures, clusters)."""
+    novel_share: Array
+    """Of the first data's clustered items, as an array of one."""
+    means: Array | None = None
+    """Without them, the one measure is the distance to the nearest held item."""
+    units: Array | None = None
+    """(measures, features): the clusterer's own, and each feature's range."""
+
+    @classmethod
+    def about_means(cls, X: Array, clusters: Array) -> "Span":
+        """The second measure sees a wild value in a feature whose units are small."""
+        ranges = np.ptp(X, axis=0)
+        units = np.array(
+            [np.full(len(ranges), ranges.max() or 1), np.where(ranges, ranges, np.inf)]
+        )
+        samples = _samples(clusters, _MAX_MEASURED, _MAX_MEASURED_IN_ALL)
+        means = np.zeros((len(samples), X.shape[1]))
+        distances = []
+        for mean, own in zip(means, samples, strict=True):
+            if len(own):
+                mean[:] = X[own[0]] + (X[own] - X[own[0]]).mean(axis=0)
+            # As from the mean of the others, since a new row has no part in it.
+            distances.append(_from_mean(X[own], mean, units) * len(own) / max(len(own) - 1, 1))
+        return cls(*_limits(distances, clusters, 2), means, units)
+
+    @classmethod
+    def about_items(
+        cls, held: Held, X: Any, owners: Array, clusters: Array, n_threads: int
+    ) -> "Span":
+        """``owners`` has each item's group, and then each candidate's. A new row is of a new group."""
+        samples = _samples(clusters, _MAX_SEARCHED, _MAX_SEARCHED_IN_ALL)
+        if held.space.takes == "similarities" or not samples:
+            return cls(np.full((1, len(samples)), np.inf), np.zeros(1))
+        items = np.concatenate(samples)
+        near = held.neighbours(take_rows(X, items), _NEIGHBOURS, n_threads)
+        is_other = (owners[len(clusters) :][near.items] != owners[items, None]) & (
+            near.distances > 0
+        )
+        is_other[:, -1] = True
+        nearest = near.distances[np.arange(len(items)), is_other.argmax(axis=1)]
+        distances = np.split(nearest[None], np.cumsum([*map(len, samples)])[:-1], axis=1)
+        return cls(*_limits(distances, clusters, 1))
+
+    def is_outside(self, rows: Any, nearest: Array | None, clusters: Array) -> Array:
+        """A row with no cluster must lie outside them all."""
+        outside = np.ones(len(clusters), bool)
+        for cluster, limits in enumerate(self.limits.T):
+            own = np.flatnonzero((clusters == cluster) | (clusters < 0))
+            if self.means is not None and self.units is not None:
+                distances = _from_mean(rows[own], self.means[cluster], self.units)
+            else:
+                distances = np.asarray(nearest)[None, own]
+            outside[own] &= (distances > limits[:, None]).any(axis=0)
+        return outside & bool(self.limits.size)
+
+
+def _samples(clusters: Array, most: int, most_in_all: int) -> list[Array]:
+    generator, members = np.random.default_rng(0), members_of_clusters(clusters)
+    size = min(most, max(most_in_all // max(len(members), 1), 10 * _FEWEST_FOR_OWN_LIMIT))
+    return [np.sort(generator.permutation(own)[:size]) for own in members]
+
+
+def _from_mean(rows: Array, mean: Array, units: Array) -> Array:
+    with np.errstate(over="ignore"):
+        offsets = rows - mean
+        return np.array([np.linalg.norm(offsets / own, axis=1) for own in units])
+
+
+def _limits(distances: list[Array], clusters: Array, n_measures: int) -> tuple[Array, Array]:
+    """Also the share of the items that lie past them."""
+    if not distances:
+        return np.empty((n_measures, 0)), np.zeros(1)
+    pooled, limits, shares = _reach(np.hstack(distances)), [], []
+    for own in distances:
+        reach = _reach(own) if own.size else pooled
+        # A handful of items, or equal ones, show nothing of their cluster's spread.
+        is_vague = (own.shape[1] < _FEWEST_FOR_OWN_LIMIT) | (reach == 0)
+        limits.append(np.where(is_vague, np.maximum(reach, pooled), reach) * (1 + _ROUNDING))
+        shares.append((own > limits[-1][:, None]).any(axis=0).sum() / max(own.shape[1], 1))
+    sizes = np.bincount(clusters[clusters >= 0])
+    return np.transpose(limits), np.array([np.average(shares, weights=sizes)])
+
+
+def _reach(distances: Array) -> Array:
+    """As far past the 99th percentile as that is past the median, and at least a quarter more.
+
+    The very farthest item never counts, or one outlier would leave nothing novel.
+    """
+    middle, edge = np.quantile(distances, [0.5, 0.99], axis=1, method="lower")
+    return edge + np.maximum(edge - middle, edge / 4)

@@ -1,0 +1,163 @@
+"""A few sentences on each cluster: what sets it apart, and where its doubt lies."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpustab._cores.cores import Cores
+from gpustab._explaining.markers import contrasts
+from gpustab._report.known import Known
+from gpustab._report.page import Figure, Profile
+from gpustab._report.wording import joined, percent, two_numbers
+from gpustab._scores.verdicts import HOLDS, SMALLEST_JUDGED, UNCHECKED
+from gpustab.plots._of_markers import grid_height, grid_of, marker_grid
+
+MAX_PROFILES = 40
+WORTH_SAYING = 0.05
+"""The least share of replicates in which something must happen."""
+_CLEAR_EFFECT, _SOME_EFFECT = 0.5, 0.25
+_MAX_MARKERS, _MAX_WORDS, _MAX_PARTNERS, _MAX_DOUBTFUL = 5, 2, 3, 20
+
+
+class Descriptions:
+    """Of the items of each cluster that are ``firm``, against the other clusters."""
+
+    def __init__(
+        self, known: Known, clusters: np.ndarray, firm: np.ndarray, n_threads: int
+    ) -> None:
+        # The means of one or two items would be those items.
+        is_large = np.bincount(clusters[firm] + 1, minlength=clusters.max() + 2) >= SMALLEST_JUDGED
+        firm, rows = firm & is_large[clusters + 1], known.feature_rows
+        self.markers = known.features and contrasts(
+            known.features, clusters[rows], firm[rows], None, n_threads
+        )
+        self.words = known.words and contrasts(known.words, clusters, firm, _MAX_WORDS, n_threads)
+
+    def of(self, cluster: int) -> list[str]:
+        sentences = []
+        if self.words is not None:
+            own = self.words[self.words["cluster"] == cluster]
+            is_said = (own["effect"] >= _SOME_EFFECT) & (own["auc"] > 0.5)
+            sentences += [_commonest(row) for row in own[is_said].itertuples()]
+        if self.markers is not None and len(
+            own := self.markers[self.markers["cluster"] == cluster]
+        ):
+            sentences += _marked_by(own.head(_MAX_MARKERS))
+        return sentences
+
+    def figures(self, names: Any) -> list[Figure]:
+        if self.markers is None or self.markers.empty:
+            return []
+        grid = grid_of(self.markers, 3)
+        caption = "Each cluster's best features. Red is higher than in the other clusters, and blue lower."
+        draw = partial(marker_grid, grid, names)
+        return [Figure("What sets the clusters apart", caption, draw, grid_height(grid))]
+
+
+def _commonest(row: Any) -> str:
+    shares = f"{percent(row.mean_inside)}, against {percent(row.mean_outside)}"
+    return f"Its commonest {row.feature} is {row.level} ({shares})."
+
+
+def _marked_by(markers: pd.DataFrame) -> list[str]:
+    clear = markers[markers["effect"] >= _CLEAR_EFFECT]
+    shown, sentences = clear if len(clear) else markers.head(2), []
+    numbers = shown[shown["level"].isna()]
+    for word, chosen in (("High", numbers["auc"] > 0.5), ("Low", numbers["auc"] < 0.5)):
+        if texts := [
+            "{} ({}, against {})".format(
+                row.feature, *two_numbers(row.mean_inside, row.mean_outside)
+            )
+            for row in numbers[chosen].itertuples()
+        ]:
+            opening = word if len(clear) else f"Somewhat {word.lower()}"
+            sentences.append(f"{opening} in {joined(texts)}.")
+    sentences += [_commonest(row) for row in shown[shown["level"].notna()].itertuples()]
+    return sentences if len(clear) else ["No single feature sets it apart.", *sentences]
+
+
+def largest(sizes: np.ndarray) -> list[int]:
+    """The clusters that get a profile, in their own order."""
+    return np.sort(
+        np.argsort(-sizes, kind="stable")[: min(MAX_PROFILES, (sizes > 0).sum())]
+    ).tolist()
+
+
+def size_of(n_members: int, n_items: int) -> str:
+    return f"{n_members:,} item{'s' * int(n_members != 1)} ({percent(n_members / n_items)})"
+
+
+def partners(shares: np.ndarray, least: float) -> list[int]:
+    best = np.argsort(-shares, kind="stable")[:_MAX_PARTNERS]
+    return best[shares[best] >= least].tolist()
+
+
+def profiles_of_cores(cores: Cores, known: Known, descriptions: Descriptions) -> list[Profile]:
+    names, sizes, core_sizes = cores.ensemble.cluster_names, cores.cluster_sizes, cores.core_sizes
+    return [
+        Profile(
+            f"Cluster {names[cluster]}",
+            str(verdict := cores._verdicts[cluster]),
+            verdict.kind in (HOLDS, UNCHECKED),
+            f"{size_of(sizes[cluster], len(cores.labels))}, {core_sizes[cluster]:,} in its core.",
+            descriptions.of(cluster) + (_doubts(cores, known, cluster) if cores.stability else []),
+        )
+        for cluster in largest(sizes)
+    ]
+
+
+def _doubts(cores: Cores, known: Known, cluster: int) -> list[str]:
+    names, sentences = cores.ensemble.cluster_names, []
+    shares = cores._replicated[1]._merge_shares(cluster)
+    if others := partners(shares, WORTH_SAYING):
+        texts = [f"with cluster {names[other]} in {percent(shares[other])}" for other in others]
+        sentences.append(f"It merges {joined(texts)} of the resamples.")
+    is_weak = (cores.reference == cluster) & (cores.labels < 0)
+    for split in cores._splits:
+        if split.cluster == cluster:
+            is_weak[split.items] = False
+            opening = (
+                f"It splits: {len(split.items):,} of its weak items are a group of their own, part "
+                f"{split.part}, which leaves the core in {percent(split.apart)} of the resamples."
+            )
+            described = _described_part(cores, known, cluster, split.items)
+            sentences.append(" ".join([opening, *described]))
+    runners_up, how_often = cores._runners_up
+    counts = np.bincount(runners_up[is_weak & (how_often >= WORTH_SAYING)], minlength=len(names))
+    if others := partners(counts, 1):
+        texts = [f"cluster {names[other]} ({counts[other]:,})" for other in others]
+        sentences.append(f"Weak items lean towards {joined(texts)}.")
+    return sentences
+
+
+def _described_part(cores: Cores, known: Known, cluster: int, items: np.ndarray) -> list[str]:
+    sides = np.where(cores.labels == cluster, 1, -1)
+    sides[items] = 0
+    is_shown = sides >= 0
+    own = Known(
+        features=known.features and known.features.of_rows(is_shown[known.feature_rows]),
+        words=known.words and known.words.of_rows(is_shown),
+        feature_rows=np.cumsum(is_shown)[known.feature_rows][is_shown[known.feature_rows]] - 1,
+    )
+    if len(set(sides[known.feature_rows]) - {-1}) < 2:  # The sample missed one of the two.
+        own = own._replace(features=None)
+    sentences = Descriptions(own, sides[is_shown], sides[is_shown] == 0, 1).of(0)
+    return ["The group, against the core:", *sentences] if sentences else []
+
+
+def doubtful_items(
+    known: Known, items: np.ndarray, doubt: np.ndarray, columns: dict[str, np.ndarray]
+) -> pd.DataFrame:
+    """Those of ``items`` with most ``doubt``. That and ``columns`` have a value for every item."""
+    shown = items[np.argsort(-doubt[items], kind="stable")[:_MAX_DOUBTFUL]]
+    names = shown if known.item_names is None else known.item_names[shown]
+    heading = "Row" if known.item_names is None or names.dtype.kind in "iu" else "Item"
+    table = {heading: [str(name) for name in names]}
+    return pd.DataFrame(table | {name: values[shown] for name, values in columns.items()})
+
+
+def names_of(clusters: np.ndarray, names: Sequence[object] | np.ndarray) -> np.ndarray:
+    return np.array([*map(str, names), "none"], object)[clusters]

@@ -1,0 +1,172 @@
+"""The figures of consensus clustering."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize, to_rgba_array
+from matplotlib.patches import Patch
+
+from gpustab._data.contingency import contingency
+from gpustab._data.labels import aligned
+from gpustab._drawing import style
+from gpustab._drawing.colours import colours_for, palette
+from gpustab._drawing.projections import sample_of_clusters
+from gpustab._ensemble.ensemble import Ensemble, check_ensemble
+from gpustab._explaining.consensus import MAX_CDF_ITEMS, classes_of, consensus_tree
+from gpustab._pairs.counts import pair_counts
+from gpustab._selection.selection import Selection
+from gpustab._utils.checks import check_result
+from gpustab._utils.limits import check_limit
+from gpustab.plots._of_selection import candidate_axis, tree_height
+
+_MAX_NAMED_ITEMS, _MAX_LEVELS, _MAX_TRACKS, _MAX_KEYS = 80, 12, 10, 24
+_TRACK_HEIGHT, _TREE_HEIGHT = 0.04, 0.15
+_CDF_STEPS = 200
+_STRIPES: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest"}
+
+
+def consensus(ensemble: Ensemble, annotations: Any = None, *, ax: Axes | None = None) -> Axes:
+    """The consensus heatmap, under its dendrogram and a track of its classes.
+
+    Above 700 items, the heatmap and its tree are of a sample. Up to 80 items are named.
+
+    Parameters
+    ----------
+    annotations : DataFrame, Series or array-like, optional
+        Up to 10 columns of what else is known of the items. Each becomes a track.
+    """
+    items = _sample(check_ensemble(ensemble))
+    known = _annotations(annotations, ensemble).iloc[items]
+    tree = consensus_tree(ensemble, items, 1)
+    classes = classes_of(tree, ensemble.reference[items], ensemble.n_clusters)
+    order, ax = _leaves(tree), style.axes(ax, 6)
+    together, present = pair_counts(ensemble, items[order], items[order], backend="numba", n_jobs=1)
+    image = ax.imshow(together / np.maximum(present, 1), "Blues", vmin=0, vmax=1, aspect="auto")
+    ax.figure.colorbar(image, ax=ax, location="bottom", shrink=0.4, pad=0.02, label="Consensus")
+    ax.set(xticks=[], yticks=[])
+    ax.spines[:].set_visible(True)
+    if len(items) <= _MAX_NAMED_ITEMS:
+        names = (items if ensemble.item_names is None else ensemble.item_names[items])[order]
+        style.name_ticks(ax.yaxis, np.arange(len(items)), names, 1, 20)
+        ax.tick_params("y", length=0, labelsize=min(8, 260 / len(items)))
+    tracks: list[tuple[Any, np.ndarray, list]] = [("class", to_rgba_array(palette(classes.max() + 1))[classes], [])]
+    tracks += [(name, *_track(name, column)) for name, column in known.items()]
+    strip = ax.inset_axes((0, 1.01, 1, height := _TRACK_HEIGHT * len(tracks)))
+    strip.imshow(np.array([colours[order] for _, colours, _ in tracks]), **_STRIPES)
+    style.name_ticks(strip.yaxis, np.arange(len(tracks)), [name for name, _, _ in tracks], 1, 20)
+    strip.set_xticks([])
+    _dendrogram(top := ax.inset_axes((0, 1.02 + height, 1, _TREE_HEIGHT)), tree, order)
+    keys = [key for _, _, own in tracks for key in own][:_MAX_KEYS]
+    style.key_beside(ax, [Patch(color=colour) for _, colour in keys], [text for text, _ in keys], 1)
+    style.note_sample(top, len(items), ensemble.n_items)
+    return ax
+
+
+def consensus_cdf(selection: Selection, *, ax: Axes | None = None) -> Axes:
+    """Each candidate's `gpustab.consensus_cdf`, with its delta area. A flat middle is a clear cut."""
+    check_result(selection, Selection, "select or select_k")
+    deltas, ax = selection.delta_area()["delta_area"], style.axes(ax)
+    places = np.linspace(0, 1, _CDF_STEPS + 1)
+    for cdf, colour in zip(selection._cdfs.values(), palette(len(deltas)), strict=True):
+        shares = np.append(0, cdf)[np.searchsorted(cdf.index, places, "right")]
+        ax.plot(places, shares, color=colour, drawstyle="steps-post")
+    if len(deltas) <= _MAX_KEYS:
+        texts = [
+            f"{style.shown(selection._called(key))}: Δ {own:.2f}" for key, own in deltas.items()
+        ]
+        style.key_beside(ax, list(ax.lines)[-len(texts) :], texts, 1)
+    ax.set(xlabel="Consensus", ylabel="Share of pairs at or below it", ylim=(0, 1.02))
+    style.note_sample(ax, MAX_CDF_ITEMS, next(iter(selection.ensembles.values())).n_items)
+    return ax
+
+
+def delta_area(selection: Selection, *, ax: Axes | None = None) -> Axes:
+    """How much the area under the consensus CDF grows with each candidate."""
+    check_result(selection, Selection, "select or select_k")
+    deltas, ax = selection.delta_area()["delta_area"], style.axes(ax, 3.6)
+    ax.plot(candidate_axis(ax, selection, deltas.index), deltas, "o-", color=palette(1)[0], ms=4)
+    ax.set_ylabel("Relative rise in the area")
+    return ax
+
+
+def tracking(selection: Selection, *, ax: Axes | None = None) -> Axes:
+    """Each item's consensus class for each candidate. A class keeps its colour while it lasts.
+
+    Above 700 items, the classes are those of a sample.
+    """
+    check_result(selection, Selection, "select or select_k")
+    ensembles = selection._by_size
+    items, rows = _sample(finest := [*ensembles.values()][-1]), list[np.ndarray]()
+    for ensemble in ensembles.values():
+        tree = consensus_tree(ensemble, items, 1)
+        classes = classes_of(tree, ensemble.reference[items], ensemble.n_clusters)
+        rows.append(_carried_on(rows[-1], classes) if rows else classes)
+    table, ax = np.array(rows), style.axes(ax, 0.7 * tree_height(selection))
+    ax.imshow(
+        to_rgba_array(palette(table.max() + 1))[table[:, np.lexsort(table[::-1])]], **_STRIPES
+    )
+    names = list(map(selection._called, ensembles))
+    style.name_ticks(ax.yaxis, np.arange(len(names)), names, len(names) / 40, 40)
+    ax.set(xticks=[], xlabel="Items")
+    style.note_sample(ax, len(items), finest.n_items)
+    return ax
+
+
+def _sample(ensemble: Ensemble) -> np.ndarray:
+    items = np.concatenate(sample_of_clusters(ensemble.reference, style.MAX_STRIPES))
+    return np.sort(items[:: max(1, len(items) // style.MAX_STRIPES)])
+
+
+def _carried_on(before: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Under the numbers of the earlier classes that they share most with, or new ones."""
+    from scipy.optimize import linear_sum_assignment
+
+    n_classes = int(classes.max()) + 1
+    shared = contingency(classes, before, (n_classes, max(int(before.max()) + 1, n_classes)))
+    return linear_sum_assignment(shared[1:, 1:], maximize=True)[1][classes]
+
+
+def _annotations(annotations: Any, ensemble: Ensemble) -> pd.DataFrame:
+    if annotations is None:
+        return pd.DataFrame(index=range(ensemble.n_items))
+    table = pd.DataFrame(aligned("annotations", annotations, ensemble.item_names)).infer_objects()
+    if len(table) != ensemble.n_items:
+        raise ValueError(f"annotations has {len(table):,} rows, for {ensemble.n_items:,} items")
+    check_limit("The annotation tracks", table.shape[1], _MAX_TRACKS)
+    return table.rename(columns={0: "known"})
+
+
+def _track(name: object, column: pd.Series) -> tuple[np.ndarray, list[tuple[str, Any]]]:
+    """Each item's colour, and the key to them."""
+    name, (codes, levels) = style.shown(name, 12), pd.factorize(column, sort=True)
+    if column.dtype.kind in "iuf" and len(levels) > _MAX_LEVELS:
+        shade, values = colormaps["viridis"], column.to_numpy(float, na_value=np.nan)
+        scale = Normalize(levels[0], levels[-1])
+        ends = [(f"{name}: {end:.3g}", shade(scale(end))) for end in (levels[0], levels[-1])]
+        return shade(scale(np.ma.masked_invalid(values))), ends
+    colours = colours_for(len(levels))
+    keys = [(f"{name}: {style.shown(own, 16)}", colours[at]) for at, own in enumerate(levels)]
+    return to_rgba_array(colours)[codes], keys if len(levels) <= _MAX_LEVELS else []
+
+
+def _leaves(tree: np.ndarray) -> np.ndarray:
+    from scipy.cluster.hierarchy import leaves_list
+
+    return leaves_list(tree) if len(tree) else np.zeros(1, int)
+
+
+def _dendrogram(ax: Axes, tree: np.ndarray, order: np.ndarray) -> None:
+    """SciPy's own recurses once for each item of a chain, and equal consensus makes long chains."""
+    places, heights, lines = order.argsort().tolist(), [0.0] * len(order), []
+    for (a, b), height in zip(tree[:, :2].astype(int), tree[:, 2], strict=True):
+        left, right = places[a], places[b]
+        lines.append([(left, heights[a]), (left, height), (right, height), (right, heights[b])])
+        places.append((left + right) / 2)
+        heights.append(height)
+    ax.add_collection(LineCollection(lines, colors="black", lw=0.6, rasterized=len(order) > 200))
+    ax.set(xlim=(-0.5, len(order) - 0.5), ylim=(-0.02, 1.02))
+    ax.set_axis_off()
