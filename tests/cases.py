@@ -53,3 +53,11 @@ def with_peak_bytes(work):
         return work(), tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def hidden_group(seed=0):
+    """Groups of 35, 15, 25 and 25. At k = 3, k-means mostly joins the first two, else the last two."""
+    truth = np.repeat(range(4), [35, 15, 25, 25])
+    noise = np.random.default_rng(seed).normal(0, 0.6, (100, 2))
+    noise -= np.array([noise[truth == own].mean(axis=0) for own in range(4)])[truth]
+    return noise + np.c_[[0, 6, 20, 25.7], np.zeros(4)][truth], truth

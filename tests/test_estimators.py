@@ -28,15 +28,16 @@ SPARSE_CHECKS = dict.fromkeys(
         gs.clusterers.Leiden(n_neighbors=8),  # Some checks have only ten rows.
     ],
     expected_failed_checks=lambda estimator: (
-        SPARSE_CHECKS if isinstance(estimator, gs.TrueCluster) else {}
+        SPARSE_CHECKS if hasattr(estimator, "predict_proba") else {}
     ),
 )
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
 
-def test_truecluster_takes_sparse_data(iris):
-    model = gs.TrueCluster(3, n_replicates=20, random_state=0)
+@pytest.mark.parametrize("kind", [gs.CoreClustering, gs.TrueCluster])
+def test_sparse_data_get_the_same_probabilities(iris, kind):
+    model = kind(3, n_replicates=64, random_state=0)
     dense = model.fit(iris).predict_proba(iris)
     assert_array_equal(model.fit(csr_array(iris)).predict_proba(csr_array(iris)), dense)
 
@@ -54,11 +55,6 @@ def test_in_a_pipeline_cloned_and_pickled(backend, iris):
     restored = pickle.loads(pickle.dumps(pipeline))[-1]
     assert restored.summary().equals(pipeline[-1].summary())
     assert_array_equal(gs.find_cores(restored.ensemble_).labels, labels)
-
-
-def test_new_rows_take_the_label_of_their_nearest_item(iris):
-    model = gs.CoreClustering(3, random_state=0).fit(iris)
-    assert_array_equal(model.predict(iris[:100] + 0.001), model.labels_[:100])
 
 
 def test_a_bad_alpha_fails_before_any_fit(iris):

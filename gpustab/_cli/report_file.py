@@ -1,5 +1,6 @@
 """What a command tells its report about the run and the data."""
 
+import re
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -20,6 +21,8 @@ from gpustab._files.formats import read_genes
 from gpustab._report.known import Known
 from gpustab._report.page import Report, Run, render
 
+# That one clustering is like another says nothing of what a cluster is.
+_IS_A_CLUSTERING = re.compile("leiden|louvain|gpustab_|_snn_res|seurat_clusters", re.IGNORECASE)
 _MAX_CELLS, _MAX_WORD_COLUMNS = 20_000, 30
 
 
@@ -33,11 +36,8 @@ def report_file(
         given = {**given, "file": None, **ensemble.source.get("flags", {})}
     elif flags["clusterer"] != "kmeans":  # The reference may have decided it.
         given["clusterer"] = flags["clusterer"]
-    phrase = partial(
-        next_command,
-        given=given,
-        out=flags["out"].resolve() if flags["out"].name in ("", "..") else flags["out"],
-    )
+    out = flags["out"].resolve() if flags["out"].name in ("", "..") else flags["out"]
+    phrase = partial(next_command, given=given, out=out)
     run = Run(f"gpustab report on {name}", own.account, own.warnings, own.commands, summary, phrase)
     return {"report.html": render(report, run)}
 
@@ -67,7 +67,7 @@ def _words(dataset: FileData) -> Features | None:
     columns = {
         name: _categorical(*found)[dataset.kept]
         for name, column in dataset.other_columns.iloc[:, :_MAX_WORD_COLUMNS].items()
-        if (found := as_categories(column, ()))
+        if not _IS_A_CLUSTERING.search(str(name)) and (found := as_categories(column, ()))
     }
     return Features(pd.DataFrame(columns), list(columns)) if columns else None
 

@@ -143,6 +143,10 @@ def ensemble_file(
         "scaled": dataset.scaled,
     }
     ensemble.source |= {name: value for name, value in source.items() if value is not None}
+    name_items(ensemble, dataset)
+    return {_FILE_NAME: save}
+
+
+def name_items(ensemble: Ensemble, dataset: FileData) -> None:
     if dataset.ids is not None:
         ensemble.item_names = pd.Index(dataset.ids[dataset.kept], name=dataset.id_name)
-    return {_FILE_NAME: save}

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from pathlib import Path
 
 import click
-import numpy as np
 import pandas as pd
 
 from gpustab._cli.loading import Flags, na_values_of

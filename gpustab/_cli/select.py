@@ -98,6 +98,8 @@ def _run(
         )
         shown, plane = selection._shown, saved_ensemble.plane_for(flags, dataset, None)
         known = known_of(flags, dataset, plane)
+        for ensemble in selection.ensembles.values():
+            saved_ensemble.name_items(ensemble, dataset)
         report = report_of_selection(selection, known, null_test, not flags["distances"])
         if selection._is_of_k and selection.ensembles:
             scores = scores.join(selection.delta_area())

@@ -18,11 +18,14 @@ from gpustab._data.labels import NOISE, members_of_clusters
 
 Array = np.ndarray
 
-SMALLEST_GROUP = 6
+SMALLEST_GROUP = 8
+"""Fewer items fall into a clump by chance too often."""
 # An item wavers if it sides with each in over this share of the replicates that part the two.
 _WAVERING = 0.1
 # A cut through an even cloud moves so that the waverers grow as the root of the items.
 _WAVERERS_PER_ROOT = 0.5
+# Of those that follow it. A slice of a wider part that leaves the core is no group of its own.
+_LEAST_SHARE = 0.8
 _MAX_SEARCHED, _MAX_TRIES, _QUICK_SEARCH = 1000, 12, Budget(max_nodes=2000)
 _ITEMS_FOR_A_HOME, _MAX_REPLICATES = 64, 200
 
@@ -58,16 +61,16 @@ def _groups(links: EnsembleLinks, members: Array, is_core: Array) -> Iterator[tu
             continue
         apart, parting = len(parting) / np.count_nonzero(is_known), parting[:_MAX_REPLICATES]
         # The sample rules out most fringes, at a small part of the cost.
-        if not _has_gap(_shares_with(table, parting, homes, sample), len(weak) / len(sample)):
+        shares = _shares_with(table, parting, homes, sample)
+        if not _has_gap(shares, np.isin(sample, seed), len(weak) / len(sample)):
             continue
-        shares = _shares_with(table, parting, homes, members)
-        followers = np.flatnonzero(is_free & (shares >= 1 - _WAVERING))
-        if not _has_gap(shares) or len(followers) < SMALLEST_GROUP:
-            continue
-        (found, _), *_ = links.cores([members[followers]], _QUICK_SEARCH, lambda _: None)
-        if len(found) >= SMALLEST_GROUP:
-            is_free[followers] = False
-            yield members[followers[found]], apart
+        shares, is_member = _shares_with(table, parting, homes, members), np.isin(members, seed)
+        if len(sample) < len(weak) and len(near := np.flatnonzero(is_free & (shares > 0.5))):
+            (found, _), *_ = links.cores([members[near]], _QUICK_SEARCH, lambda _: None)
+            is_member = np.isin(np.arange(len(members)), near[found])
+        if is_free[is_member].all() and _has_gap(shares, is_member):
+            is_free &= ~is_member & (shares <= 0.5)
+            yield members[is_member], apart
 
 
 def _linked_sets(links: EnsembleLinks, items: Array) -> Iterator[Array]:
@@ -83,10 +86,15 @@ def _linked_sets(links: EnsembleLinks, items: Array) -> Iterator[Array]:
         rest = np.delete(rest, found)
 
 
-def _has_gap(shares: Array, items_per_share: float = 1) -> bool:
-    n_following = items_per_share * np.count_nonzero(shares >= 1 - _WAVERING)
-    n_wavering = items_per_share * np.count_nonzero(shares > _WAVERING) - n_following
-    return bool(n_wavering <= _WAVERERS_PER_ROOT * max(n_following - SMALLEST_GROUP, 0) ** 0.5)
+def _has_gap(shares: Array, is_member: Array, items_per_share: float = 1) -> bool:
+    """``shares`` say how often each item goes with the group when that leaves the core."""
+    size, others = items_per_share * np.count_nonzero(is_member), shares[~is_member]
+    n_following = items_per_share * np.count_nonzero(others >= 1 - _WAVERING)
+    n_wavering = items_per_share * np.count_nonzero(others > _WAVERING) - n_following
+    return bool(
+        size >= max(SMALLEST_GROUP, _LEAST_SHARE * (size + n_following))
+        and n_wavering <= _WAVERERS_PER_ROOT * (size - SMALLEST_GROUP) ** 0.5
+    )
 
 
 def _spread(items: Array, size: int) -> Array:

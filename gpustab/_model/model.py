@@ -169,7 +169,8 @@ class Model:
         probability = shares[every, clusters]
         shares[every, clusters] = shares[:, -1] = 0
         runners_up = np.where(shares.any(axis=1), shares.argmax(axis=1), NOISE)
-        is_novel = parts.span.is_outside(rows, ballots.distances, clusters)
+        is_near = (stays[:, :-1] >= 0.5) | (clusters[:, None] == np.arange(votes.shape[1]))
+        is_novel = parts.span.is_outside(rows, ballots.distances, is_near)
         status = np.where(is_novel, 2, ~is_core).astype(np.int8)
         return Judged(clusters, probability, runners_up, status, votes)
 

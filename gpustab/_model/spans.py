@@ -62,11 +62,11 @@ class Span(NamedTuple):
         distances = np.split(nearest[None], np.cumsum([*map(len, samples)])[:-1], axis=1)
         return cls(*_limits(distances, clusters, 1))
 
-    def is_outside(self, rows: Any, nearest: Array | None, clusters: Array) -> Array:
-        """A row with no cluster must lie outside them all."""
-        outside = np.ones(len(clusters), bool)
+    def is_outside(self, rows: Any, nearest: Array | None, is_near: Array) -> Array:
+        """Of all the clusters that ``is_near`` marks for the row, or if it marks none, of every one."""
+        outside, is_free = np.ones(len(is_near), bool), ~is_near.any(axis=1)
         for cluster, limits in enumerate(self.limits.T):
-            own = np.flatnonzero((clusters == cluster) | (clusters < 0))
+            own = np.flatnonzero(is_near[:, cluster] | is_free)
             if self.means is not None and self.units is not None:
                 distances = _from_mean(rows[own], self.means[cluster], self.units)
             else:

@@ -99,7 +99,8 @@ def doubtful_of_cores(cores: Cores, known: Known) -> pd.DataFrame:
         "Consensus": cores.stability.item_consensus,
     }
     weak = np.flatnonzero((items["status"] == "weak") & (items["part"] < 0))
-    return profiles.doubtful_items(known, weak, -cores.stability.item_consensus, columns)
+    doubt = columns["Goes there"] - columns["Consensus"]
+    return profiles.doubtful_items(known, weak, doubt, columns)
 
 
 def _headline(cores: Cores, verdicts: np.ndarray) -> str:

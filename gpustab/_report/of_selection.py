@@ -16,7 +16,7 @@ from gpustab._selection.selection import Selection
 from gpustab._utils.errors import StabilityWarning
 from gpustab.plots._of_selection import tree_height
 
-_MAX_HEATMAPS = 12
+_MAX_HEATMAPS, _MAX_TRACKS = 12, 3
 _PAIRS = "How many pairs of neighbouring clusters"
 _GLOSSARY = {
     "n_clusters": "In all the data. Nine resamples in ten have from fewest to most.",
@@ -40,7 +40,7 @@ def report_of_selection(
         _title(selection),
         _findings(selection, null_test),
         _advice(selection, has_features, null_test),
-        _figures(selection),
+        _figures(selection, known),
         selection._table().reset_index(),
         _GLOSSARY | directions,
     )
@@ -143,7 +143,7 @@ def _cores_step(selection: Selection, key: Any) -> Step:
     return Step("cores", {"k": key} if selection._is_of_k else {"candidate": key}, call)
 
 
-def _figures(selection: Selection) -> list[Figure]:
+def _figures(selection: Selection, known: Known) -> list[Figure]:
     figures = [
         Figure(
             name.replace("_", " ").capitalize(), "", partial(plots.criterion, selection, name), 3.6
@@ -158,16 +158,17 @@ def _figures(selection: Selection) -> list[Figure]:
         partial(plots.tree, selection),
         tree_height(selection),
     )
-    return [tree, *figures, *(_consensus_figures(selection) if selection._is_of_k else [])]
+    return [tree, *figures, *(_consensus_figures(selection, known) if selection._is_of_k else [])]
 
 
-def _consensus_figures(selection: Selection) -> list[Figure]:
+def _consensus_figures(selection: Selection, known: Known) -> list[Figure]:
     nearest = sorted(selection.ensembles, key=lambda k: abs(k - selection.best_k))[:_MAX_HEATMAPS]
+    tracks = known.words and known.words.table.iloc[:, :_MAX_TRACKS]
     heatmaps = [
         Figure(
             f"Consensus at k = {k}",
             "How often each pair stays together. Dark squares on white are clear classes.",
-            partial(plots.consensus, selection.ensembles[k]),
+            partial(plots.consensus, selection.ensembles[k], tracks),
             6,
         )
         for k in sorted(nearest)

@@ -130,6 +130,10 @@ def _doubts(cores: Cores, known: Known, cluster: int) -> list[str]:
     if others := partners(counts, 1):
         texts = [f"cluster {names[other]} ({counts[other]:,})" for other in others]
         sentences.append(f"Weak items lean towards {joined(texts)}.")
+    if (n_staying := np.count_nonzero(is_weak) - counts.sum()) >= SMALLEST_JUDGED:
+        sentences.append(
+            f"{n_staying:,} weak items seldom join another cluster: resamples cut them off from the core."
+        )
     return sentences
 
 

@@ -18,7 +18,8 @@ def joined(texts: Sequence[str]) -> str:
 
 
 def two_numbers(first: float, second: float) -> tuple[str, str]:
-    """With three digits, or as many as tell them apart."""
+    """With three digits, or as many as tell them apart. Mere rounding shows as 0."""
+    first, second = (own * (abs(own) > 1e-9 * abs(first - second)) + 0 for own in (first, second))
     for digits in range(3, 13):
         one, other = (f"{float(f'{value:.{digits}g}'):,.12g}" for value in (first, second))
         if one != other:

@@ -53,7 +53,9 @@ def consensus(ensemble: Ensemble, annotations: Any = None, *, ax: Axes | None = 
         names = (items if ensemble.item_names is None else ensemble.item_names[items])[order]
         style.name_ticks(ax.yaxis, np.arange(len(items)), names, 1, 20)
         ax.tick_params("y", length=0, labelsize=min(8, 260 / len(items)))
-    tracks: list[tuple[Any, np.ndarray, list]] = [("class", to_rgba_array(palette(classes.max() + 1))[classes], [])]
+    tracks: list[tuple[Any, np.ndarray, list]] = [
+        ("class", to_rgba_array(palette(classes.max() + 1))[classes], [])
+    ]
     tracks += [(name, *_track(name, column)) for name, column in known.items()]
     strip = ax.inset_axes((0, 1.01, 1, height := _TRACK_HEIGHT * len(tracks)))
     strip.imshow(np.array([colours[order] for _, colours, _ in tracks]), **_STRIPES)

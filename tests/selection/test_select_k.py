@@ -13,6 +13,7 @@ from sklearn.metrics import pair_confusion_matrix, silhouette_score
 import gpustab as gs
 from gpustab._backends.numba.kmeans import gram_engine
 from gpustab._fitting.runner import Runner
+from gpustab._report.known import Known
 from gpustab._report.of_selection import report_of_selection
 from gpustab._scores.agreement import compare
 from gpustab._selection.criteria import CRITERIA
@@ -219,7 +220,7 @@ def test_pac_agrees_with_consensusclusterplus(iris):
 def test_a_significant_test_is_not_called_no_evidence(iris):
     choice = gs.select_k(iris, [2, 3], "normalized_instability", n_replicates=10, random_state=0)
     choice = dataclasses.replace(choice, best=None, p_value=0.025)  # As gap may choose.
-    report = report_of_selection(choice, has_features=True, null_test=True)
+    report = report_of_selection(choice, Known(), null_test=True)
     assert "no evidence" not in repr(choice) + repr(report)
     assert "are more clustered" in repr(report)
 
