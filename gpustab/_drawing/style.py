@@ -22,12 +22,12 @@ TAG: dict[str, Any] = {
 
 _PLAIN: dict[str, Any] = {"frameon": False, "fontsize": "small", "borderaxespad": 0.1}
 _MAX_NAMED = 54
-_MARKERS = "os^Dv"
+MARKERS = "os^Dv"
 _WIDE_FONTS = ("Noto Sans CJK JP", "Microsoft YaHei", "PingFang SC", "Arial Unicode MS")
 
 
 def marker_of(cluster: int) -> str:
-    return _MARKERS[cluster % len(_MARKERS)]
+    return MARKERS[cluster % len(MARKERS)]
 
 
 def axes(ax: Axes | None, height: float = 4.4) -> Axes:

@@ -10,6 +10,8 @@ from gpustab._fitting.resamples import redrawn
 from gpustab._jit.decorators import kernel
 from gpustab._model.voters import ABSENT, Ballots, n_kept
 from gpustab._utils.threads import map_threads
+from gpustab._data.means import cluster_means
+from gpustab._model.voters import lone_labels
 
 Array = np.ndarray
 
@@ -27,10 +29,9 @@ class Centres(NamedTuple):
         def average(row: int) -> None:
             labels, bits, number = (own[row] for own in replicates)
             counts, rows, features = redrawn(job, X, int(number), bits)
-            sums, sizes = np.zeros((shape[0], len(features))), np.zeros((2, shape[0]), np.int64)
-            _add_rows(rows, counts, labels, sums, sizes)
-            there = np.flatnonzero(sizes[1] > (0 if keeps_lone else 1))
-            centres[row][np.ix_(there, features)] = sums[there] / sizes[0, there, None]
+            centres[row][:, features] = cluster_means(rows, labels, shape[0], counts)
+            if not keeps_lone:
+                centres[row, lone_labels(labels, counts, shape[0])] = np.nan
 
         map_threads(average, range(len(centres)), job.problem.n_threads)
         return cls(centres)
@@ -57,16 +58,6 @@ class Centres(NamedTuple):
         return Ballots(labels)
 
 
-@kernel
-def _add_rows(rows: Array, counts: Array, labels: Array, sums: Array, sizes: Array) -> None:
-    """``sizes`` counts each label's draws, and its distinct items."""
-    for item in range(np.uint64(len(rows))):
-        label = np.uint32(max(labels[item], 0))
-        count = counts[item] * (labels[item] >= 0)
-        sizes[0, label] += count
-        sizes[1, label] += count > 0
-        for feature in range(np.uint64(rows.shape[1])):
-            sums[label, feature] += count * rows[item, feature]
 
 
 @kernel

@@ -12,6 +12,7 @@ from gpustab._fitting.job import Job
 from gpustab._fitting.resamples import redrawn
 from gpustab._model.voters import ABSENT, Ballots, n_kept
 from gpustab._utils.threads import map_threads
+from gpustab._model.voters import lone_labels
 
 Array = np.ndarray
 
@@ -43,8 +44,8 @@ class Gaussians(NamedTuple):
             labels, bits, number = (own[row] for own in replicates)
             counts = redrawn(job, X, int(number), bits).counts
             model, cutoff = fitter.gaussians_of(counts, labels)
-            sizes = np.bincount(labels[(counts > 0) & (labels >= 0)], minlength=method.n_clusters)
-            is_lost = sizes <= (0 if keeps_lone else 1)
+            is_lost = ~np.isin(range(method.n_clusters), labels[counts > 0])
+            is_lost |= lone_labels(labels, counts, method.n_clusters) & (not keeps_lone)
             model.peaks[is_lost], model.centres[is_lost] = -np.inf, 0
             return *model, cutoff
 

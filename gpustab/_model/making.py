@@ -1,6 +1,5 @@
 """From a job and its replicates to a model. No replicate is fitted again."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +28,7 @@ from gpustab._model.tally import Matching
 from gpustab._model.voters import ABSENT
 from gpustab._scores.jaccard import jaccard_and_sums
 from gpustab._scores.valleys import matched_numbers
+from gpustab._utils.threads import map_threads
 from gpustab._voting.votes import Votes
 
 Array = np.ndarray
@@ -77,27 +77,24 @@ def has_parameters(job: Job) -> bool:
 def make_parts(job: Job, outcome: Outcome, space: Space, recipe: Recipe | None = None) -> Parts:
     """With no ``recipe``, new rows are expected as the job's were."""
     job = job._replace(seed=outcome.settings["seed"])  # It may have come from a checkpoint.
-    recipe, voters = recipe or _plain_recipe(job, space), None
+    recipe = recipe or _plain_recipe(job, space)
+    voters: Any
     if has_parameters(job):
-        X = job.data.matrix
+        X, method = job.data.matrix, job.method
         given = job, X, outcome.replicates, outcome.has_lone_item
-        method = job.method
         voters = Gaussians.of(method, *given) if isinstance(method, TClust) else Centres.of(*given)
-        parts: tuple[Any, Span] = voters, Span.about_means(X, outcome.clusters)
+        span = Span.about_means(X, outcome.clusters)
     else:
-        parts = _through_items(job, outcome, space, recipe)
-    voters, span = parts
+        voters, span = _through_items(job, outcome, space, recipe)
     n_more = outcome.n_clusters - span.limits.shape[1]  # The last clusters of votes may be empty.
     span = span._replace(
         limits=np.pad(span.limits, [(0, 0), (0, n_more)]),
         means=None if span.means is None else np.pad(span.means, [(0, n_more), (0, 0)]),
     )
-    match: Callable[..., Matching] = _match_votes if outcome.cores is None else _match_cores
-    matching = match(outcome, job.problem.n_threads)
     return Parts(
         recipe,
         voters,
-        Matching(*(np.ascontiguousarray(own[: voters.n_replicates], np.int32) for own in matching)),
+        _matching(outcome, voters.n_replicates, job.problem.n_threads),
         span,
         outcome.alpha,
         np.bincount(outcome.clusters + 1, minlength=outcome.n_clusters + 1),
@@ -155,23 +152,22 @@ def _through_items(job: Job, outcome: Outcome, space: Space, recipe: Recipe) -> 
     return voters, Span.about_items(held, X, owners, outcome.clusters, job.problem.n_threads)
 
 
-def _match_cores(outcome: Outcome, n_threads: int) -> Matching:
-    """As for runners-up, a label stands for the cluster of most of its items."""
-    assert outcome.cores is not None
-    ensemble, stability = outcome.cores._replicated
-    of_cores = jaccard_and_sums(ensemble.table, outcome.cores.labels, False, n_threads)
-    homes = np.where(np.isnan(of_cores.jaccard), ABSENT, of_cores.homes)
-    return Matching(stability._stands_for[:, 1:], homes)
-
-
-def _match_votes(outcome: Outcome, n_threads: int) -> Matching:
-    """As in voting, labels and clusters are matched one to one."""
+def _matching(outcome: Outcome, n_replicates: int, n_threads: int) -> Matching:
+    """As in voting, labels and clusters are matched one to one. For votes, that is the core's home too."""
     labels, drawn_bits, _ = outcome.replicates
-    stands_for = np.full((len(labels), max(int(labels.max()), 0) + 1), NOISE)
-    homes = np.full((len(labels), outcome.n_clusters), NOISE)
-    for row, own in enumerate(labels):
-        drawn = np.where(unpack_drawn(drawn_bits[row], len(own)), own, NOISE)
+    stands_for = np.full((n_replicates, max(int(labels.max()), 0) + 1), NOISE, np.int32)
+    homes = np.full((n_replicates, outcome.n_clusters), NOISE, np.int32)
+
+    def match(row: int) -> None:
+        drawn = np.where(unpack_drawn(drawn_bits[row], labels.shape[1]), labels[row], NOISE)
         numbers = matched_numbers(drawn, outcome.clusters, outcome.n_clusters)[:-1]
         stands_for[row, : len(numbers)] = numbers
         homes[row, numbers[numbers >= 0]] = np.flatnonzero(numbers >= 0)
+
+    map_threads(match, range(n_replicates), n_threads)
+    if (cores := outcome.cores) is not None:
+        crossed = jaccard_and_sums(
+            check_ensemble(cores.ensemble).table, cores.labels, False, n_threads
+        )
+        homes[:] = np.where(np.isnan(crossed.jaccard), ABSENT, crossed.homes)[:n_replicates]
     return Matching(stands_for, homes)

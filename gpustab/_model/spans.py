@@ -103,9 +103,9 @@ def _limits(distances: list[Array], clusters: Array, n_measures: int) -> tuple[A
 
 
 def _reach(distances: Array) -> Array:
-    """As far past the 99th percentile as that is past the median, and at least a quarter more.
+    """The 99th percentile, plus 1.5 times its lead over the median, or a quarter of it if more.
 
     The very farthest item never counts, or one outlier would leave nothing novel.
     """
     middle, edge = np.quantile(distances, [0.5, 0.99], axis=1, method="lower")
-    return edge + np.maximum(edge - middle, edge / 4)
+    return edge + np.maximum(1.5 * (edge - middle), edge / 4)

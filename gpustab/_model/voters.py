@@ -33,3 +33,8 @@ class Voters(Protocol):
 def n_kept(n_replicates: int, values_each: int) -> int:
     """On wide data, all the replicates' parameters would make a file of gigabytes."""
     return min(n_replicates, max(_LEAST_REPLICATES, _MAX_VALUES // max(values_each, 1)))
+
+
+def lone_labels(labels: np.ndarray, counts: np.ndarray, n_labels: int) -> np.ndarray:
+    """Which labels only one fitted item has. Such a centre is that item's row, so it is not kept."""
+    return np.bincount((labels.astype(np.intp) + 1) * (counts > 0), minlength=n_labels + 1)[1:] == 1

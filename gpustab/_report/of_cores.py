@@ -230,7 +230,7 @@ def figure_of_items(cores: Cores, known: Known) -> list[Figure]:
 
 
 def _figures(cores: Cores) -> list[Figure]:
-    return [
+    figures = [
         Figure(
             "Which items stay together",
             "A dark square is a stable cluster. Pale edges are weak items, and colour outside "
@@ -251,6 +251,8 @@ def _figures(cores: Cores) -> list[Figure]:
             partial(plots.core_sizes, cores),
         ),
     ]
+    # The last has a line and nine searches for each cluster.
+    return figures if len(cores.exact) <= profiles.MAX_PROFILES else figures[:-1]
 
 
 def _table(cores: Cores, summary: pd.DataFrame) -> pd.DataFrame:

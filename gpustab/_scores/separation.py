@@ -13,7 +13,8 @@ from gpustab._data.dataset import Dataset
 from gpustab._data.labels import aligned
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._scores.coordinates import Coordinates, coordinates
-from gpustab._scores.valleys import MARGIN, STEPS, cluster_means, profiles
+from gpustab._scores.valleys import MARGIN, STEPS, profiles
+from gpustab._data.means import cluster_means
 
 MAX_CLUSTERS = 500
 CLEAR = 2

@@ -16,6 +16,7 @@ from gpustab._data.labels import unpack_drawn
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._jit.decorators import kernel
 from gpustab._scores.coordinates import Coordinates
+from gpustab._data.means import cluster_means
 
 STEPS, MARGIN = 20, 3
 """Bins from one mean to the other, and beyond each."""
@@ -32,14 +33,6 @@ class _Split(NamedTuple):
     is_counted: np.ndarray
 
 
-def cluster_means(rows: np.ndarray, labels: np.ndarray, n_clusters: int) -> np.ndarray:
-    """NaN for a cluster with no rows."""
-    from scipy.sparse import csr_array
-
-    members = np.flatnonzero(labels >= 0)
-    sizes = np.bincount(labels[members], minlength=n_clusters)
-    picks = csr_array((np.ones(len(members)), (labels[members], members)), (n_clusters, len(rows)))
-    return picks @ rows / np.where(sizes > 0, sizes, np.nan)[:, None]
 
 
 def profiles(ensemble: Ensemble, points: Coordinates, pairs: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ from gpustab._drawing.projections import UMAP_AXES, Plane, plane_of_features, sa
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._pairs import counts
 from gpustab._utils.checks import check_result
+from matplotlib.colors import to_rgba_array
 
 _MAX_POINTS = 8000
 _LARGE_POINT = 30
@@ -53,18 +54,21 @@ def cores(result: Cores, X: Any = None, *, embedding: Any = None, ax: Axes | Non
     area = float(np.clip(18_000 / n_shown, 6, _LARGE_POINT))
     common: dict[str, Any] = {"linewidths": area / 60 + 0.3, "rasterized": n_shown > 500}
     tags = style.cluster_tags(ax, result.ensemble.cluster_names, colours)
-    for cluster, items in enumerate(samples):
-        colour, shape = colours[cluster], style.marker_of(cluster)
-        is_weak = result.labels[items] < 0
-        size = _LARGE_POINT if len(items) < n_shown / 100 else area  # Or a rare one would be lost.
-        for chosen, face, order in ((~is_weak, colour, 2), (is_weak, "none", 1)):
-            across, up = points[items[chosen]].T
-            ax.scatter(
-                across, up, size, face, marker=shape, edgecolors=colour, zorder=order, **common
-            )
-        if tags:
-            across, up = np.median(points[items], axis=0)
-            ax.text(across, up, tags[cluster], **style.TAG, **style.literal())
+    # A rare cluster would be lost among small points.
+    rare = n_shown / max(100, 4 * len(samples))
+    areas = np.array([_LARGE_POINT if len(own) < rare else area for own in samples])
+    # Clusters of one shape are drawn at once, so that hundreds take no longer than a few.
+    for first in range(min(len(samples), len(style.MARKERS))):
+        items = np.concatenate(samples[first :: len(style.MARKERS)])
+        for is_core in (True, False):
+            clusters = result.reference[own := items[(result.labels[items] >= 0) == is_core]]
+            inks = to_rgba_array(colours)[clusters]
+            look: dict[str, Any] = {"facecolors": inks if is_core else "none", "edgecolors": inks}
+            look |= {"marker": style.marker_of(first), "zorder": 1 + is_core}
+            ax.scatter(points[own, 0], points[own, 1], areas[clusters], **look, **common)
+    for tag, items in zip(tags, samples, strict=False):
+        across, up = np.median(points[items], axis=0)
+        ax.text(across, up, tag, **style.TAG, **style.literal())
     ax.scatter(points[noise, 0], points[noise, 1], 1.5 * area, GREY, marker="*", **common)
     keys = [("core", "o", "black"), ("weak", "o", "white"), ("trimmed or noise", "*", GREY)]
     handles = [

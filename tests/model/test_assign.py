@@ -1,7 +1,7 @@
 """New rows, against replicates that are fitted by hand."""
 
 import pickle
-from itertools import product
+from itertools import permutations, product
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 from sklearn.cluster import DBSCAN, KMeans
 from sklearn.datasets import make_blobs
+from sklearn.metrics import confusion_matrix
 
 import gpustab as gs
 from gpustab.clusterers import PAM, Hierarchical
@@ -24,13 +25,13 @@ def fitted(X=OLD, k=3, kind=gs.CoreClustering, **options):
 
 
 def votes_of(labels, drawn, reference, new_labels):
-    """Each label stands for the cluster of most of its drawn items."""
-    votes = np.zeros((new_labels.shape[1], reference.max() + 2))
+    """Of all ways to match three labels to three clusters, each replicate takes the best."""
+    votes = np.zeros((new_labels.shape[1], 3))
     for own, is_drawn, theirs in zip(labels, drawn, new_labels, strict=True):
-        for label in range(own.max() + 1):
-            if (members := is_drawn & (own == label)).any():
-                votes[theirs == label, np.bincount(reference[members] + 1).argmax() - 1] += 1
-    return votes[:, :-1] / len(labels)
+        shared = confusion_matrix(reference[is_drawn], own[is_drawn], labels=range(3))
+        best = max(permutations(range(3)), key=lambda order: shared[range(3), order].sum())
+        votes += (theirs[:, None] == best) & (shared[range(3), best] > 0)
+    return votes / len(labels)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,28 @@
+"""The means of clusters."""
+
+import numpy as np
+
+from gpustab._jit.decorators import kernel
+
+Array = np.ndarray
+
+
+def cluster_means(rows: Array, labels: Array, n_clusters: int, counts: Array | None = None) -> Array:
+    """Each row counts once, or ``counts`` times. NaN for a cluster with no rows."""
+    sums, sizes = np.zeros((n_clusters, rows.shape[1])), np.zeros(n_clusters, np.int64)
+    counts = np.ones(len(rows), np.int32) if counts is None else counts
+    rows = np.ascontiguousarray(rows, float).view()
+    rows.flags.writeable = False  # Or the kernel would compile twice.
+    if n_clusters:
+        _add_rows(rows, counts, labels.astype(np.int32), sums, sizes)
+    return sums / np.where(sizes > 0, sizes, np.nan)[:, None]
+
+
+@kernel
+def _add_rows(rows: Array, counts: Array, labels: Array, sums: Array, sizes: Array) -> None:
+    for item in range(np.uint64(len(rows))):
+        label = np.uint32(max(labels[item], 0))
+        count = counts[item] * (labels[item] >= 0)
+        sizes[label] += count
+        for feature in range(np.uint64(rows.shape[1])):
+            sums[label, feature] += count * rows[item, feature]
