@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpustab._data.means import cluster_means
 from gpustab._ensemble.ensemble import Replicates
 from gpustab._fitting.job import Job
 from gpustab._fitting.resamples import redrawn
 from gpustab._jit.decorators import kernel
-from gpustab._model.voters import ABSENT, Ballots, n_kept
+from gpustab._model.voters import ABSENT, Ballots, lone_labels, n_kept
 from gpustab._utils.threads import map_threads
-from gpustab._data.means import cluster_means
-from gpustab._model.voters import lone_labels
 
 Array = np.ndarray
 
@@ -56,8 +55,6 @@ class Centres(NamedTuple):
             return found
 
         return Ballots(labels)
-
-
 
 
 @kernel

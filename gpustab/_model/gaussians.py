@@ -10,9 +10,8 @@ from gpustab._data.labels import NOISE
 from gpustab._ensemble.ensemble import Replicates
 from gpustab._fitting.job import Job
 from gpustab._fitting.resamples import redrawn
-from gpustab._model.voters import ABSENT, Ballots, n_kept
+from gpustab._model.voters import ABSENT, Ballots, lone_labels, n_kept
 from gpustab._utils.threads import map_threads
-from gpustab._model.voters import lone_labels
 
 Array = np.ndarray
 

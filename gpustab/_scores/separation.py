@@ -11,10 +11,10 @@ from gpustab._data.contingency import contingency
 from gpustab._data.conversion import item_names
 from gpustab._data.dataset import Dataset
 from gpustab._data.labels import aligned
+from gpustab._data.means import cluster_means
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._scores.coordinates import Coordinates, coordinates
 from gpustab._scores.valleys import MARGIN, STEPS, profiles
-from gpustab._data.means import cluster_means
 
 MAX_CLUSTERS = 500
 CLEAR = 2

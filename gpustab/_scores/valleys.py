@@ -13,10 +13,10 @@ import numpy as np
 
 from gpustab._data.contingency import contingency
 from gpustab._data.labels import unpack_drawn
+from gpustab._data.means import cluster_means
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._jit.decorators import kernel
 from gpustab._scores.coordinates import Coordinates
-from gpustab._data.means import cluster_means
 
 STEPS, MARGIN = 20, 3
 """Bins from one mean to the other, and beyond each."""
@@ -31,8 +31,6 @@ class _Split(NamedTuple):
     labels: np.ndarray
     """Of the rows that give the means, and -1 for the others."""
     is_counted: np.ndarray
-
-
 
 
 def profiles(ensemble: Ensemble, points: Coordinates, pairs: np.ndarray) -> np.ndarray:

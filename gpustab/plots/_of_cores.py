@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
@@ -21,7 +22,6 @@ from gpustab._drawing.projections import UMAP_AXES, Plane, plane_of_features, sa
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._pairs import counts
 from gpustab._utils.checks import check_result
-from matplotlib.colors import to_rgba_array
 
 _MAX_POINTS = 8000
 _LARGE_POINT = 30
