@@ -60,6 +60,10 @@ class _ModelToBe:
         else:  # A matrix of all pairs is too large to keep.
             self.get()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The job holds the data and the user's clusterer, which a pickle does not need."""
+        return vars(self) | {"_state": self.get() if isinstance(self._space, Space) else None}
+
     def get(self) -> Model:
         if isinstance(self._space, Exception):
             raise ValueError(

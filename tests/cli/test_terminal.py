@@ -64,4 +64,11 @@ main()
     arguments = "cores", iris_csv, "-k", "3", "--replicates", "64", "--out", tmp_path / "out"
     assert subprocess.run([sys.executable, "-c", script, *arguments]).returncode == -signal.SIGTERM
     written = {path.name for path in (tmp_path / "out").iterdir()}
-    assert written == {"report.html", "summary.json", "items.csv", "ensemble.npz"}
+    assert written == {
+        "report.html",
+        "summary.json",
+        "items.csv",
+        "markers.csv",
+        "ensemble.npz",
+        "model.npz",
+    }

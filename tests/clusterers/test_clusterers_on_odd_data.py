@@ -106,9 +106,11 @@ def test_the_unit_changes_no_prediction(iris, exponent, n_features):
     assert_array_equal(model.predict(np.ldexp(X + 0.03, exponent)), expected)
 
 
-def test_tiny_rows_find_their_nearest_fitted_item(iris):
-    model = gs.CoreClustering(3, n_replicates=64, random_state=0).fit(iris * 1e-200)
-    assert_array_equal(model.predict(iris * 1e-200), model.labels_)
+@pytest.mark.parametrize("clusterer", ["kmeans", "hclust"])
+def test_tiny_new_rows_are_scored_as_others_are(iris, clusterer):
+    model = gs.CoreClustering(3, clusterer=clusterer, n_replicates=64, random_state=0)
+    tiny, plain = (model.fit(iris * unit).predict(iris * 1.2 * unit) for unit in (2.0**-660, 1))
+    assert_array_equal(tiny, plain)
 
 
 def test_one_absurd_value_is_only_trimmed():

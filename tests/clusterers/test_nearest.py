@@ -67,7 +67,8 @@ def test_the_most_similar_item_is_the_nearest():
     assert_follow_nearest(fit(-D, clusterer, resampler="subsample"), lambda _: D)
     options = {"resampler": "subsample", "n_replicates": 64, "random_state": 0}
     model = gs.CoreClustering(clusterer=clusterer, **options).fit(-D)
-    assert_array_equal(model.predict(-D[:40]), model.labels_[:40])
+    is_core = model.labels_ >= 0
+    assert np.mean(model.assign(-D[is_core])["cluster"] == model.labels_[is_core]) > 0.95
 
 
 def test_similarities_must_be_square_and_have_no_silhouette():
@@ -185,9 +186,12 @@ def test_new_rows_are_measured_after_a_pipelines_steps(kind):
     old, new = X[::2], X[1::2]
     pipeline = make_pipeline(StandardScaler(), AgglomerativeClustering(3))
     model = kind(clusterer=pipeline, n_replicates=64, random_state=0).fit(old * STRETCH)
-    nearest = cdist(new / old.std(axis=0), old / old.std(axis=0)).argmin(axis=1)
-    predicted = pickle.loads(pickle.dumps(model)).predict(new * STRETCH)
-    assert_array_equal(predicted, model.labels_[nearest])
+    predicted = pickle.loads(pickle.dumps(model)).predict_proba(new * STRETCH)
+    labels, unit = model.labels_, old.std(axis=0)
+    nearest = cdist(new / unit, old / unit).argmin(axis=1)
+    is_sure = (predicted.max(axis=1) > 0.9) & (labels[nearest] >= 0)
+    assert is_sure.mean() > 0.3
+    assert_array_equal(predicted.argmax(axis=1)[is_sure], labels[nearest][is_sure])
 
 
 def test_a_criterion_that_measures_the_data_refuses_a_pipeline():

@@ -65,7 +65,8 @@ def test_a_file_of_format_1_still_opens(command, tmp_path):
     assert ensemble.item_names.tolist() == ["007", "b", "d", "é", "f", "g"]
     assert ensemble.reference.tolist() == [0, 0, 0, 1, 1, 1]
     assert command("cores", FORMAT_1 / "ensemble.npz", "--out", tmp_path).returncode == 0
-    assert (tmp_path / "items.csv").read_bytes() == (FORMAT_1 / "items.csv").read_bytes()
+    now, then = (pd.read_csv(own / "items.csv", dtype=str) for own in (tmp_path, FORMAT_1))
+    assert now.iloc[:, : then.shape[1]].equals(then)
 
 
 def test_every_cut_and_every_flipped_byte_is_noticed_or_harmless(saved):

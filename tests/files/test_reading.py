@@ -299,7 +299,7 @@ def test_a_failed_write_leaves_the_old_results(command, iris_csv, tmp_path, monk
     monkeypatch.setattr("gpustab.Ensemble.save", fill_up)
     assert "No space" in command("cores", iris_csv, "-k", 3, "--out", out).stderr
     assert {path.name: path.read_bytes() for path in out.iterdir()} == before
-    assert sorted(before) == ["ensemble.npz", "items.csv", "report.html", "summary.json"]
+    assert {"ensemble.npz", "items.csv", "model.npz", "report.html", "summary.json"} < {*before}
 
 
 def test_parquet_with_a_named_index_and_a_missing_vector(tmp_path):

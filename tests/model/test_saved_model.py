@@ -141,7 +141,8 @@ def test_the_command_scores_a_mixed_table_as_it_did_the_first(run, arguments):
     assert run(f"{arguments} first.csv -k 3 --out fit").returncode == 0
     first, again = pd.read_csv("fit/items.csv"), scored(run, customers(150, 0).iloc[:, ::-1])
     assert again["id"].equals(first["id"])
-    assert np.mean(again["cluster"].fillna(-2) == first["cluster"].fillna(-2)) > 0.97
+    is_firm = first["status"] == "core" if "status" in first else first["gsd"] > 0.8
+    assert_array_equal(again["cluster"][is_firm], first["cluster"][is_firm])
     items, is_kept = scored(run, new := customers(60, 1)), slice(None)
     if "drop " in arguments:
         is_kept = new["age"].notna()

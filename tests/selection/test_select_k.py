@@ -315,10 +315,10 @@ def test_prediction_strength_gives_no_score_without_a_pair_to_test():
 
 def test_candidates_that_are_all_too_large_are_no_evidence_against_clusters():
     choice = gs.select_k(THREE, [6, 7], "prediction_strength", n_replicates=20, random_state=0)
-    said = repr(choice) + repr(report_of_selection(choice, has_features=True, null_test=False))
+    said = repr(choice) + repr(report_of_selection(choice, Known(), null_test=False))
     assert choice.best_k == 1
     assert "no evidence" not in said
-    assert "-k 2-6" in said
+    assert "{'k': '2-6'}" in said
 
 
 def test_fits_that_split_off_different_outliers_still_count_as_unstable():

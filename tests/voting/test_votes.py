@@ -126,7 +126,7 @@ def test_the_estimator_equals_voting_on_an_ensemble(repeatable_backend, iris):
         model.probabilities_,
         gs.vote(gs.fit_ensemble(iris, 4, **options), random_state=3).probabilities,
     )
-    assert_array_equal(model.predict_proba(iris[:90] + 0.001), model.probabilities_[:90])
+    assert_array_equal(model.predict_proba(iris), model.probabilities_)
 
 
 @pytest.mark.filterwarnings("ignore:.*reference was fitted")
