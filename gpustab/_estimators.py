@@ -104,7 +104,8 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
 
     def _judge(self, X: Any) -> Judged:
         model = self._fitted_model()
-        if not (isinstance(X, pd.DataFrame) and model.columns):  # Those are matched by name.
+        # The model matches a frame's columns by name, and checks an AnnData's components.
+        if not (is_anndata(X) or (isinstance(X, pd.DataFrame) and model.columns)):
             if model._takes_irregular:
                 validate_data(self, X, reset=False, skip_check_array=True)
             else:

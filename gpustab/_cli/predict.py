@@ -87,12 +87,7 @@ def _load(flags: Flags, reading: Flags, parts: Parts) -> tuple[FileData, list[st
             f"The file has {n_features:,} features, and the model needs {len(known.names):,}. It was "
             "fitted on an array, so it matches columns by position. Keep just those, in their order."
         )
-    if table.scanpy is not None and not any(
-        name.startswith("Read the features from X;") for name in notes
-    ):
-        warn(
-            "An embedding must be the first data's own, as scanpy's ingest gives it, not fitted anew."
-        )
+    recipe.check_basis(table.scanpy)
     return dataset, [*notes, f"{dataset.features.shape[0]:,} new items, {n_features:,} features"]
 
 

@@ -92,11 +92,8 @@ def is_sparse(X: Any) -> bool:
     return sparse is not None and sparse.issparse(X)
 
 
-def representation(adata: Any, key: str | None) -> tuple[str, Any]:
-    """The name and values of an AnnData's features.
-
-    By default they are those from which scanpy made its neighbour graph, or would make one.
-    """
+def representation_key(adata: Any, key: str | None) -> tuple[str, int | None]:
+    """By default that from which scanpy made its neighbour graph, or would; and how many components."""
     n_components = None
     if key is None:
         graph = adata.uns.get("neighbors", {}).get("params", {})
@@ -104,6 +101,12 @@ def representation(adata: Any, key: str | None) -> tuple[str, Any]:
     if key is None:
         is_reduced = "X_pca" in adata.obsm and not 0 < adata.n_vars <= _FEW_VARIABLES
         key = "X_pca" if is_reduced and n_components != 0 else "X"
+    return key, n_components
+
+
+def representation(adata: Any, key: str | None) -> tuple[str, Any]:
+    """The name and values of an AnnData's features."""
+    key, n_components = representation_key(adata, key)
     try:
         values = adata.X if key == "X" else adata.obsm.get(key)
     except KeyError:  # Where an AnnData in memory would give None, one backed by a file raises.

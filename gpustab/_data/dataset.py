@@ -45,7 +45,7 @@ class Dataset:
                 _column(X, *known)
                 for known in (("y", y), ("groups", groups), ("reference", reference))
             )
-            scanpy, reference = Scanpy.of(X).for_reference(reference), own
+            scanpy, reference = Scanpy.of(X, use_rep).for_reference(reference), own
             X = conversion.representation(X, use_rep)[1]
         data = cls(
             X, names, conversion.column_names(X), was_sparse=conversion.is_sparse(X), scanpy=scanpy

@@ -1,12 +1,13 @@
 """What scanpy has recorded in an AnnData: how it clustered, its UMAP, and its colours."""
 
+import hashlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gpustab._data.conversion import as_floats
+from gpustab._data.conversion import as_floats, representation_key
 
 
 class Colouring(NamedTuple):
@@ -21,11 +22,13 @@ class Scanpy(NamedTuple):
     """For each column of ``obs`` that Leiden made."""
     umap: np.ndarray | None
     colourings: dict[str, Colouring]
+    basis: str | None
+    """If the features are its principal components, a digest of their loadings."""
     reference: str | None = None
     """The column that is the reference."""
 
     @classmethod
-    def of(cls, adata: Any) -> "Scanpy":
+    def of(cls, adata: Any, use_rep: str | None = None) -> "Scanpy":
         resolutions, colourings = {}, {}
         for key, column in adata.obs.items():
             own = _params(adata, key)
@@ -37,9 +40,11 @@ class Scanpy(NamedTuple):
                 colourings[key] = Colouring(column.cat.codes.to_numpy(), colours)
         umap = as_floats(adata.obsm["X_umap"])[:, :2] if "X_umap" in adata.obsm else None
         is_drawable = umap is not None and umap.shape[1] == 2 and np.isfinite(umap).all()
-        return cls(
-            _params(adata, "neighbors"), resolutions, umap if is_drawable else None, colourings
-        )
+        basis = None
+        if representation_key(adata, use_rep)[0].startswith("X_pca") and "PCs" in adata.varm:
+            basis = hashlib.sha256(as_floats(adata.varm["PCs"]).astype("<f4").tobytes()).hexdigest()
+        graph = _params(adata, "neighbors")
+        return cls(graph, resolutions, umap if is_drawable else None, colourings, basis)
 
     def for_reference(self, reference: Any) -> "Scanpy":
         """``reference`` may be a column of ``obs``, or its name."""

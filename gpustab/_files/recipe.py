@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpustab._data.scanpy import Scanpy
 from gpustab._files.known_columns import KnownColumns
 
 
@@ -24,6 +25,15 @@ class Recipe(NamedTuple):
     components: np.ndarray | None = None
     reading: Mapping[str, Any] = {}
     """The command's flags that say how a file is read."""
+    basis: str | None = None
+    """That of `Scanpy`."""
+
+    def check_basis(self, scanpy: Scanpy | None) -> None:
+        if self.basis and scanpy and scanpy.basis not in (None, self.basis):
+            raise ValueError(
+                "The new cells have principal components of their own, which do not compare with the "
+                "first data's. Project them onto those with scanpy.tl.ingest, and delete varm['PCs']."
+            )
 
     @property
     def fills_gaps(self) -> bool:

@@ -78,6 +78,7 @@ def make_parts(job: Job, outcome: Outcome, space: Space, recipe: Recipe | None =
     """With no ``recipe``, new rows are expected as the job's were."""
     job = job._replace(seed=outcome.settings["seed"])  # It may have come from a checkpoint.
     recipe = recipe or _plain_recipe(job, space)
+    recipe = recipe._replace(basis=job.data.scanpy.basis if job.data.scanpy else None)
     voters: Any
     if has_parameters(job):
         X, method = job.data.matrix, job.method

@@ -80,6 +80,7 @@ class Model:
     def _read(self, data: Dataset) -> Any:
         """The values of the model's columns, in their order."""
         recipe, held, X = self._parts.recipe, self._parts.held, on_host(data.values)
+        recipe.check_basis(data.scanpy)
         known, positions = recipe.columns, list(range(X.shape[1]))
         if recipe.is_named and isinstance(X, pd.DataFrame):
             positions = known.positions(list(X.columns))

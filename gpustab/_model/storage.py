@@ -41,7 +41,7 @@ def write_model(path: Path, parts: Parts) -> None:
         "cluster_names": parts.cluster_names and [*map(plain, parts.cluster_names)],
         "settings": {name: plain(value) for name, value in parts.settings.items()},
         "columns": recipe.columns._asdict(),
-        **{name: getattr(recipe, name) for name in ("is_named", "log", "reading")},
+        **{name: getattr(recipe, name) for name in ("is_named", "log", "reading", "basis")},
     }
     if held is not None:
         header["space"], arrays = _storable(held.space), arrays | _arrays_of("held", held)
@@ -85,7 +85,7 @@ def read_model(path: Path) -> Parts:
             list(map(str, own["na_values"])),
         )
         steps = {"log": header["log"], "reading": dict(header["reading"]), **fields("recipe")}
-        recipe = Recipe(columns, header["is_named"], **steps)
+        recipe = Recipe(columns, header["is_named"], basis=header["basis"], **steps)
         n_features = recipe.prepared(np.zeros((1, len(columns.names)))).shape[1]
         if "space" in header:
             space = Space(*(header["space"][name] for name in ("takes", "metric", "options")))

@@ -156,3 +156,26 @@ def test_the_answers_depend_on_no_later_change_and_no_other_row():
     restored = pickle.loads(pickle.dumps(model)).set_params(n_jobs=2)
     pd.testing.assert_frame_equal(restored.assign(NEW), expected)
     assert model.assign(NEW[7:8]).iloc[0].equals(expected.iloc[7])
+
+
+def test_cells_with_components_of_their_own_are_refused():
+    def cells(rows, **varm):
+        genes = np.zeros((len(rows), 60))
+        return pytest.importorskip("anndata").AnnData(genes, obsm={"X_pca": rows}, varm=varm)
+
+    model = fitted(cells(OLD, PCs=np.eye(60, 4)))
+    for same in (cells(NEW), cells(NEW, PCs=np.eye(60, 4))):
+        assert_array_equal(model.predict(same), model.predict(NEW))
+    with pytest.raises(ValueError, match="ingest"):
+        model.predict(cells(NEW, PCs=-np.eye(60, 4)))
+
+
+def test_medoids_of_mixed_columns_give_the_old_rows_their_labels():
+    frame = pd.DataFrame(OLD[:120]).assign(
+        word=np.array(["a", "NA", None, "b"])[np.arange(120) % 4],
+        rank=pd.cut(OLD[:120, 3], [-9, -1, 0, 1, 9], labels=list("zyxw")),
+        day=pd.date_range("2020", periods=120),
+    )
+    ensemble = (model := fitted(frame, clusterer=PAM(metric="gower"))).ensemble_
+    expected = votes_of(ensemble.labels, ensemble.in_bag, ensemble.reference, ensemble.labels)
+    assert abs(model.predict_proba(frame) - expected).mean() < 0.002

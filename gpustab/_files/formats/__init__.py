@@ -150,7 +150,7 @@ def _read_h5ad(path: Path, obsm: str | None, notes: list[str]) -> Table:
     with reading("an .h5ad file"):
         data = anndata.read_h5ad(path, backed="r")
     try:
-        (key, values), scanpy = representation(data, obsm), Scanpy.of(data)
+        (key, values), scanpy = representation(data, obsm), Scanpy.of(data, obsm)
         matrix = values if is_sparse(values) else as_floats(values)
     finally:
         data.file.close()
