@@ -128,8 +128,8 @@ def _doubts(cores: Cores, known: Known, cluster: int) -> list[str]:
     runners_up, how_often = cores._runners_up
     counts = np.bincount(runners_up[is_weak & (how_often >= WORTH_SAYING)], minlength=len(names))
     if others := partners(counts, 1):
-        texts = [f"cluster {names[other]} ({counts[other]:,})" for other in others]
-        sentences.append(f"Weak items lean towards {joined(texts)}.")
+        texts = [f"{counts[other]:,} towards cluster {names[other]}" for other in others]
+        sentences.append(f"Weak items lean elsewhere: {joined(texts)}.")
     if (n_staying := np.count_nonzero(is_weak) - counts.sum()) >= SMALLEST_JUDGED:
         sentences.append(
             f"{n_staying:,} weak items seldom join another cluster: resamples cut them off from the core."

@@ -171,7 +171,7 @@ def test_cells_with_components_of_their_own_are_refused():
 
 
 def test_medoids_of_mixed_columns_give_the_old_rows_their_labels():
-    frame = pd.DataFrame(OLD[:120]).assign(
+    frame = pd.DataFrame(OLD[:120], columns=list("abcd")).assign(
         word=np.array(["a", "NA", None, "b"])[np.arange(120) % 4],
         rank=pd.cut(OLD[:120, 3], [-9, -1, 0, 1, 9], labels=list("zyxw")),
         day=pd.date_range("2020", periods=120),
