@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpustab._clusterers.named import Named
-from gpustab._clusterers.protocol import Method, Problem, Sample, Samples
+from gpustab._clusterers.protocol import PLAIN, Method, Problem, Sample, Samples
 from gpustab._data.conversion import as_matrix_for
 from gpustab._data.dataset import Dataset
 from gpustab._data.labels import number_by_first_item, within_sum_of_squares
@@ -37,7 +37,8 @@ class _Clusterer(ClusterMixin, BaseEstimator):
         else:
             data = Dataset(as_matrix_for(self, X), is_checked=True)
         X = data.values
-        problem = Problem(data, "numba", len(X), preparation="none")
+        init = method.own_kmeans.init_that_pays(len(X)) if method.own_kmeans else PLAIN
+        problem = Problem(data, "numba", len(X), preparation="none", init=init)
         method.check(problem)
         seed = check_seed(getattr(self, "random_state", 0)) % 2**64
         everything = Sample(np.ones(len(X), np.int64), seed, False)
@@ -56,13 +57,18 @@ class _Clusterer(ClusterMixin, BaseEstimator):
 
 
 class KMeans(_Clusterer):
-    """k-means with greedy k-means++ seeding, keeping the best of several starts.
+    """k-means, from the best of several starts.
 
     Parameters
     ----------
     n_clusters : int
+    init : {"auto", "merged", "k-means++"}
+        A merged start fits three times as many centres to a sample, and joins them by Ward's
+        rule. "auto" takes that for over ten clusters or from 100,000 rows on, and otherwise
+        greedy k-means++ on all the rows.
     n_init : int
         Starts per fit. Poor optima read as instability, so lower this only for very large data.
+        Merged starts are fewer, in proportion: by default five, down to one past 50 clusters.
     tol : float
         A start ends when its centres' squared movement is below this share of the variance.
     random_state : int, Generator, RandomState or None
@@ -86,17 +92,19 @@ class KMeans(_Clusterer):
         self,
         n_clusters: int = 3,
         *,
+        init: str = "auto",
         n_init: int = 10,
         tol: float = 1e-4,
         random_state: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
+        self.init = init
         self.n_init = n_init
         self.tol = tol
         self.random_state = random_state
 
     def _fit(self, X: np.ndarray, fitter: Any, sample: Sample) -> None:
-        fits = fitter.engine.fit([sample.counts], [sample.seed])
+        fits = fitter.fit_with_centres(Samples([sample.counts], [sample.seed], True))
         self.labels_, self.cluster_centers_ = fits.labels[0], fits.centres[0]
         self.inertia_ = float(np.square(X - self.cluster_centers_[self.labels_]).sum())
 

@@ -43,3 +43,14 @@ struct __align__(16) Quad {
 __device__ __forceinline__ Quad quad_at(const float* first) {
     return *reinterpret_cast<const Quad*>(first);
 }
+
+// One lane's |c|^2 / 2 - x.c, with the very roundings of scoring.cuh.
+__device__ __forceinline__ float score_of(const float* row, const float* centre, float half_norm, int width) {
+    float score = half_norm;
+    for (int feature = 0; feature < width; feature += 4) {
+        const Quad x = quad_at(row + feature), c = quad_at(centre + feature);
+#pragma unroll
+        for (int i = 0; i < 4; ++i) score = fmaf(-x.at[i], c.at[i], score);
+    }
+    return score;
+}

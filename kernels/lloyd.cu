@@ -1,37 +1,9 @@
 // Weighted Lloyd iterations, for many fits at once. Fit f belongs to replicate `f / n_starts`.
 //
-// Rows lie in [-1, 1], and are summed as whole multiples of 1 / GRID. Integer sums are exact in any
-// order, so atomics cost no reproducibility, and only the rows that moved need be added or removed.
-//
 //   centres, centre_norms   [n_fits][n_clusters][width], [n_fits][n_clusters]
-//   sums                    [n_fits][n_clusters][width + 1]: weight * x * GRID, then the weight
+//   sums                    as in sums.cuh
 //   labels                  [n_fits][n_tiles * TILE_ROWS]
 //   live, survivors         a count, then the unfinished fits in any order
-
-using Label = LABEL;
-constexpr int NO_CLUSTER = -1;
-
-struct Sums {
-    long long* cells;
-    bool are_shared;
-
-    // In shared memory a lane owns its features, because 64-bit atomics are slow loops there.
-    __device__ __forceinline__ void add(long long at, long long value) const {
-        if (are_shared) cells[at] += value;
-        else atomicAdd(reinterpret_cast<unsigned long long*>(cells + at), (unsigned long long)value);
-    }
-};
-
-// The warp moves one row from a cluster to another.
-__device__ __forceinline__ void move_row(Sums sums, const float* row, int width, int weight,
-                                         long long from, long long to) {
-#pragma unroll 1
-    for (int feature = own_lane(); feature <= width; feature += 32) {
-        const int steps = feature < width ? __float2int_rn(row[feature] * GRID) : 1;
-        sums.add(to * (width + 1) + feature, (long long)weight * steps);
-        if (from != NO_CLUSTER) sums.add(from * (width + 1) + feature, -(long long)weight * steps);
-    }
-}
 
 // Gives every row its nearest centre, and brings the sums up to date. See scoring.cuh for who owns
 // what. With `shares_sums`, each warp has room in shared memory for its changes to a fit's sums.
@@ -39,15 +11,18 @@ extern "C" __global__ void __launch_bounds__(BLOCK, BLOCKS_PER_SM)
 assign_rows(const float* __restrict__ rows, int n_tiles, int width, const int* __restrict__ weights,
             int n_starts, int pass, int n_clusters, const float* __restrict__ centres,
             const float* __restrict__ centre_norms, Label* __restrict__ labels, long long* sums,
-            const int* __restrict__ live, int* __restrict__ survivors, int shares_sums) {
+            const int* __restrict__ live, int* __restrict__ survivors, int shares_sums,
+            int first_tile, int end_tile) {
     const int lane = own_lane(), n_live = live[0], n_sums = shares_sums ? n_clusters * (width + 1) : 0;
     if (blockIdx.x == 0 && threadIdx.x == 0) survivors[0] = 0;
     if (n_live == 0) return;
     Staged& staged = shared_as<Staged>();
     long long* changes = reinterpret_cast<long long*>(&staged + 1) + threadIdx.x / 32 * n_sums;
 
-    const Shares shares(n_live, n_tiles);
-    for (int share = blockIdx.x; share < shares.count; share += gridDim.x) {
+    for (int share = blockIdx.x;; share += gridDim.x) {
+        // Worked out for each share, as the scoring has no registers in which to keep it.
+        const Shares shares(made_afresh(n_live), first_tile, end_tile);
+        if (share >= shares.count) break;
         const bool has_fit = shares.place(share) < n_live;
         const long long fit = has_fit ? live[1 + shares.place(share)] : 0;
         const Centres own = {centres + fit * n_clusters * width, centre_norms + fit * n_clusters, n_clusters};
@@ -56,11 +31,11 @@ assign_rows(const float* __restrict__ rows, int n_tiles, int width, const int* _
         Sweep sweep(rows, width, shares.first_tile(share), shares.end_tile(share));
         for (int tile = sweep.first_tile; tile < sweep.end_tile; ++tile) {
             const auto cell = [&](long long line) { return (line * n_tiles + tile) * TILE_ROWS + lane; };
-            int before[REACH], nearest[REACH] = {};
+            Moves moves = {};
             float least[REACH] = {};
 #pragma unroll
             for (int r = 0; r < REACH; ++r) {  // Asked for now, to arrive during the scoring.
-                before[r] = has_fit && pass ? labels[cell(fit) + 32 * r] : NO_CLUSTER;
+                moves.from[r] = has_fit && pass ? labels[cell(fit) + 32 * r] : NO_CLUSTER;
             }
 #pragma unroll 1
             for (int first = 0; first < n_clusters; first += GROUP) {
@@ -72,35 +47,19 @@ assign_rows(const float* __restrict__ rows, int n_tiles, int width, const int* _
 #pragma unroll
                     for (int r = 0; r < REACH; ++r) {
                         if (scores[r][c] < least[r] || (c == 0 && first == 0)) {
-                            least[r] = scores[r][c], nearest[r] = first + c;
+                            least[r] = scores[r][c], moves.to[r] = first + c;
                         }
                     }
                 }
             }
             if (!has_fit) continue;
             const long long same_fit = made_afresh(fit), replicate = (int)same_fit / n_starts;
-            const Sums totals = {sums + same_fit * n_clusters * (width + 1), false};
-            int weight[REACH] = {};  // Read only for rows that moved, which soon are few.
-#pragma unroll
-            for (int r = 0; r < REACH; ++r) {
-                if (nearest[r] == before[r]) continue;
-                labels[cell(same_fit) + 32 * r] = nearest[r];
-                weight[r] = weights[cell(replicate) + 32 * r];
-            }
-#pragma unroll
-            for (int r = 0; r < REACH; ++r) {
-                unsigned int moved = __ballot_sync(ALL_LANES, weight[r]);
-                for (; moved; moved &= moved - 1) {
-                    const int owner = __ffs(moved) - 1, row = owner + 32 * r;
-                    const int mass = __shfl_sync(ALL_LANES, weight[r], owner);
-                    const int from = __shfl_sync(ALL_LANES, before[r], owner);
-                    const int to = __shfl_sync(ALL_LANES, nearest[r], owner);
-                    const float* values =
-                        sweep.is_wide() ? rows + ((long long)tile * TILE_ROWS + row) * width : staged.rows[row];
-                    if (shares_sums) move_row({changes, true}, values, width, mass, from, to);
-                    else move_row(totals, values, width, mass, from, to);
-                }
-            }
+            relabel(moves, labels + cell(same_fit), weights + cell(replicate));
+            const TileOfRows values = sweep.is_wide()
+                ? TileOfRows{rows + (long long)tile * TILE_ROWS * width, width, width}
+                : TileOfRows{staged.rows[0], PITCH, width};
+            if (shares_sums) move_rows({changes, true}, values, moves);
+            else move_rows({sums + same_fit * n_clusters * (width + 1), false}, values, moves);
         }
         __syncwarp();  // The changes are read by other lanes than made them.
         const Sums totals = {sums + fit * n_sums, false};

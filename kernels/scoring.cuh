@@ -7,7 +7,6 @@
 //
 // A score is |c|^2 / 2 - x.c: half the squared distance, less half the row's squared norm.
 
-constexpr int REACH = TILE_ROWS / 32;
 // The padding puts the quads that eight neighbouring lanes read into different banks.
 constexpr int PITCH = CHUNK + 4;
 constexpr int QUADS_AHEAD = TILE_ROWS * CHUNK / 4 / BLOCK;
@@ -29,16 +28,17 @@ __device__ __forceinline__ int made_afresh(int value) { return __shfl_sync(ALL_L
 
 // A share is WARPS fits and a span of tiles. The fewer the fits, the more finely the rows are cut.
 // Neighbouring shares have the same tiles, so the blocks that run together find them in the cache.
+// A launch takes the tiles from `begin` to `end`, so that the host can keep it short.
 struct Shares {
-    int n_tiles, n_teams, span, count;
+    int begin, end, n_teams, span, count;
 
-    __device__ Shares(int n_fits, int n_tiles) : n_tiles(n_tiles), n_teams(divide_up(n_fits, WARPS)) {
-        span = divide_up(n_tiles, divide_up(SHARES_PER_BLOCK * gridDim.x, n_teams));
-        count = n_teams * divide_up(n_tiles, span);
+    __device__ Shares(int n_fits, int begin, int end) : begin(begin), end(end), n_teams(divide_up(n_fits, WARPS)) {
+        span = divide_up(end - begin, divide_up(SHARES_PER_BLOCK * gridDim.x, n_teams));
+        count = n_teams * divide_up(end - begin, span);
     }
     __device__ int place(int share) const { return share % n_teams * WARPS + threadIdx.x / 32; }
-    __device__ int first_tile(int share) const { return share / n_teams * span; }
-    __device__ int end_tile(int share) const { return lesser(first_tile(share) + span, n_tiles); }
+    __device__ int first_tile(int share) const { return begin + share / n_teams * span; }
+    __device__ int end_tile(int share) const { return lesser(first_tile(share) + span, end); }
 };
 
 struct Centres {

@@ -21,8 +21,8 @@ extern "C" __global__ void __launch_bounds__(BLOCK, BLOCKS_PER_SM)
 measure_trials(const float* __restrict__ rows, const float* __restrict__ half_norms, int n_tiles,
                int width, const int* __restrict__ weights, int n_fits, int n_starts, int round,
                const float* __restrict__ slots, const float* __restrict__ slot_norms,
-               float* __restrict__ closest, float* __restrict__ potentials) {
-    const Shares shares(n_fits, n_tiles);
+               float* __restrict__ closest, float* __restrict__ potentials, int first_tile, int end_tile) {
+    const Shares shares(n_fits, first_tile, end_tile);
     for (int share = blockIdx.x; share < shares.count; share += gridDim.x) {
         const bool has_fit = shares.place(share) < n_fits;
         const long long fit = has_fit ? shares.place(share) : 0, replicate = (int)fit / n_starts;
@@ -159,12 +159,7 @@ choose_trials(const float* __restrict__ rows, const float* __restrict__ half_nor
         // The winner is not yet in `closest`, so the drawn tile is scored against it here.
         const auto potential_of = [&](long long row) {
             if (weight[row] == 0) return 0.0;
-            float score = winner_norm;
-            for (int feature = 0; feature < width; feature += 4) {
-                const Quad x = quad_at(rows + row * width + feature), centre = quad_at(winner + feature);
-#pragma unroll
-                for (int i = 0; i < 4; ++i) score = fmaf(-x.at[i], centre.at[i], score);
-            }
+            const float score = score_of(rows + row * width, winner, winner_norm, width);
             const float before = closest[fit * n_tiles * TILE_ROWS + row];
             return (double)weight[row] * fminf(before, half_distance(score, half_norms[row]));
         };

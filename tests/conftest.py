@@ -3,11 +3,13 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from sklearn.datasets import load_iris
 
 from gpustab._backends import GPU_BACKENDS, auto, get_backend
 from gpustab._backends.cuda import availability
+from gpustab._backends.protocol import KMeansSettings
 from gpustab._cli.main import main
 from tests.cuda import doubles
 
@@ -49,7 +51,8 @@ def simulated_gpu(request, needs, monkeypatch):
     monkeypatch.setattr(auto, "_has_given_up", False)
     forget_probes()
     doubles.device.reset()
-    get_backend("cupy", 1)  # The first use checks the kernels, which no test should have to count.
+    # The first use checks the kernels, and that on wide data cuBLAS, which no test should count.
+    get_backend("cupy", 1).kmeans(np.eye(1, 128), KMeansSettings(1))
     yield doubles.device.reset()
     forget_probes()
 

@@ -22,6 +22,14 @@ _NANOSECOND = 1e-9
 _has_given_up = False
 
 
+class SampleFits(NamedTuple):
+    """Fits that the host makes for a replicate's merged start."""
+
+    n_rows: int
+    n_clusters: int
+    n_fits: int
+
+
 class KMeansWork(NamedTuple):
     n_items: int
     n_features: int
@@ -32,6 +40,7 @@ class KMeansWork(NamedTuple):
     draws_on_host: bool = False
     alters_values: bool = False
     is_on_device: bool = False
+    on_samples: Sequence[SampleFits] = ()
 
     def cpu_seconds(self, n_cores: int) -> float:
         # On wide data the CPU reads a table of inner products, whose cost does not grow with d.

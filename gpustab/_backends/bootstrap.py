@@ -4,7 +4,7 @@ On small data, making a NumPy generator for each replicate takes longer than its
 follows the same published steps: O'Neill's seed mixing and PCG64, and Lemire's bounded integers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +38,11 @@ class Bootstraps(NamedTuple):
         counts = np.zeros((len(self.seeds), self.n_items), np.int32)
         _draw(self.streams, self.n_draws, counts)
         return counts
+
+    def each_counts(self) -> Iterator[np.ndarray]:
+        """As `counts`, for one replicate at a time."""
+        for place in range(len(self.seeds)):
+            yield self.take(slice(place, place + 1)).counts()[0]
 
 
 def bootstraps_of(

@@ -13,7 +13,9 @@ from gpustab._backends.protocol import (
     KMeansSettings,
     Parallelism,
     Resamples,
+    Starts,
     cpu_bytes_per_fit,
+    some_starts,
 )
 from gpustab._data.conversion import as_matrix
 from gpustab._data.labels import pack_drawn
@@ -31,21 +33,37 @@ class CpuStandIn:
         self.n_threads = threads_that_fit(n_threads, cpu_bytes_per_fit(*X.shape))
         self.batch_size = _TASKS_PER_THREAD * self.n_threads
 
-    def fit(self, counts: Resamples, seeds: Sequence[int]) -> KMeansFits:
-        parts = self._spread(lambda part: self.engine.fit(counts[part], seeds[part]), len(seeds))
-        return KMeansFits(*parts)
+    def squared_norms(self) -> np.ndarray:
+        return self.engine.squared_norms()
 
-    def fit_bootstraps(self, draws: Bootstraps) -> BootstrapFits:
+    def fit(
+        self,
+        counts: Resamples,
+        seeds: Sequence[int],
+        starts: Starts = None,
+        out: np.ndarray | None = None,
+    ) -> KMeansFits:
+        def fit_part(part: slice) -> KMeansFits:
+            return self.engine.fit(counts[part], seeds[part], some_starts(starts, part))
+
+        return KMeansFits(*self._spread(fit_part, len(seeds), out))
+
+    def fit_bootstraps(
+        self, draws: Bootstraps, starts: Starts = None, out: np.ndarray | None = None
+    ) -> BootstrapFits:
         def fit_part(part: slice) -> BootstrapFits:
             counts = draws.take(part).counts()
-            labels = self.engine.fit(counts, draws.seeds[part]).labels
-            return BootstrapFits(labels, pack_drawn(counts > 0))
+            fits = self.engine.fit(counts, draws.seeds[part], some_starts(starts, part))
+            return BootstrapFits(fits.labels, pack_drawn(counts > 0))
 
-        return BootstrapFits(*self._spread(fit_part, len(draws.seeds)))
+        return BootstrapFits(*self._spread(fit_part, len(draws.seeds), out))
 
-    def _spread(self, fit: Callable[[slice], tuple], n_fits: int) -> list[np.ndarray]:
+    def _spread(
+        self, fit: Callable[[slice], tuple], n_fits: int, out: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         parts: list[tuple] = []
         map_threads(
             fit, slices(n_fits, -(-n_fits // self.batch_size)), self.n_threads, parts.append
         )
-        return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+        labels, others = zip(*parts, strict=True)
+        return np.concatenate(labels, out=out), np.concatenate(others)

@@ -16,6 +16,8 @@ from gpustab._backends.protocol import (
     Parallelism,
     Planes,
     Resamples,
+    Starts,
+    some_starts,
 )
 from gpustab._backends.rows import centred_frame, distinct_rows
 from gpustab._utils.threads import map_threads, spans
@@ -101,7 +103,10 @@ class SklearnKMeans:
         shape = len(self.distinct.first_item), len(self.frame.varying)
         self.rows = self.frame.enter(X, self.distinct.first_item, np.empty(shape))
 
-    def fit(self, counts: Resamples, seeds: Sequence[int]) -> KMeansFits:
+    def squared_norms(self) -> np.ndarray:
+        return np.einsum("ij,ij->i", self.rows, self.rows)[self.distinct.row_of_item]
+
+    def fit(self, counts: Resamples, seeds: Sequence[int], starts: Starts = None) -> KMeansFits:
         from sklearn.cluster import KMeans
         from sklearn.exceptions import ConvergenceWarning
 
@@ -114,6 +119,8 @@ class SklearnKMeans:
             drawn = np.flatnonzero(weights)
             n_fitted = min(n_clusters, len(drawn))
             model = KMeans(n_fitted, n_init=n_init, max_iter=max_iter, tol=tol, random_state=seed)
+            if starts is not None and n_fitted == n_clusters:
+                model.set_params(init=self.frame.enter_centres(starts[index], self.rows.shape[1]))
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
                 model.fit(self.rows[drawn], sample_weight=weights[drawn])
             labels[index] = model.predict(self.rows)
@@ -128,6 +135,8 @@ class SklearnKMeans:
         # ruins both, so such resamples go to the engine that is built for them.
         if len(hard := np.flatnonzero(is_hard).tolist()):
             engine = BatchedKMeans(self.X, self.settings._replace(needs_centres=True), 1)
-            again = engine.fit([counts[at] for at in hard], [seeds[at] for at in hard])
+            again = engine.fit(
+                [counts[at] for at in hard], [seeds[at] for at in hard], some_starts(starts, hard)
+            )
             fits.labels[hard], fits.centres[hard] = again
         return fits

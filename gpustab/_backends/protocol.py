@@ -29,13 +29,16 @@ MIN_FLOAT32_VARIANCE = 1e-30
 CONSENSUS_UNIT = 2**40
 
 # Items times replicates. It bounds what a batch takes on the host too.
-MAX_DEVICE_BATCH_LABELS = 2**25
+MAX_DEVICE_BATCH_LABELS = 2**26
 
 Parallelism = Literal["threads", "processes", "serial"]
 """How calls may overlap: they release the GIL, they hold it, or they share one device."""
 
 Resamples = Sequence[np.ndarray] | np.ndarray
 """A row for each resample: how often it holds each item."""
+
+Starts = np.ndarray | None
+"""(resamples, clusters, features): centres in the data's units. None asks for k-means++."""
 
 
 class KMeansSettings(NamedTuple):
@@ -49,13 +52,16 @@ class KMeansSettings(NamedTuple):
 
 
 class KMeansEngine(Protocol):
-    """k-means++ on resamples of one data set."""
+    """k-means on resamples of one data set."""
 
     @property
     def parallelism(self) -> Parallelism: ...
 
-    def fit(self, counts: Resamples, seeds: Sequence[int]) -> "KMeansFits":
-        """Cluster each resample from its own seed."""
+    def fit(self, counts: Resamples, seeds: Sequence[int], starts: Starts = None) -> "KMeansFits":
+        """Cluster each resample from its own seed or start. Given starts need ``n_init=1``."""
+
+    def squared_norms(self) -> np.ndarray:
+        """Each item's squared distance from the middle of the data, in any unit."""
 
 
 class KMeansFits(NamedTuple):
@@ -74,12 +80,29 @@ class BootstrapFits(NamedTuple):
 
 
 class DrawingEngine(KMeansEngine, Protocol):
-    """An engine that takes large batches, one at a time, and can draw them itself."""
+    """An engine that takes large batches, one at a time, and can draw them itself.
+
+    Given ``out``, it writes the labels there.
+    """
 
     @property
     def batch_size(self) -> int: ...
 
-    def fit_bootstraps(self, draws: Bootstraps) -> BootstrapFits: ...
+    def fit(
+        self,
+        counts: Resamples,
+        seeds: Sequence[int],
+        starts: Starts = None,
+        out: np.ndarray | None = None,
+    ) -> KMeansFits: ...
+
+    def fit_bootstraps(
+        self, draws: Bootstraps, starts: Starts = None, out: np.ndarray | None = None
+    ) -> BootstrapFits: ...
+
+
+def some_starts(starts: Starts, places: Any) -> Starts:
+    return None if starts is None else starts[places]
 
 
 def cpu_bytes_per_fit(n_items: int, n_features: int) -> int:

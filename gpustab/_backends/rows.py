@@ -124,6 +124,13 @@ class Frame(NamedTuple):
             map_threads(enter_span, spans(len(items), size), n_threads)
         return out
 
+    def enter_centres(self, centres: np.ndarray, width: int) -> np.ndarray:
+        """Padded with zeros to ``width`` features."""
+        entered = np.zeros((*centres.shape[:-1], width))
+        shifted = centres[..., self.varying] - self.origin[self.varying]
+        entered[..., : len(self.varying)] = shifted / self.scale
+        return entered
+
     def leave(self, centres: np.ndarray) -> np.ndarray:
         restored = np.tile(self.origin, (*centres.shape[:-1], 1))
         restored[..., self.varying] += centres[..., : len(self.varying)] * self.scale
@@ -179,6 +186,16 @@ def centred_frame(X: np.ndarray) -> Frame:
     origin, reach = median_origin(median_sample(X)), np.zeros(X.shape[1])
     _measure_reach(_read_only(X), origin, reach)
     return frame_of(origin, reach)
+
+
+def in_row_space(X: np.ndarray) -> np.ndarray:
+    """Rows with the same distances up to a common scale, in no more features than there are rows."""
+    distinct, frame = distinct_rows(X), centred_frame(X)
+    check_squares_survive(X, frame)
+    rows = np.empty((len(distinct.first_item), len(frame.varying)))
+    frame.enter(X, distinct.first_item, rows)
+    triangle = np.asarray(np.linalg.qr(rows.T, mode="r"))
+    return triangle.T[distinct.row_of_item]
 
 
 def check_squares_survive(X: np.ndarray, frame: Frame) -> None:

@@ -88,6 +88,11 @@ _method_flags = _flags(
         help="The last two learn the classes of --label.",
     ),
     click.option(
+        "--init",
+        type=click.Choice(["auto", "merged", "k-means++"]),
+        help="For kmeans. auto (default) takes merged starts for over 10 clusters, or 100,000 rows.",
+    ),
+    click.option(
         "--starts",
         type=_COUNT,
         help="Starts per fit of kmeans (10), gmm (3), tkmeans or tclust (50).",

@@ -36,7 +36,15 @@ def run() -> int:
         print_lines([f"cupy backend: not usable. {problem}", "cuda backend: not usable either."])
         return 0
     own_kmeans = partial(_kmeans, "cupy")
-    works = _report("cupy", {"device": _device, "kernels": _kernels, "k-means": own_kmeans})
+    works = _report(
+        "cupy",
+        {
+            "device": _device,
+            "kernels": _kernels,
+            "k-means": own_kmeans,
+            "tensor cores": _tensor_cores,
+        },
+    )
     if problem := availability.cuml_problem():
         print_lines([f"cuda backend: not usable. {problem}"])
         return int(not works)
@@ -105,6 +113,16 @@ def _kernels() -> str:
         f"counts equal the CPU's. {COUNTED_ITEMS:,} items, 1,000 replicates: "
         f"GPU {gpu_seconds:.3f} s, CPU {cpu_seconds:.3f} s"
     )
+
+
+def _tensor_cores() -> str:
+    from gpustab._backends.cuda.selfcheck import check_products
+
+    device = availability.current_device()
+    if not device.suits_products(availability.WIDE_FEATURES.start):
+        return "none on this device"
+    check_products(device)
+    return "labels of wide data equal those of float32"
 
 
 def _kmeans(backend: str) -> str:

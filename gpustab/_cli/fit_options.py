@@ -12,6 +12,7 @@ from gpustab.resamplers import Bootstrap, Jitter, Subsample
 
 # Each flag, and the parameter that it sets.
 CLUSTERER_FLAGS = {
+    "init": "init",
     "starts": "n_init",
     "linkage": "linkage",
     "metric": "metric",

@@ -17,7 +17,13 @@ from sklearn.pipeline import Pipeline, make_pipeline
 
 from gpustab._backends.protocol import Parallelism
 from gpustab._clusterers.distances import Kind, check_distance_matrix
-from gpustab._clusterers.introspection import kind_taken, space_of, steps_of, weighs_rows
+from gpustab._clusterers.introspection import (
+    is_own_kmeans,
+    kind_taken,
+    space_of,
+    steps_of,
+    weighs_rows,
+)
 from gpustab._clusterers.nearest import Space, label_by_nearest
 from gpustab._clusterers.protocol import Footprint, Method, Problem, Sample, Samples
 from gpustab._data.conversion import is_sparse
@@ -138,6 +144,10 @@ class Estimator(Adapter):
         return self._takes
 
     @property
+    def own_kmeans(self) -> Any:
+        return self.last._as_method(None) if is_own_kmeans(self.last) else None
+
+    @property
     def has_k(self) -> bool:
         return any(map(self.last.get_params(deep=False).get, ("n_clusters", "n_components")))
 
@@ -194,6 +204,8 @@ class Estimator(Adapter):
             return problem.X[items]
 
         model = self._seeded(seed)
+        if kmeans := self.own_kmeans:
+            steps_of(model)[-1].set_params(init=kmeans.chosen_init(problem.init))
         if self.connectivity is not None and self.connectivity.shape[0] == len(
             problem.X
         ):  # Or it refuses.

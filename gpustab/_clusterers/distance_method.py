@@ -16,7 +16,7 @@ from gpustab._clusterers.distances import (
     check_metric,
     measured_rows,
 )
-from gpustab._clusterers.kmeans import check_enough_rows
+from gpustab._clusterers.kmeans.method import check_enough_rows
 from gpustab._clusterers.protocol import Footprint, Method, Problem
 from gpustab._data.conversion import is_sparse
 from gpustab._data.dataset import Dataset

@@ -32,6 +32,11 @@ def steps_of(estimator: Any) -> list[Any]:
     return [step for _, part in estimator.steps for step in steps_of(part)]
 
 
+def is_own_kmeans(step: Any) -> bool:
+    """Whether it is ``gpustab.clusterers.KMeans``, which lies above this layer."""
+    return hasattr(step, "_as_method") and getattr(step, "_name", None) == "kmeans"
+
+
 def kind_taken(step: Any) -> Kind:
     named = (item for item in _settings(step).items() if isinstance(item[1], str))
     return next((_PAIR_SETTINGS[item] for item in named if item in _PAIR_SETTINGS), "features")

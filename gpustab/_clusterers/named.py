@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from gpustab._clusterers.hierarchical import Hierarchical
-from gpustab._clusterers.kmeans import KMeans
+from gpustab._clusterers.kmeans.method import KMeans
 from gpustab._clusterers.leiden.method import Leiden
 from gpustab._clusterers.pam import PAM
 from gpustab._clusterers.protocol import Method

@@ -16,6 +16,9 @@ Preparation = Literal["none", "light", "full"]
 """How much work on the data the coming fits repay. "light" is a pass over them, and "full" may be
 a table of all pairs of rows. Only with "none" does k-means give centres."""
 
+PLAIN, MERGED = "k-means++", "merged"
+"""The kinds of start of k-means."""
+
 
 class Problem(NamedTuple):
     data: Dataset
@@ -27,6 +30,8 @@ class Problem(NamedTuple):
     preparation: Preparation = "full"
     may_leave_gpu: bool = False
     """Whether the CPU takes over if the backend's device fails."""
+    init: str = PLAIN
+    """The kind of start that k-means takes for "auto"."""
 
     @property
     def X(self) -> Any:
@@ -42,6 +47,8 @@ class Demand(NamedTuple):
     is_plain_bootstrap: bool
     alters_values: bool
     n_cores: int
+    init: str = PLAIN
+    """As in `Problem`."""
 
 
 class Sample(NamedTuple):
@@ -127,6 +134,11 @@ class Method:
     is_pipeline = False
     is_kmeans = False
     """Whether it gives a row to the nearest mean, by Euclidean distance in the data's own units."""
+
+    @property
+    def own_kmeans(self) -> Any:
+        """gpustab's k-means, if the method is that or ends in it."""
+        return None
 
     @property
     def runs_users_code(self) -> bool:

@@ -2,16 +2,18 @@
 
 import gzip
 import io
+import math
 import zlib
 
 from gpustab._utils.limits import check_unpacked
 
 _BLOCK_BYTES = 2**24
 # Those in which spreadsheets save text. Among all that exist, a few accents would fit too many.
-_ENCODINGS = (
-    *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32"),
+_ENCODINGS = [
+    *("ascii", "utf_8", "utf_16", "utf_16_be", "utf_16_le", "utf_32"),
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949"),
-)
+]
+_HEAD_BYTES = 4096
 
 
 def unzipped(content: bytes) -> bytes:
@@ -26,14 +28,27 @@ def unzipped(content: bytes) -> bytes:
         raise ValueError(f"The gzipped file is damaged ({error}). Fetch it again.") from None
 
 
-def to_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
-    import chardet
+def _detected(content: bytes) -> str:
+    from charset_normalizer import CharsetMatch, from_bytes
 
+    def rank(match: CharsetMatch) -> tuple:
+        """A table is no prose, so by the measures of language alone even UTF-8 would often lose."""
+        is_unicode = match.encoding in ("ascii", "utf_8")
+        is_western = "cp1252" in match.could_be_from_charset
+        return not is_unicode, match.chaos, -match.coherence, not is_western
+
+    matches = from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf)
+    head = content[:_HEAD_BYTES]
+    texts = [match for match in matches if "\0" not in head.decode(match.encoding, "ignore")]
+    if not texts:
+        raise ValueError("The file is binary, not a table of text. Save the table as CSV.")
+    return min(texts, key=rank).encoding
+
+
+def to_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
     if encoding is None:
-        found = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)
-        if (encoding := found["encoding"]) is None:
-            raise ValueError("The file is binary, not a table of text. Save the table as CSV.")
-        if not encoding.lower().startswith(("ascii", "utf")):
+        encoding = _detected(content)
+        if not encoding.startswith(("ascii", "utf")):
             notes.append(f"The file was read as {encoding}; --encoding overrides.")
     try:
         text = content.decode(encoding)

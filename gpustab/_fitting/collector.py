@@ -59,6 +59,10 @@ class Collector:
         self.backends: set[str] = set()
         self.labels_all = True
 
+    def room(self, n_replicates: int) -> np.ndarray:
+        """Where the next batch's labels belong."""
+        return self._labels[len(self.numbers) :][:n_replicates]
+
     def add(self, batch: Batch) -> None:
         kept = self.failures.add(batch)
         self.backends.add(batch.backend)
@@ -66,7 +70,10 @@ class Collector:
         widest = np.promote_types(self._labels.dtype, batch.labels.dtype)
         self._labels = self._labels.astype(widest, copy=False)
         rows = slice(len(self.numbers), len(self.numbers) + np.count_nonzero(kept))
-        self._labels[rows], self._drawn_bits[rows] = batch.labels[kept], batch.drawn_bits[kept]
+        # A mask would make a copy, and NumPy skips labels that are already in their `room`.
+        chosen = slice(None) if kept.all() else kept
+        self._labels[rows] = batch.labels[chosen]
+        self._drawn_bits[rows] = batch.drawn_bits[chosen]
         self.numbers += np.array(batch.replicates)[kept].tolist()
 
     @property

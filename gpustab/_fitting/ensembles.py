@@ -138,7 +138,8 @@ def fit_family(jobs: Sequence[Job], snapshot: Snapshot) -> list[Ensemble]:
             for index, fit in enumerate(fits):
                 advance(fit.keep(batch if is_alone else batch.of_member(index)))
 
-        place.run(range(min(fit.collector.failures.n_seen for fit in fits), n_replicates), keep)
+        missing = range(min(fit.collector.failures.n_seen for fit in fits), n_replicates)
+        place.run(missing, keep, fits[0].collector.room if is_alone else None)
     return [fit.ensemble(snapshot) for fit in fits]
 
 
@@ -206,13 +207,18 @@ def _dominance(job: Job) -> dict[str, str]:
 
 def describe_job(job: Job, backends: Iterable[str] = ()) -> dict[str, Any]:
     """``backends`` fitted the batches. Dask workers and resumed runs may not use the job's own."""
-    return {
+    settings: dict[str, Any] = {
         "seed": job.seed,
         "clusterer": repr(job.method),
         "resampler": repr(job.resampler),
         "backend": joined_backends(backends) or job.problem.backend,
         "version": __version__,
-    } | ({"classifies": True} if job.method.classifies else {})
+    }
+    if job.method.own_kmeans:
+        settings["init"] = job.init
+    if job.method.classifies:
+        settings["classifies"] = True
+    return settings
 
 
 def fit_reference(

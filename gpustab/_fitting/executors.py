@@ -69,7 +69,7 @@ def _tapering_batches(numbers: range, largest: int, n_threads: int) -> Iterator[
         yield from spans(this_round.stop, size, this_round.start)
 
 
-def _even_batches(numbers: range, largest: int) -> Iterator[range]:
+def even_batches(numbers: range, largest: int) -> Iterator[range]:
     """As few as can be, and no small one at the end that would leave a device half idle."""
     while numbers:
         size = math.ceil(len(numbers) / math.ceil(len(numbers) / largest))
@@ -80,7 +80,7 @@ def _even_batches(numbers: range, largest: int) -> Iterator[range]:
 def run_locally(work: Work, numbers: range, n_threads: int, consume: Callable[[Any], None]) -> None:
     """Hand every batch's result to ``consume``, in order."""
     if work.parallelism == "serial":
-        batches = _even_batches(numbers, work.batch_size)
+        batches = even_batches(numbers, work.batch_size)
     else:
         batches = _tapering_batches(numbers, work.batch_size, n_threads)
     if work.parallelism == "threads":

@@ -7,7 +7,7 @@ from gpustab._backends import GPU_BACKENDS, device_backend
 from gpustab._backends.auto import cpu_if_gpu_fails
 from gpustab._clusterers import get_method
 from gpustab._clusterers.distances import check_kind
-from gpustab._clusterers.protocol import Demand, Method, Problem
+from gpustab._clusterers.protocol import PLAIN, Demand, Method, Problem
 from gpustab._data.dataset import Dataset
 from gpustab._data.irregular import size_in_bytes
 from gpustab._fitting.options import Execution, Resampling
@@ -33,6 +33,12 @@ class Job(NamedTuple):
     @property
     def data(self) -> Dataset:
         return self.problem.data
+
+    @property
+    def init(self) -> str:
+        """The kind of start that its k-means takes."""
+        kmeans = self.method.own_kmeans
+        return kmeans.chosen_init(self.problem.init) if kmeans else self.problem.init
 
     def thread_bytes(self, on_other_data: bool = False) -> int:
         """About how much memory each thread takes while it fits."""
@@ -79,7 +85,14 @@ def plan_job(
     )
     # All the cores, so that the backend, and with it the result, does not depend on n_jobs.
     n_cores = execution.n_threads if execution.n_jobs == -1 else count_threads(-1)
-    demand = Demand(resampling.n_replicates, tuple(ks), is_plain_bootstrap, alters_values, n_cores)
+    units = resampler._units(data.n_items, data.groups, data.classes)
+    sample_size = resampler._sample_size(units, data.n_items)
+    # A user's reference was most likely made from plain starts, so it is judged with those.
+    may_merge = method.own_kmeans and data.reference is None
+    init = method.own_kmeans.init_that_pays(sample_size, ks) if may_merge else PLAIN
+    demand = Demand(
+        resampling.n_replicates, tuple(ks), is_plain_bootstrap, alters_values, n_cores, init
+    )
     backend = method.backend(execution.local_backend, data.values, demand).name
     # Values are altered on the host, where every backend sees the same noise.
     stays = data.is_on_device and backend in GPU_BACKENDS and not alters_values
@@ -89,14 +102,14 @@ def plan_job(
         data = data.converted() if alters_values else method.accept(data)
     if not (data.is_on_device or data.is_irregular):
         check_kind(method.takes, data.matrix, data.was_sparse)
-    units = resampler._units(data.n_items, data.groups, data.classes)
     problem = Problem(
         data,
         backend,
-        resampler._sample_size(units, data.n_items),
+        sample_size,
         execution.n_threads,
         "none" if alters_values else "full",  # Each altered copy is fitted once.
         may_leave_gpu=execution.backend == "auto",
+        init=init,
     )
     seed = check_seed(resampling.random_state)
     label_all = resampling.label_undrawn or method.always_labels_all or resampler._counts_undrawn

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpustab._backends.bootstrap import bootstraps_of
+from gpustab._backends.bootstrap import Bootstraps, bootstraps_of
 from gpustab._backends.cuda.availability import DeviceError
 from gpustab._clusterers.family import Family
-from gpustab._clusterers.kmeans import DeviceKMeansFitter
+from gpustab._clusterers.kmeans.fitters import DeviceKMeansFitter
 from gpustab._clusterers.protocol import Fits, Samples
 from gpustab._data.labels import (
     label_dtype,
@@ -122,26 +122,45 @@ class Runner:
             fits, drawn[waiting] = self._attempt([replicates[index] for index in waiting], attempt)
         return np.array(labels), error
 
-    def _attempt(self, replicates: Sequence[int], attempt: int) -> tuple[Fits, np.ndarray]:
-        """The fits, and as bits, which items each one drew."""
+    def bootstraps(self, replicates: Sequence[int], attempt: int = 0) -> Bootstraps:
+        job = self.job
+        n_draws = job.resampler._sample_size(job.units, job.data.n_items)
+        return bootstraps_of(job.seed, replicates, attempt, job.data.n_items, n_draws)
+
+    def samples(self, replicates: Sequence[int], attempt: int = 0) -> tuple[Samples, np.ndarray]:
+        """The resamples, and as bits, which items each one drew."""
         job = self.job
         if job.demand.is_plain_bootstrap:
-            shape = job.data.n_items, job.resampler._sample_size(job.units, job.data.n_items)
-            draws = bootstraps_of(job.seed, replicates, attempt, *shape)
-            if isinstance(self.fitter, DeviceKMeansFitter):
-                return self.fitter.fit_bootstraps(draws)
-            samples = Samples(table := draws.counts(), draws.seeds, job.label_all)
-            return self.fitter.fit(samples), pack_drawn(table > 0)
-        drawn = np.empty((len(replicates), job.data.n_items), bool)
-        rows, seeds, fits = [], [], []
-        for index, replicate in enumerate(replicates):
-            seed, generator = stream_of(job.seed, replicate, attempt)
-            counts, drawn[index] = job.resampler._draw(generator, job.units, job.data.n_items)
-            rows.append(counts)
-            seeds.append(seed)
-            if job.demand.alters_values:
-                fits.append(self._fit_altered(generator, Samples([counts], [seed], job.label_all)))
-        return fits or self.fitter.fit(Samples(rows, seeds, job.label_all)), pack_drawn(drawn)
+            draws = self.bootstraps(replicates, attempt)
+            counts = draws.counts()
+            return Samples(counts, draws.seeds, job.label_all), pack_drawn(counts > 0)
+        return self._drawn([stream_of(job.seed, replicate, attempt) for replicate in replicates])
+
+    def _drawn(self, streams: list[tuple[int, np.random.Generator]]) -> tuple[Samples, np.ndarray]:
+        job = self.job
+        draws = [
+            job.resampler._draw(generator, job.units, job.data.n_items) for _, generator in streams
+        ]
+        counts, drawn = zip(*draws, strict=True)
+        seeds = [seed for seed, _ in streams]
+        return Samples(counts, seeds, job.label_all), pack_drawn(np.array(drawn))
+
+    def _attempt(self, replicates: Sequence[int], attempt: int) -> tuple[Fits, np.ndarray]:
+        """The fits, and as bits, which items each one drew."""
+        job, fitter = self.job, self.fitter
+        if job.demand.alters_values:
+            streams = [stream_of(job.seed, replicate, attempt) for replicate in replicates]
+            samples, drawn_bits = self._drawn(streams)
+            fits = [
+                self._fit_altered(generator, Samples([counts], [seed], job.label_all))
+                for (seed, generator), counts in zip(streams, samples.counts, strict=True)
+            ]
+            return fits, drawn_bits
+        if job.demand.is_plain_bootstrap and isinstance(fitter, DeviceKMeansFitter):
+            draws = self.bootstraps(replicates, attempt)
+            return fitter.fit_bootstraps(draws, fitter.starts(draws.each_counts(), draws.seeds))
+        samples, drawn_bits = self.samples(replicates, attempt)
+        return fitter.fit(samples), drawn_bits
 
     def _fit_altered(
         self, generator: np.random.Generator, sample: Samples

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gpustab._clusterers.kmeans.fitters import DeviceKMeansFitter
 from gpustab._fitting import dask_tools
 from gpustab._fitting.executors import (
     run_locally,
@@ -16,6 +17,7 @@ from gpustab._fitting.executors import (
     single_threaded_libraries,
     workers_that_fit,
 )
+from gpustab._fitting.feeding import Room, feed_device
 from gpustab._fitting.job import Job
 from gpustab._fitting.runner import Batch, Runner
 from gpustab._utils.memory import warn_if_short_of_memory
@@ -40,14 +42,20 @@ class Local:
     def once(self, fit: Callable[[Runner], np.ndarray]) -> np.ndarray:
         return run_once(self.runner.parallelism, partial(fit, self.runner))
 
-    def run(self, replicates: range, consume: Callable[[Batch], None]) -> None:
+    def run(
+        self, replicates: range, consume: Callable[[Batch], None], room: Room | None = None
+    ) -> None:
+        """A device writes its labels straight into the ``room``."""
         if not replicates:
             return
         job, runner = self.job, self.runner  # Prepared first, as that too takes memory.
         n_workers = workers_that_fit(
             job, runner.parallelism, job.thread_bytes(), self.reserved_bytes
         )
-        run_locally(runner, replicates, n_workers, consume)
+        if isinstance(runner.fitter, DeviceKMeansFitter) and not job.demand.alters_values:
+            feed_device(runner, runner.fitter, replicates, n_workers, consume, room)
+        else:
+            run_locally(runner, replicates, n_workers, consume)
 
 
 class Remote:
@@ -57,7 +65,9 @@ class Remote:
     def once(self, fit: Callable[[Runner], np.ndarray]) -> np.ndarray:
         return self.client.submit(_fit_once, self.shipment, fit, pure=False).result()
 
-    def run(self, replicates: range, consume: Callable[[Batch], None]) -> None:
+    def run(
+        self, replicates: range, consume: Callable[[Batch], None], room: Room | None = None
+    ) -> None:
         tools = dask_tools(self.client)
         n_threads = sum(tools.threads_of_workers(self.client))
         n_at_once, n_done, began = 3 * n_threads, 0, time.monotonic()

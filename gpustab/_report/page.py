@@ -17,8 +17,8 @@ from gpustab._files.escaping import for_terminal
 
 _MAX_TABLE_ROWS = 200
 _SETTINGS = (
-    *("clusterer", "resampler", "n_replicates", "n_samples", "alpha", "confidence", "matching"),
-    *("seed", "backend", "version"),
+    *("clusterer", "init", "resampler", "n_replicates", "n_samples", "alpha", "confidence"),
+    *("matching", "seed", "backend", "version"),
 )
 
 

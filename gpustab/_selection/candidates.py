@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from gpustab._clusterers.protocol import Method
+from gpustab._clusterers.protocol import MERGED, Method
 from gpustab._data.dataset import Dataset
 from gpustab._fitting.job import Job, plan_job
 from gpustab._fitting.options import Execution, Resampling
@@ -51,7 +51,8 @@ class NamedCandidates(Candidates):
     are_ks = False
 
     def job(self, key: Key) -> Job:
-        return self.jobs[key]._replace(seed=self.common.seed, resampling=self.common.resampling)
+        job = self.jobs[key].with_problem(init=self.common.problem.init)
+        return job._replace(seed=self.common.seed, resampling=self.common.resampling)
 
     def described(self, key: Key) -> str:
         return repr(key)
@@ -91,4 +92,6 @@ def plan_named(
     if not jobs:
         raise next(iter(errors.values()))
     common = next(iter(jobs.values()))._replace(method=Method(), resampling=resampling)
+    if any(job.problem.init == MERGED for job in jobs.values()):
+        common = common.with_problem(init=MERGED)
     return NamedCandidates(common, list(jobs), errors, jobs)

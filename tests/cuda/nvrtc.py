@@ -13,7 +13,7 @@ from gpustab._backends.cuda import sources
 
 ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
 # The number of features is not compiled in, so each of these stands for data of any width.
-CLUSTER_COUNTS = (3, 5, 10, 20, 26)
+CLUSTER_COUNTS = (3, 5, 10, 26, 150)
 
 
 def programs(cluster_counts=CLUSTER_COUNTS):
@@ -21,6 +21,7 @@ def programs(cluster_counts=CLUSTER_COUNTS):
     found += [sources.pack_program(np.dtype(labels)) for labels in (np.int8, np.int32)]
     for n_clusters in cluster_counts:
         found += [sources.seeding_program(n_clusters), sources.lloyd_program(n_clusters)]
+    found += [sources.wide_program(100), sources.wide_program(1000)]
     return list(dict.fromkeys(found))
 
 

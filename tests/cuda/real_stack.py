@@ -12,6 +12,7 @@ import sys
 import pytest
 
 from gpustab._backends.cuda.sources import OPTIONS, PAIRS
+from tests.cuda.doubles import of_cublas
 from tests.cuda.doubles.state import Device
 
 
@@ -48,7 +49,7 @@ def bind(name, n_positional, keywords):
         assert "__call__(self, grid, block, args" in pkgutil.resolve_name(name).__doc__
     elif name == "cuml.cluster.KMeans.__init__":
         made = pkgutil.resolve_name("cuml.cluster.KMeans")(**keywords).get_params()
-        assert keywords.items() <= made.items()
+        assert all(made[key] is value or made[key] == value for key, value in keywords.items())
     elif name == "rmm.mr.PoolMemoryResource.__init__":  # Making one needs a device.
         described = pkgutil.resolve_name("rmm.mr.PoolMemoryResource")
         text = f"{described.__doc__}{described.__init__.__doc__}"
@@ -62,12 +63,15 @@ def bind(name, n_positional, keywords):
 
 
 if __name__ == "__main__":
-    if pytest.main(["-q", "--no-skips", "-m", "gpu", "tests/cuda", "tests/test_kmeans.py"]):
+    if pytest.main(["-q", "--no-skips", "-m", "gpu", "tests"]):
         sys.exit("The tests on the doubles failed.")
     for (name, n_positional, names), keywords in sorted(Device.calls.items()):
         bind(name, n_positional, dict.fromkeys(names) | keywords)
         print(f"bound {name}: {n_positional} positional", *names)
     assert issubclass(pkgutil.resolve_name("cupy.cuda.compiler.CompileException"), Exception)
+    for owner, constants in (("cublas", of_cublas.CONSTANTS), ("runtime", of_cublas.DATA_TYPES)):
+        for name, value in constants.items():
+            assert pkgutil.resolve_name(f"cupy.cuda.{owner}.{name}") == value, name
     from cuml import __version__
     from cuml.cluster import KMeans
 

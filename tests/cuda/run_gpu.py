@@ -22,23 +22,41 @@ from xml.etree import ElementTree
 
 ROOT = Path(__file__).parents[2]
 TOTAL_SECONDS, GRACE_SECONDS = 465, 3
-PACKAGES = ("numpy", "numba", "scikit-learn", "cupy", "cuml", "nvidia-cuda-nvrtc", "torch")
+PACKAGES = (
+    "numpy",
+    "numba",
+    "scikit-learn",
+    "cupy",
+    "cuml",
+    "nvidia-cublas",
+    "nvidia-cuda-nvrtc",
+    "torch",
+)
 
 # Without CuPy's pool each array is an allocation of its own, whose end the sanitizer can see.
 SELF_CHECK = """
 import cupy
+from gpustab._backends.cuda import availability, selfcheck
 from gpustab._backends.cuda.backend import CupyBackend, describe_device
 cupy.cuda.set_allocator(None)
 print("device:", describe_device(), flush=True)
 CupyBackend(1)
+if (device := availability.current_device()).suits_products(availability.WIDE_FEATURES.start):
+    selfcheck.check_products(device)
 """
+SUITE = "tests", "--gpu", "-m", "gpu", "-q", "--tb=short", "-p", "no:cacheprovider"
 
 
 def run(command, deadline):
     """The outcome, and all that was printed. Ctrl-C lets pytest write its report before it is killed."""
     with tempfile.TemporaryFile("w+", errors="replace") as log:
         process = subprocess.Popen(
-            command, cwd=ROOT, stdout=log, stderr=subprocess.STDOUT, start_new_session=True
+            command,
+            cwd=ROOT,
+            env=os.environ | {"PYTHONUNBUFFERED": "1", "PYTHONFAULTHANDLER": "1"},
+            stdout=log,
+            stderr=subprocess.STDOUT,
+            start_new_session=True,
         )
         try:
             outcome = "failed" if process.wait(max(0, deadline - time.monotonic())) else "passed"
@@ -51,7 +69,10 @@ def run(command, deadline):
             with suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
         log.seek(0)
-        return {"outcome": outcome, "output": log.read()[-20_000:]}
+        status = process.poll()
+        if status is not None and status < 0:
+            status = signal.Signals(-status).name
+        return {"outcome": outcome, "status": status, "output": log.read()[-20_000:]}
 
 
 def self_check(deadline, scratch, options):
@@ -60,18 +81,8 @@ def self_check(deadline, scratch, options):
 
 def suite(deadline, scratch, options):
     report = scratch / "suite.xml"
-    flags = [
-        "tests",
-        "--gpu",
-        "-m",
-        "gpu",
-        "-k",
-        options.k,
-        "-q",
-        "--tb=short",
-        f"--junitxml={report}",
-    ]
-    result = run([sys.executable, "-m", "pytest", "-p", "no:cacheprovider", *flags], deadline)
+    flags = *SUITE, "--continue-on-collection-errors", "-k", options.k, f"--junitxml={report}"
+    result = run([sys.executable, "-m", "pytest", *flags], deadline)
     tests = result["tests"] = {"passed": 0, "failed": [], "skipped": {}}
     for case in ElementTree.parse(report).findall(".//testcase[@name]") if report.exists() else ():
         name = f"{case.get('classname')}::{case.get('name')}".lstrip(":")
@@ -99,6 +110,7 @@ def sanitizer(deadline, scratch, options):
         "outcome": min(outcomes.values(), key=["failed", "timed out", "passed"].index),
         "output": "".join(result["output"] for result in tools.values()),
         "tools": outcomes,
+        "status": {tool: result["status"] for tool, result in tools.items()},
     }
 
 
@@ -133,7 +145,6 @@ def main():
     parser.add_argument("--emulate", action="store_true", help="rehearse at toy sizes; needs g++")
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
-    os.environ["PYTHONUNBUFFERED"] = "1"
     if options.emulate:
         os.environ["PYTHONPATH"] += os.pathsep + str(ROOT / "tests/cuda/doubles/site")
 
@@ -148,7 +159,8 @@ def main():
         with tempfile.TemporaryDirectory() as scratch:
             stages[name] = result = stage(start + seconds, Path(scratch), options)
         result["seconds"], output = round(time.monotonic() - start, 1), result.pop("output")
-        print(f"{output}== {name} {result['outcome']} in {result['seconds']} s", flush=True)
+        status = f", status {result['status']}" if result["outcome"] == "failed" else ""
+        print(f"{output}== {name} {result['outcome']} in {result['seconds']} s{status}", flush=True)
         if result["outcome"] != "passed":
             result["output"] = output
         if "device: " in output and not report["device"]:

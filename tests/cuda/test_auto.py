@@ -12,8 +12,12 @@ from gpustab._backends import auto
 from gpustab._backends.auto import CountWork, KMeansWork
 from gpustab._backends.cuda import availability, sources
 from gpustab._backends.cuda.availability import Device
+from tests.cuda.doubles.state import SHARED_BYTES
 
-H100, T4 = Device("H100", 90, 132, 80 * 2**30), Device("T4", 75, 40, 15 * 2**30)
+H100, T4 = (
+    Device("H100", 90, 132, 80 * 2**30, *SHARED_BYTES["H100"]),
+    Device("T4", 75, 40, 15 * 2**30, *SHARED_BYTES["T4"]),
+)
 OPTIONS = {"n_clusters": 3, "n_replicates": 48, "random_state": 0}
 
 
@@ -88,7 +92,7 @@ def cores_with_one_warning(iris, cause):
     [
         (("// What all kernels share.", "#include <math.h> //"), "NVRTC"),
         (("__popc(agree[i][j])", "__popc(agree[i][j] << 1)"), "wrong: pair counts"),
-        (("if (from != NO_CLUSTER) sums", "if (from > 0) sums"), "wrong: k-means"),
+        (("sign * total", "total"), "wrong: k-means"),
         (None, "out of memory"),
     ],
 )

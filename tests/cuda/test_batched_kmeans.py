@@ -78,7 +78,7 @@ def fits_from_empty_clusters(cupy):
     start = rows[[0, 0, 2, 0, -1]]
     norms = np.array([2 * weights @ oracle.half_norms(rows).astype(float)])
     seeds = Seeds(*map(cupy.asarray, (start[None], oracle.half_norms(start)[None], norms)))
-    fits = engine.converge(uploaded_weights(engine.rows, [weights]), seeds, 1)
+    fits = engine.converge(uploaded_weights(engine.rows, [weights]), seeds, 1, 2**30)
     return fits, oracle.converge(rows, weights, start, 300, 1e-4)
 
 

@@ -92,9 +92,9 @@ def test_the_workers_choose_the_backend(client, iris, request):
 def test_the_summary_names_the_backend_of_the_workers(client, command, iris_csv, job):
     def prefer_numpy(prefers):
         from gpustab._backends import get_backend, kmeans_backend
-        from gpustab._clusterers import kmeans
+        from gpustab._clusterers.kmeans import method
 
-        kmeans.kmeans_backend = (lambda *_: get_backend("numpy", 1)) if prefers else kmeans_backend
+        method.kmeans_backend = (lambda *_: get_backend("numpy", 1)) if prefers else kmeans_backend
 
     flags = "--replicates", 64, "--json", "--scheduler", client.scheduler.address
     client.run(prefer_numpy, True)

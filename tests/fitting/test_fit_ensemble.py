@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 from sklearn.datasets import make_blobs
 
 import gpustab as gs
-from gpustab._clusterers import kmeans
+from gpustab._clusterers.kmeans import fitters
 from gpustab._fitting import executors
 
 
@@ -22,7 +22,7 @@ def assert_same(first, second):
 @pytest.mark.usefixtures("repeatable_backend")
 def test_one_seed_gives_one_result_for_any_n_jobs(backend, iris, monkeypatch):
     monkeypatch.setattr(executors, "PROCESS_START_SECONDS", 0)
-    monkeypatch.setattr(kmeans, "_MAX_THREAD_BATCH", 16)  # Otherwise one batch holds them all.
+    monkeypatch.setattr(fitters, "_MAX_THREAD_BATCH", 16)  # Otherwise one batch holds them all.
     first, *others = (
         fit(iris, 5, backend=backend, n_replicates=24, n_jobs=n) for n in (1, 2, -1, None)
     )

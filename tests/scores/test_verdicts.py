@@ -1,6 +1,5 @@
 import json
 
-import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,7 +19,8 @@ def test_every_door_gives_the_same_verdicts(command, tmp_path):
     assert model.summary()["verdict"].tolist() == expected
     assert gs.find_cores(model.ensemble_, 0.2).verdicts == expected
     assert gs.find_cores(gs.fit_ensemble(X, 3, **OPTIONS), X=X).verdicts == expected
-    gs.annotate(adata := anndata.AnnData(X), 3, **OPTIONS)
+    adata = pytest.importorskip("anndata").AnnData(X)
+    gs.annotate(adata, 3, **OPTIONS)
     assert adata.uns["gpustab"]["summary"]["verdict"].tolist() == expected
     np.save(tmp_path / "X.npy", X)
     done = command("cores", tmp_path / "X.npy", "-k", 3, "--replicates", 64, "--out", tmp_path)

@@ -1,6 +1,5 @@
 import json
 
-import anndata
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -107,7 +106,8 @@ def test_auto_gives_the_cores_of_the_chosen_k(command, tmp_path):
     model = gs.CoreClustering("auto", **options).fit(NESTED)
     assert model.selection_.best_k == 4
     assert_array_equal(model.labels_, expected)
-    assert_array_equal(gs.annotate(anndata.AnnData(NESTED), "auto", **options).labels, expected)
+    adata = pytest.importorskip("anndata").AnnData(NESTED)
+    assert_array_equal(gs.annotate(adata, "auto", **options).labels, expected)
     assert gs.TrueCluster("auto", **options).fit(NESTED).probabilities_.shape == (400, 4)
     np.save(path := tmp_path / "X.npy", NESTED)
     done = command("cores", path, "-k", "auto", "--replicates", 64, "--json", "--out", tmp_path)

@@ -6,6 +6,9 @@ from functools import cache
 from typing import NamedTuple
 
 _INSTALL = 'Install the extra for your driver: pip install ".[{0}12]" or ".[{0}13]" in a clone.'
+# With fewer, writing and reading a product costs more than making it in float32. With more, the
+# bound on its error would leave every row to be scored again.
+WIDE_FEATURES = range(128, 2**15 + 1)
 
 
 class DeviceError(RuntimeError):
@@ -24,6 +27,15 @@ class Device(NamedTuple):
     architecture: int
     n_multiprocessors: int
     total_bytes: int
+    shared_bytes_per_block: int
+    """The most that a block can ask for."""
+    shared_bytes_per_multiprocessor: int
+    reserved_bytes_per_block: int
+    """Of shared memory, for the driver."""
+
+    def suits_products(self, n_features: int) -> bool:
+        """Whether k-means takes its tensor cores, which came with sm_70."""
+        return self.architecture >= 70 and n_features in WIDE_FEATURES
 
     @property
     def float_multiprocessors(self) -> float:
@@ -81,7 +93,7 @@ def device_faults() -> Iterator[None]:
     except (CompileException, RuntimeError, OSError, ImportError) as error:
         raise DeviceError(
             f"The GPU failed with {type(error).__name__}: {str(error).strip().rstrip('.')}. Run "
-            f"gpustab doctor. If NVRTC or a header is missing: {_INSTALL.format('cupy')}"
+            f"gpustab doctor. If NVRTC, cuBLAS or a header is missing: {_INSTALL.format('cupy')}"
         ) from error
 
 
@@ -99,5 +111,11 @@ def _device_numbered(number: int) -> Device:
     found = cupy.cuda.runtime.getDeviceProperties(number)
     architecture = 10 * found["major"] + found["minor"]
     return Device(
-        found["name"].decode(), architecture, found["multiProcessorCount"], found["totalGlobalMem"]
+        found["name"].decode(),
+        architecture,
+        found["multiProcessorCount"],
+        found["totalGlobalMem"],
+        max(found["sharedMemPerBlock"], found["sharedMemPerBlockOptin"]),
+        found["sharedMemPerMultiprocessor"],
+        found["reservedSharedMemPerBlock"],
     )

@@ -1,5 +1,6 @@
 """The two GPU backends. They differ only in whose k-means they run."""
 
+from functools import cache
 from typing import Any
 
 import cupy
@@ -10,9 +11,24 @@ from gpustab._backends.cuda.kmeans.batched import BatchedDeviceKMeans
 from gpustab._backends.cuda.kmeans.cuml import CumlKMeans
 from gpustab._backends.cuda.kmeans.engine import DeviceKMeans
 from gpustab._backends.cuda.kmeans.rows import device_matrix
-from gpustab._backends.cuda.memory import free_bytes, on_device
+from gpustab._backends.cuda.kmeans.wide import WideDeviceKMeans
+from gpustab._backends.cuda.memory import DeviceFullError, free_bytes, on_device
 from gpustab._backends.protocol import KMeansSettings
+from gpustab._utils.errors import warn
 from gpustab._utils.memory import format_bytes
+
+
+@cache
+def _can_use_products(device: availability.Device) -> bool:
+    """Checked only when wide data come, so that other jobs never wait for cuBLAS to load."""
+    try:
+        selfcheck.check_products(device)
+    except DeviceFullError:
+        raise
+    except availability.DeviceError as error:
+        warn(f"k-means goes on without tensor cores: slower, with the same labels. {error.fault}")
+        return False
+    return True
 
 
 class CupyBackend:
@@ -34,7 +50,9 @@ class CupyBackend:
         return on_device(lambda: device_matrix(X), "checking the data")
 
     def kmeans(self, X: Any, settings: KMeansSettings) -> DeviceKMeans:
-        return BatchedDeviceKMeans(X, settings, self.n_threads)
+        device = availability.current_device()
+        is_wide = device.suits_products(X.shape[1]) and _can_use_products(device)
+        return (WideDeviceKMeans if is_wide else BatchedDeviceKMeans)(X, settings, self.n_threads)
 
 
 class CumlBackend(CupyBackend):

@@ -10,7 +10,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from gpustab._backends.cuda.availability import current_device
+from gpustab._backends.cuda.availability import Device, current_device
 from gpustab._backends.cuda.sources import BLOCK, BLOCKS_PER_SM, OPTIONS, WARPS, Program
 
 # A kernel gets more shared memory than this only if it asks.
@@ -20,8 +20,12 @@ _LIGHT_BLOCKS_PER_SM = 8
 
 
 @cache
-def _kernel(program: Program, name: str) -> Any:
-    return cupy.RawKernel(program.source, name, options=OPTIONS)
+def _kernel(program: Program, name: str, device: Device) -> Any:
+    """Its limit is set once, to all there is. Threads that set their own could lower each other's."""
+    kernel = cupy.RawKernel(program.source, name, options=OPTIONS)
+    if device.shared_bytes_per_block > _USUAL_SHARED_BYTES:
+        kernel.max_dynamic_shared_size_bytes = device.shared_bytes_per_block
+    return kernel
 
 
 def launch(
@@ -33,10 +37,14 @@ def launch(
     checked = tuple(np.int32(value) if isinstance(value, int) else value for value in arguments)
     if not all(value.flags.c_contiguous for value in checked):
         raise ValueError(f"gpustab passed a strided array to {name}; please report this bug")
-    kernel = _kernel(program, name)
-    if shared_bytes > _USUAL_SHARED_BYTES:
-        kernel.max_dynamic_shared_size_bytes = shared_bytes
-    kernel(grid, (BLOCK,), checked, shared_mem=shared_bytes)
+    _kernel(program, name, current_device())(grid, (BLOCK,), checked, shared_mem=shared_bytes)
+
+
+def ample_shared_bytes() -> int:
+    """The most that a block can take and still leave room for all those that should run beside it."""
+    device = current_device()
+    share = device.shared_bytes_per_multiprocessor // BLOCKS_PER_SM
+    return min(share - device.reserved_bytes_per_block, device.shared_bytes_per_block)
 
 
 def grid_of_warps(n_tasks: int) -> tuple[int, int]:

@@ -31,10 +31,14 @@ def upload(array: Any, dtype: Any = None) -> Any:
 def free_bytes() -> int:
     with device_faults():
         pool = cupy.get_default_memory_pool()
-        if cupy.cuda.get_allocator() != pool.malloc:
+        is_in_use = cupy.cuda.get_allocator() == pool.malloc
+        if not is_in_use:
             # Importing cuML puts RMM in the pool's place, and then nothing would reuse its blocks.
             pool.free_all_blocks()
-        return cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        n_bytes = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        if is_in_use and (limit := pool.get_limit()):
+            return min(n_bytes, max(0, limit - pool.used_bytes()))
+        return n_bytes
 
 
 def within_device_memory(
@@ -57,7 +61,7 @@ def within_device_memory(
             cupy.get_default_memory_pool().free_all_blocks()
     raise DeviceFullError(
         f"The GPU ran out of memory for {what}, with {format_bytes(free_bytes())} free. "
-        "Free some, or choose another device with CUDA_VISIBLE_DEVICES."
+        "Free some, raise any CUPY_GPU_MEMORY_LIMIT, or choose another device with CUDA_VISIBLE_DEVICES."
     )
 
 

@@ -16,8 +16,6 @@ BLOCK = 256
 WARPS = BLOCK // 32
 # Allows 128 registers a thread. Left to choose, the assembler aims for more blocks and spills.
 BLOCKS_PER_SM = 2
-# All that a block can have on a T4, which has the least of the supported devices.
-MAX_SHARED_BYTES = 64 * 1024
 
 # Counting: the side of a square of pairs, and how many words of each item are staged at once.
 TILE, SLOTS = 64, 48
@@ -30,6 +28,12 @@ MAX_GROUP = 10
 GRID = 2**30
 # Within clusters, for each feature. With less, rounding to the grid would show.
 MIN_VARIANCE = (256 / GRID) ** 2
+
+# Wide rows are multiplied in float16, whose range this power of two makes the most of.
+HALF_SCALE = 2**14
+# What cuBLAS may lose in a sum, for each of its terms, as a share of their absolute total. Adding in
+# float32 loses 2**-24. Tensor cores cut off instead of rounding, and do so twice.
+PRODUCT_ERROR = 2**-22
 
 _LABEL_TYPES = {1: "signed char", 2: "short", 4: "int", 8: "long long"}
 
@@ -78,9 +82,16 @@ def staged_bytes(group: int) -> int:
     return 4 * (TILE_ROWS * (CHUNK + 4) + WARPS * group * (CHUNK + 1))
 
 
-def _scoring_program(file: str, group: int, **constants: Any) -> Program:
-    sizes = {"TILE_ROWS": TILE_ROWS, "CHUNK": CHUNK, "STAGED_BYTES": staged_bytes(group)}
-    return _program("scoring.cuh", file, GROUP=group, **sizes, **constants)
+_TILE_SIZES = {"TILE_ROWS": TILE_ROWS, "REACH": TILE_ROWS // 32}
+
+
+def _scoring_program(*files: str, group: int, **constants: Any) -> Program:
+    sizes = _TILE_SIZES | {"CHUNK": CHUNK, "STAGED_BYTES": staged_bytes(group)}
+    return _program("scoring.cuh", *files, GROUP=group, **sizes, **constants)
+
+
+def _summing_constants(n_clusters: int) -> dict[str, Any]:
+    return {"LABEL": _LABEL_TYPES[label_dtype(n_clusters - 1).itemsize], "GRID": f"{GRID}.f"}
 
 
 def n_trials(n_clusters: int) -> int:
@@ -89,7 +100,7 @@ def n_trials(n_clusters: int) -> int:
 
 
 def seeding_program(n_clusters: int) -> Program:
-    return _scoring_program("seeding.cu", 1 + n_trials(n_clusters))
+    return _scoring_program("seeding.cu", group=1 + n_trials(n_clusters))
 
 
 def group_size(n_clusters: int) -> int:
@@ -100,11 +111,22 @@ def group_size(n_clusters: int) -> int:
 def lloyd_program(n_clusters: int) -> Program:
     """The number of features is not compiled in, so that a few programs serve all data."""
     return _scoring_program(
+        "sums.cuh",
         "lloyd.cu",
-        group_size(n_clusters),
-        LABEL=_LABEL_TYPES[label_dtype(n_clusters - 1).itemsize],
-        GRID=f"{GRID}.f",
+        group=group_size(n_clusters),
+        **_summing_constants(n_clusters),
         MIN_VARIANCE=MIN_VARIANCE,
         MIN_RESOLVED_SHARE=MIN_RESOLVED_SHARE,
         MAX_VARIANCE_RATIO=MAX_VARIANCE_RATIO,
+    )
+
+
+def wide_program(n_clusters: int) -> Program:
+    return _program(
+        "sums.cuh",
+        "wide.cu",
+        **_TILE_SIZES,
+        **_summing_constants(n_clusters),
+        HALF_SCALE=f"{HALF_SCALE}.f",
+        PRODUCT_ERROR=f"{PRODUCT_ERROR.hex()}f",
     )

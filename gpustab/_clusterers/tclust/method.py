@@ -8,7 +8,7 @@ import numpy as np
 
 from gpustab._backends.protocol import Parallelism
 from gpustab._backends.rows import centred_frame, distinct_rows
-from gpustab._clusterers.kmeans import check_enough_rows
+from gpustab._clusterers.kmeans.method import check_enough_rows
 from gpustab._clusterers.protocol import Footprint, Method, Problem, Samples
 from gpustab._clusterers.tclust import concentration
 from gpustab._clusterers.tclust.starts import run_starts

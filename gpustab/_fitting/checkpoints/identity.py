@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpustab._clusterers.protocol import PLAIN
 from gpustab._data.conversion import is_sparse
 from gpustab._data.dataset import Dataset
 from gpustab._fitting.job import Job
 from gpustab.resamplers import Bootstrap
 
-RUN_NAME = "run_name"
+RUN_NAME, _INIT = "run_name", "init"
 # The digest under the second key covers the code of any function among the settings.
 _CLUSTERER, _CLUSTERER_AND_CODE = "n_clusters or clusterer", "clusterer or n_clusters"
 _MAX_DEPTH = 16
@@ -37,7 +38,7 @@ def identity_of(job: Job) -> dict[str, Any]:
         "backend": job.execution.backend.replace("auto", "numba"),
     }
     digests = {name: _digest(part) for name, part in parts.items()}
-    return {"seed": job.seed, RUN_NAME: job.execution.run_name} | digests
+    return {"seed": job.seed, RUN_NAME: job.execution.run_name, _INIT: job.init} | digests
 
 
 def _content(data: Dataset) -> Any:
@@ -53,8 +54,11 @@ def migrated(stored: Mapping[str, Any], job: Job) -> tuple[dict[str, Any], Job]:
     """An identity in today's form, and the job that continues it.
 
     One with `_CLUSTERER_AND_CODE` is from when the default resampler was always the bootstrap,
-    and the data always a dense matrix.
+    and the data always a dense matrix. One with no `_INIT` is from when starts were always plain.
     """
+    stored = {_INIT: PLAIN, **stored}
+    if job.data.reference is None:
+        job = job.with_problem(init=stored[_INIT])
     if _CLUSTERER in stored:
         return dict(stored), job
     identity = {name: value for name, value in stored.items() if name != "variables"}
@@ -103,5 +107,8 @@ def _parts(value: Any) -> list[Any] | None:
         settings = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
         return [(field.name, own) for field, own in settings if own != field.default]
     if hasattr(value, "get_params"):
-        return [{k: v for k, v in value.get_params(deep=False).items() if k != "verbose"}]
+        from gpustab._clusterers.introspection import is_own_kmeans
+
+        ignored = ("verbose", _INIT) if is_own_kmeans(value) else ("verbose",)
+        return [{k: v for k, v in value.get_params(deep=False).items() if k not in ignored}]
     return None

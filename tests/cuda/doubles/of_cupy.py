@@ -6,9 +6,10 @@ import operator
 import numpy as np
 
 from tests.cuda import emulator
+from tests.cuda.doubles import of_cublas
 from tests.cuda.doubles.state import device, log_methods, logged, module
 
-_USUAL_SHARED_BYTES, _T4_SHARED_BYTES = 48 * 1024, 64 * 1024
+_USUAL_SHARED_BYTES = 48 * 1024
 
 
 def inside(value):
@@ -46,6 +47,10 @@ class ndarray:
             raise AttributeError(name)
         return getattr(self._array, name)
 
+    @property
+    def data(self):
+        return of_cublas.pointer_to(self._array)
+
     def __array__(self, *arguments, **keywords):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
 
@@ -53,8 +58,8 @@ class ndarray:
         return len(self._array)
 
     def __getitem__(self, index):
-        is_list = isinstance(index, list)  # CuPy uploads one by itself.
-        return outside(self._array[index if is_list else inside(index)], self._array)
+        is_on_host = isinstance(index, list | np.ndarray)  # CuPy uploads one by itself.
+        return outside(self._array[index if is_on_host else inside(index)], self._array)
 
     def __setitem__(self, index, value):
         self._array[inside(index)] = inside(value)
@@ -131,7 +136,7 @@ class RawKernel:
         (n_threads,) = block
         if not (0 < grid[0] < 2**31 and 0 < grid[1] <= 65_535 and n_threads in range(32, 1025, 32)):
             raise ValueError(f"grid {grid} of blocks {block} is empty or too large")
-        if not shared_mem <= self.max_dynamic_shared_size_bytes <= _T4_SHARED_BYTES:
+        if not shared_mem <= self.max_dynamic_shared_size_bytes <= device.shared_bytes[0]:
             raise ValueError(f"{shared_mem} bytes of shared memory are too many")
         if len(arguments) != len(self.parameters):
             raise TypeError(f"{len(arguments)} arguments for {len(self.parameters)} parameters")
@@ -146,6 +151,7 @@ class RawKernel:
         launch = emulator.Launch(self.number, *grid, n_threads, shared_mem, len(device.launches))
         values = inside(arguments)
         device.launches.append(self.name)
+        device.shared_requests.append((shared_mem, self.max_dynamic_shared_size_bytes))
         if device.recordings is not None:
             device.recordings.setdefault(self.program, []).append(emulator.record(launch, values))
         self.program.launch(launch, values)
@@ -156,6 +162,8 @@ log_methods(RawKernel, "cupy.RawKernel", "__init__", "__call__")
 _pool = module(
     "cupy.cuda.MemoryPool",
     free_bytes=lambda: 0,
+    used_bytes=lambda: device.used,
+    get_limit=lambda: device.pool_limit,
     total_bytes=lambda: device.peak,
     free_all_blocks=lambda: None,
     malloc=object(),
@@ -167,11 +175,16 @@ _runtime = module(
     memGetInfo=lambda: (device.reported - device.used, device.reported),
     getDeviceProperties=lambda number: {
         "name": b"emulated device",
-        "major": 9,
+        "major": device.major,
         "minor": 0,
         "multiProcessorCount": device.n_multiprocessors,
         "totalGlobalMem": device.reported,
+        "sharedMemPerBlock": _USUAL_SHARED_BYTES,
+        "sharedMemPerBlockOptin": device.shared_bytes[0],
+        "sharedMemPerMultiprocessor": device.shared_bytes[1],
+        "reservedSharedMemPerBlock": device.shared_bytes[2],
     },
+    **of_cublas.DATA_TYPES,
     deviceSynchronize=lambda: None,
     driverGetVersion=lambda: 0,
     runtimeGetVersion=lambda: 0,
@@ -181,6 +194,8 @@ _cuda = module(
     "cupy.cuda",
     runtime=_runtime,
     compiler=_compiler,
+    cublas=of_cublas.cublas,
+    get_cublas_handle=lambda: of_cublas.HANDLE,
     get_allocator=lambda: _pool.malloc,
     set_allocator=lambda allocator: None,
 )

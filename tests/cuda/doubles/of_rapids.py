@@ -13,7 +13,9 @@ class KMeans:
     """Under cuML's rules: the tolerance is absolute, and an empty cluster keeps its old centre."""
 
     def __init__(self, *, n_clusters, init, n_init, max_iter, tol, random_state, output_type):
-        assert (init, output_type) == ("k-means++", "cupy")
+        assert output_type == "cupy"
+        assert init == "k-means++" if isinstance(init, str) else n_init == 1
+        self.start = None if isinstance(init, str) else init
         assert all(type(value) is int for value in (n_clusters, n_init, max_iter, random_state))
         assert tol > 0
         assert 0 <= random_state < 2**32
@@ -27,6 +29,8 @@ class KMeans:
         assert len(X) >= self.n_clusters
         assert isinstance(_resources[-1], PoolMemoryResource)
         device.fits.append(X.dtype)
+        if self.start is not None:
+            assert (self.start.shape, self.start.dtype) == ((self.n_clusters, X.shape[1]), X.dtype)
         rows = X._array.astype(np.float64)
         fits = (self._converge(rows, self._seeds(rows)) for _ in range(self.n_init))
         self.inertia_, centres = min(fits, key=lambda fit: fit[0])
@@ -40,6 +44,8 @@ class KMeans:
         )
 
     def _seeds(self, rows):
+        if self.start is not None:
+            return self.start
         chosen = [self.generator.integers(len(rows))]
         closest = cdist(rows[chosen], rows, "sqeuclidean")[0]
         for _ in range(self.n_clusters - 1):

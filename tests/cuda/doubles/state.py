@@ -4,6 +4,14 @@ import functools
 import types
 import weakref
 
+# Shared memory: for a block that asks, for a multiprocessor, and reserved in each block.
+SHARED_BYTES = {
+    "H100": (227 * 1024, 228 * 1024, 1024),
+    "A10": (99 * 1024, 100 * 1024, 1024),
+    "T4": (64 * 1024, 64 * 1024, 0),
+    "GTX 1080": (48 * 1024, 96 * 1024, 0),
+}
+
 
 class Device:
     calls = {}  # noqa: RUF012  (one example of each form of call, kept across resets)
@@ -11,6 +19,13 @@ class Device:
     def reset(self):
         self.capacity = self.reported = 2**36
         self.n_multiprocessors = 2
+        self.major = 9
+        self.shared_bytes = SHARED_BYTES["H100"]
+        self.pool_limit = 0
+        # From the exact products and the most that they may err, to their errors.
+        self.product_errors = None
+        self.products = []  # The shape of each.
+        self.shared_requests = []
         self.used = self.peak = self.refusals = 0
         # The bytes of each transfer. A download also makes the host wait for the device.
         self.uploads, self.downloads = [], []
@@ -21,7 +36,7 @@ class Device:
         return self
 
     def allocate(self, array):
-        if self.used + array.nbytes > self.capacity:
+        if self.used + array.nbytes > min(self.capacity, self.pool_limit or self.capacity):
             self.refusals += 1
             raise MemoryError("out of device memory")
         self.used += array.nbytes

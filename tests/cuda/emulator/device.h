@@ -21,6 +21,10 @@
 #define __ffs __builtin_ffs
 inline float fminf(float a, float b) { return b < a || a != a ? b : a; }
 inline float fmaxf(float a, float b) { return b > a || a != a ? b : a; }
+#define fabsf __builtin_fabsf
+#define sqrtf __builtin_sqrtf
+inline unsigned int __float_as_uint(float value) { return __builtin_bit_cast(unsigned int, value); }
+inline float __uint_as_float(unsigned int bits) { return __builtin_bit_cast(float, bits); }
 inline int __clz(unsigned int word) { return word ? __builtin_clz(word) : 32; }
 inline int __float2int_rn(float value) { return __builtin_rintf(value); }
 inline unsigned long long __umul64hi(unsigned long long a, unsigned long long b) {

@@ -11,7 +11,7 @@ import numpy as np
 from gpustab._backends.cuda.kmeans.engine import DeviceKMeans
 from gpustab._backends.cuda.kmeans.rows import framed
 from gpustab._backends.cuda.kmeans.weights import Weights
-from gpustab._backends.protocol import KMeansFits
+from gpustab._backends.protocol import KMeansFits, Starts, some_starts
 from gpustab._backends.rows import count_distinct_rows
 
 # Newer devices round float32 products to about 1e-3. A fit whose inertia is a smaller share of
@@ -34,7 +34,7 @@ class CumlKMeans(DeviceKMeans):
         return _REPLICATES_AT_ONCE
 
     def fit_weights(
-        self, weights: Weights, seeds: Sequence[int], budget: int, out: KMeansFits
+        self, weights: Weights, seeds: Sequence[int], starts: Starts, budget: int, out: KMeansFits
     ) -> np.ndarray:
         n_clusters, is_hard = self.settings.n_clusters, np.zeros(len(seeds), bool)
         totals, norms = weights.tile_weights.get().sum(axis=1), weights.tile_norms.get().sum(axis=1)
@@ -50,10 +50,12 @@ class CumlKMeans(DeviceKMeans):
                 if has_too_few or variance < _MIN_VARIANCE:
                     is_hard[place] = True
                     continue
-                rows, model = self.rows.values, self._model(drawn, seed, variance)
+                start = some_starts(starts, place)
+                rows, model = self.rows.values, self._model(drawn, seed, start, variance)
                 if (share := float(model.inertia_) / norms[place]) < _MIN_RESOLVED_SHARE:
                     rows = self._precise
-                    model = self._model(rows[items], seed, variance * share / _MIN_RESOLVED_SHARE)
+                    finer_variance = variance * share / _MIN_RESOLVED_SHARE
+                    model = self._model(rows[items], seed, start, finer_variance)
                     is_hard[place] = float(model.inertia_) < _MIN_SHARE_IN_FLOAT64 * norms[place]
                 labels = model.predict(rows)[: self.rows.n_items]
                 labels.astype(out.labels.dtype).get(out=out.labels[place])
@@ -65,13 +67,16 @@ class CumlKMeans(DeviceKMeans):
     def _precise(self) -> Any:
         return framed(self.X, self.rows.frame, np.float64, self.n_threads)
 
-    def _model(self, drawn: Any, seed: int, variance: float) -> Any:
+    def _model(self, drawn: Any, seed: int, start: np.ndarray | None, variance: float) -> Any:
         """cuML's tolerance is absolute, so it is scaled by the ``variance`` that matters."""
         from cuml.cluster import KMeans
 
+        init: Any = "k-means++"
+        if start is not None:
+            init = self.rows.frame.enter_centres(start, self.rows.width).astype(drawn.dtype)
         model = KMeans(
             n_clusters=self.settings.n_clusters,
-            init="k-means++",
+            init=init,
             n_init=self.settings.n_init,
             max_iter=self.settings.max_iter,
             tol=max(self.settings.tol * _TOL_FACTOR * float(variance), _MIN_TOL),

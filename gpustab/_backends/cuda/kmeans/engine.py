@@ -10,13 +10,15 @@ from gpustab._backends.bootstrap import Bootstraps
 from gpustab._backends.cpu_stand_in import CpuStandIn
 from gpustab._backends.cuda.kmeans.rows import device_rows
 from gpustab._backends.cuda.kmeans.weights import Weights, drawn_weights, uploaded_weights
-from gpustab._backends.cuda.memory import ATTEMPTS, free_bytes, within_device_memory
+from gpustab._backends.cuda.memory import ATTEMPTS, free_bytes, on_device, within_device_memory
 from gpustab._backends.protocol import (
     BootstrapFits,
     KMeansFits,
     KMeansSettings,
     Parallelism,
     Resamples,
+    Starts,
+    some_starts,
 )
 from gpustab._data.labels import label_dtype
 from gpustab._utils.threads import slices
@@ -35,7 +37,7 @@ class DeviceKMeans:
         raise NotImplementedError
 
     def fit_weights(
-        self, weights: Weights, seeds: Sequence[int], budget: int, out: KMeansFits
+        self, weights: Weights, seeds: Sequence[int], starts: Starts, budget: int, out: KMeansFits
     ) -> np.ndarray:
         """Fill ``out``, with centres in the rows' frame. Return which fits are left to the CPU."""
         raise NotImplementedError
@@ -44,10 +46,21 @@ class DeviceKMeans:
     def batch_size(self) -> int:
         return self.replicates_within(free_bytes() // 2)
 
-    def fit(self, counts: Resamples, seeds: Sequence[int]) -> KMeansFits:
-        return self._fit(lambda part: uploaded_weights(self.rows, counts[part]), seeds)
+    def squared_norms(self) -> np.ndarray:
+        return on_device(self.rows.half_norms.get, "k-means")[: self.rows.n_items]
 
-    def fit_bootstraps(self, draws: Bootstraps) -> BootstrapFits:
+    def fit(
+        self,
+        counts: Resamples,
+        seeds: Sequence[int],
+        starts: Starts = None,
+        out: np.ndarray | None = None,
+    ) -> KMeansFits:
+        return self._fit(lambda part: uploaded_weights(self.rows, counts[part]), seeds, starts, out)
+
+    def fit_bootstraps(
+        self, draws: Bootstraps, starts: Starts = None, out: np.ndarray | None = None
+    ) -> BootstrapFits:
         bits = np.empty((len(draws.seeds), -(-draws.n_items // 8)), np.uint8)
 
         def draw(part: slice) -> Weights:
@@ -55,22 +68,30 @@ class DeviceKMeans:
             bits[part] = weights.drawn.get().view(np.uint8)[:, : bits.shape[1]]
             return weights
 
-        return BootstrapFits(self._fit(draw, draws.seeds).labels, bits)
+        return BootstrapFits(self._fit(draw, draws.seeds, starts, out).labels, bits)
 
     @cached_property
     def _cpu(self) -> CpuStandIn:
         return CpuStandIn(self.X, self.settings, self.n_threads)
 
-    def _fit(self, weigh: Callable[[slice], Weights], seeds: Sequence[int]) -> KMeansFits:
+    def _fit(
+        self,
+        weigh: Callable[[slice], Weights],
+        seeds: Sequence[int],
+        starts: Starts,
+        labels: np.ndarray | None,
+    ) -> KMeansFits:
         settings, n_items = self.settings, self.rows.n_items
-        labels = np.empty((len(seeds), n_items), label_dtype(settings.n_clusters - 1))
+        if labels is None:
+            labels = np.empty((len(seeds), n_items), label_dtype(settings.n_clusters - 1))
         n_kept = self.rows.width if settings.needs_centres else 0
         centres = np.zeros((len(seeds), settings.n_clusters, n_kept))
         hard: dict[int, np.ndarray] = {}
 
         def fit_part(budget: int, part: slice) -> None:
             weights, out = weigh(part), KMeansFits(labels[part], centres[part])
-            if len(places := np.flatnonzero(self.fit_weights(weights, seeds[part], budget, out))):
+            is_hard = self.fit_weights(weights, seeds[part], some_starts(starts, part), budget, out)
+            if len(places := np.flatnonzero(is_hard)):
                 counts = weights.counts.get()[places, :n_items]
                 hard.update(zip((part.start + places).tolist(), counts, strict=True))
 
@@ -81,7 +102,8 @@ class DeviceKMeans:
         within_device_memory(work, "k-means", self.n_attempts)
         fits = KMeansFits(labels, self.rows.frame.leave(centres) if n_kept else np.empty(0))
         if hard:
-            again = self._cpu.fit(list(hard.values()), [seeds[place] for place in hard])
+            hard_seeds = [seeds[place] for place in hard]
+            again = self._cpu.fit(list(hard.values()), hard_seeds, some_starts(starts, list(hard)))
             fits.labels[list(hard)] = again.labels
             if n_kept:
                 fits.centres[list(hard)] = again.centres

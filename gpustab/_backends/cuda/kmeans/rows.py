@@ -49,9 +49,14 @@ def device_rows(X: Any, n_threads: int) -> DeviceRows:
 def _load(X: Any, n_threads: int) -> DeviceRows:
     frame = _frame_on_device(X) if is_on_device(X) else centred_frame(X)
     values = framed(X, frame, np.float32, n_threads)
-    half_norms = cupy.empty(len(values), np.float32)
-    launch(WEIGHTS, "measure_rows", grid_of_warps(len(values)), values, *values.shape, half_norms)
-    return DeviceRows(values, half_norms, len(X), frame)
+    return DeviceRows(values, half_norms_of(values), len(X), frame)
+
+
+def half_norms_of(points: Any) -> Any:
+    half_norms = cupy.empty(points.shape[:-1], np.float32)
+    shape = half_norms.size, points.shape[-1]
+    launch(WEIGHTS, "measure_rows", grid_of_warps(half_norms.size), points, *shape, half_norms)
+    return half_norms
 
 
 def _frame_on_device(X: Any) -> Frame:

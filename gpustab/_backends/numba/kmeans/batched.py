@@ -3,9 +3,11 @@
 One source serves rows of int16, float32 and float64: Numba compiles it for the type that it gets.
 """
 
+import copy
 import threading
+from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -23,7 +25,7 @@ from gpustab._backends.numba.kmeans.distances import (
     place_centre,
     score_tile,
 )
-from gpustab._backends.numba.kmeans.lloyd import Lloyd, allocate_lloyd, converge
+from gpustab._backends.numba.kmeans.lloyd import Lloyd, allocate_lloyd, converge, start_from
 from gpustab._backends.numba.kmeans.rounding import MIN_ROUNDED_VARIANCE, rounded_rows
 from gpustab._backends.numba.kmeans.seeding import Seeding, allocate_seeding, choose_seeds
 from gpustab._backends.numba.kmeans.stopping import Stopping
@@ -34,6 +36,8 @@ from gpustab._backends.protocol import (
     KMeansSettings,
     Parallelism,
     Resamples,
+    Starts,
+    some_starts,
 )
 from gpustab._backends.rows import (
     VALUES_PER_THREAD,
@@ -41,7 +45,7 @@ from gpustab._backends.rows import (
     check_squares_survive,
     distinct_rows,
 )
-from gpustab._jit.decorators import kernel, subroutine
+from gpustab._jit.decorators import inline, kernel, subroutine
 from gpustab._jit.simd import aligned_zeros, convert, fill, lane_sum, load, multiply_add, store
 from gpustab._utils.threads import map_threads, stop_flag
 
@@ -62,6 +66,14 @@ class _Workspace(NamedTuple):
     min_variance: float  # Within clusters. With less, the rows were rounded too coarsely.
 
 
+class FramedFits(NamedTuple):
+    """A row for each resample, in the coordinates of the engine's frame."""
+
+    labels: np.ndarray
+    centres: np.ndarray  # (resamples, clusters, padded features)
+    inertias: np.ndarray
+
+
 class BatchedKMeans:
     parallelism: Parallelism = "threads"
 
@@ -77,21 +89,34 @@ class BatchedKMeans:
         self.distinct, self.frame = found
         check_squares_survive(X, self.frame)
         self.n_features = len(self.frame.varying)
-        self.n_restarts = min(settings.n_init, _MAX_RESTARTS_AT_ONCE)
         self.width = -(-self.n_features // CHUNK) * CHUNK
         self._row_of_item = self.distinct.row_of_item.astype(np.uint32)
         self._rows: dict[type, np.ndarray] = {}
         self._rows_lock = threading.Lock()
-        self._idle: dict[type, list[_Workspace]] = {np.int16: [], np.float32: [], np.float64: []}
+        self._idle: dict[type, list[_Workspace]] = defaultdict(list)
+        self._scales: dict[type, float] = {np.float32: 1.0, np.float64: 1.0}
         self.dtype: type = np.float32
         self.rows(np.float32, n_threads)
 
+    @property
+    def n_restarts(self) -> int:
+        return min(self.settings.n_init, _MAX_RESTARTS_AT_ONCE)
+
+    def with_settings(self, settings: KMeansSettings) -> Self:
+        """Another engine on the same prepared rows."""
+        engine = copy.copy(self)
+        engine.settings = settings
+        engine._idle = defaultdict(list)
+        return engine
+
     def round_if_it_pays(self) -> None:
-        """Fit in int16 from now on, if the data allow it. Only for fits that give no centres."""
+        """Fit in int16 from now on, if the data allow it. Centres are then rounded too."""
         rows = self.rows(np.float32)
         rounded = rounded_rows(rows, self._row_of_item, self.n_features, self.settings)
         if rounded is not None:
-            self.dtype, self._rows = np.int16, {np.int16: rounded}
+            self.dtype = np.int16
+            self._rows = {np.int16: rounded.rows}
+            self._scales[np.int16] = rounded.scale
 
     def rows(self, dtype: type, n_threads: int = 1) -> np.ndarray:
         """The distinct rows, centred, scaled and padded."""
@@ -103,32 +128,51 @@ class BatchedKMeans:
                 )
             return self._rows[dtype]
 
-    def fit(self, counts: Resamples, seeds: Sequence[int]) -> KMeansFits:
-        stacked, seed_array = np.ascontiguousarray(counts, np.int32), np.array(seeds, np.uint64)
-        labels, centres, resolved = self._fit_in(self.dtype, stacked, seed_array)
-        if len(again := np.flatnonzero(~resolved)):
-            labels[again], centres[again], _ = self._fit_in(
-                np.float64, stacked[again], seed_array[again]
-            )
+    def squared_norms(self) -> np.ndarray:
+        rows = self.rows(self.dtype)
+        return np.einsum("ij,ij->i", rows, rows, dtype=np.float32)[self._row_of_item]
+
+    def fit(self, counts: Resamples, seeds: Sequence[int], starts: Starts = None) -> KMeansFits:
+        framed = None if starts is None else self.frame.enter_centres(starts, self.width)
+        labels, centres, _ = self.fit_in_frame(counts, seeds, framed)
         if not self.settings.needs_centres:
             return KMeansFits(labels, np.empty(0))
         return KMeansFits(labels, self.frame.leave(centres))
 
+    def fit_in_frame(
+        self, counts: Resamples, seeds: Sequence[int], starts: Starts = None
+    ) -> FramedFits:
+        """As `fit`, but the starts too are in the frame, and padded."""
+        stacked, seed_array = np.ascontiguousarray(counts, np.int32), np.array(seeds, np.uint64)
+        fits, resolved = self._fit_in(self.dtype, stacked, seed_array, starts)
+        if len(again := np.flatnonzero(~resolved)):
+            hard = stacked[again], seed_array[again], some_starts(starts, again)
+            for whole, part in zip(fits, self._fit_in(np.float64, *hard)[0], strict=True):
+                whole[again] = part
+        return fits
+
     def _fit_in(
-        self, dtype: type, counts: np.ndarray, seeds: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        self, dtype: type, counts: np.ndarray, seeds: np.ndarray, starts: Starts
+    ) -> tuple[FramedFits, np.ndarray]:
+        """Also whether ``dtype`` was fine enough for each fit."""
+        scale = self._scales[dtype]
         labels = np.empty(counts.shape, np.int32)
         centres = np.zeros((len(seeds), self.settings.n_clusters, self.width))
+        if starts is not None:
+            np.multiply(starts, scale, out=centres)
+        inertias = np.zeros(len(seeds))
         resolved = np.ones(len(seeds), bool)
         data = self.rows(dtype), self._row_of_item
         try:
             work = self._idle[dtype].pop()
         except IndexError:
             work = self._allocate(dtype)
-        results = labels, centres, resolved
-        _fit_batch(data, work, self.settings, counts, seeds, results, stop_flag())
+        results = labels, centres, inertias, resolved
+        has_starts = starts is not None
+        _fit_batch(data, work, self.settings, counts, seeds, has_starts, results, stop_flag())
         self._idle[dtype].append(work)
-        return results
+        centres /= scale
+        return FramedFits(labels, centres, inertias / scale**2), resolved
 
     def _allocate(self, dtype: type) -> _Workspace:
         n_rows = len(self.distinct.first_item)
@@ -184,6 +228,17 @@ def _label_rows(rows: np.ndarray, work: _Workspace, best: np.ndarray) -> None:
         store(work.row_labels, first, nearest_centres(scores, len(best), work.row_labels)[1])
 
 
+@inline
+def _seed(
+    rows: np.ndarray, work: _Workspace, n_tiles: int, n_restarts: int, stop: np.ndarray
+) -> None:
+    choose_seeds(rows, work.drawn, n_tiles, work.seeding, n_restarts, work.lloyd.labels, stop)
+    for restart in range(n_restarts):
+        work.lloyd.inertias[restart] = work.seeding.potentials[n_tiles, restart]
+        for centre, row in enumerate(work.seeding.seeds[restart]):
+            place_centre(work.centres, restart, centre, rows[row], 1.0)
+
+
 @kernel
 def _fit_batch(
     data: tuple[np.ndarray, np.ndarray],
@@ -191,10 +246,12 @@ def _fit_batch(
     settings: KMeansSettings,
     counts: np.ndarray,
     seeds: np.ndarray,
+    has_starts: bool,
     results: Any,
     stop: np.ndarray,
 ) -> None:
-    labels, best_centres, resolved = results
+    """With ``has_starts``, the centres among the results come in as the starts."""
+    labels, best_centres, least_inertias, resolved = results
     (rows, row_of_item), drawn, inertias = data, work.drawn, work.lloyd.inertias
     for resample in range(len(seeds)):
         best = best_centres[resample]
@@ -216,13 +273,10 @@ def _fit_batch(
             work.seeding.random_state[0] = seeds[resample]
             for n_done in range(0, settings.n_init, len(inertias)):
                 n_restarts = min(len(inertias), settings.n_init - n_done)
-                choose_seeds(
-                    rows, drawn, n_tiles, work.seeding, n_restarts, work.lloyd.labels, stop
-                )
-                for restart in range(n_restarts):
-                    inertias[restart] = work.seeding.potentials[n_tiles, restart]
-                    for centre, row in enumerate(work.seeding.seeds[restart]):
-                        place_centre(work.centres, restart, centre, rows[row], 1.0)
+                if has_starts:
+                    start_from(best, drawn, n_tiles, work.lloyd, work.centres, stop)
+                else:
+                    _seed(rows, work, n_tiles, n_restarts, stop)
                 converge(
                     rows,
                     drawn,
@@ -241,6 +295,7 @@ def _fit_batch(
                             for feature in range(rows.shape[1]):
                                 position = work.centres.positions[restart, centre, feature]
                                 best[centre, feature] = position
+        least_inertias[resample] = least
         resolved[resample] = (
             least > MIN_RESOLVED_SHARE * stopping.squared_norms
             and least >= work.min_variance * stopping.n_values

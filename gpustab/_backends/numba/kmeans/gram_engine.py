@@ -8,7 +8,7 @@ import numpy as np
 from gpustab._backends.numba.kmeans.batched import BatchedKMeans
 from gpustab._backends.numba.kmeans.gram import allocate_gram_lloyd, fit_resample, gram_tiles
 from gpustab._backends.numba.kmeans.seeding import allocate_seeding
-from gpustab._backends.protocol import KMeansFits, Parallelism, Resamples
+from gpustab._backends.protocol import KMeansFits, Parallelism, Resamples, Starts
 from gpustab._jit.simd import aligned_zeros
 from gpustab._utils.threads import stop_flag
 
@@ -29,7 +29,7 @@ def gram_is_quicker(direct: BatchedKMeans) -> bool:
 
 
 class GramKMeans:
-    """Gives no centres. Resamples that float32 cannot resolve go to the ``direct`` engine."""
+    """Has no centres. Given starts, and what float32 cannot resolve, go to the ``direct`` engine."""
 
     parallelism: Parallelism = "threads"
 
@@ -38,7 +38,12 @@ class GramKMeans:
         self.gram = gram_tiles(direct.rows(np.float32), direct.n_features, n_threads)
         self._own = threading.local()
 
-    def fit(self, counts: Resamples, seeds: Sequence[int]) -> KMeansFits:
+    def squared_norms(self) -> np.ndarray:
+        return self.direct.squared_norms()
+
+    def fit(self, counts: Resamples, seeds: Sequence[int], starts: Starts = None) -> KMeansFits:
+        if starts is not None:
+            return self.direct.fit(counts, seeds, starts)
         labels = [self._labels(*resample) for resample in zip(counts, seeds, strict=True)]
         return KMeansFits(np.array(labels), np.empty(0))
 

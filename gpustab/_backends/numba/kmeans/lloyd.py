@@ -221,6 +221,26 @@ def _update_centres(
 
 
 @subroutine
+def start_from(
+    start: np.ndarray, tiles: Tiles, n_tiles: int, work: Lloyd, centres: Centres, stop: np.ndarray
+) -> None:
+    """Put the first restart's centres at ``start``, with the labels and inertia to match."""
+    restart = np.int64(0)
+    for centre in range(len(start)):
+        place_centre(centres, restart, centre, start[centre], 1.0)
+    work.inertias[restart] = 0
+    for tile in range(n_tiles):
+        if stop_requested(stop):
+            return
+        first = tile * TILE
+        score_tile(tiles.features, tile, centres, restart, len(start), work.scores)
+        lowest, nearest = nearest_centres(work.scores, len(start), work.labels)
+        store(work.labels, (restart, first), nearest)
+        squared = lowest + load(tiles.norms, first, TILE)
+        work.inertias[restart] += lane_sum(squared * load(tiles.weights, first, TILE))
+
+
+@subroutine
 def converge(
     rows: np.ndarray,
     tiles: Tiles,

@@ -4,6 +4,7 @@ A vector holds twice as many int16, so distances take fewer instructions and hal
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,9 +29,14 @@ _N_PROBES, _MIN_SAMPLE, _SAMPLE_PER_CLUSTER = 15, 64, 4
 _MIN_TOL = 1e-4
 
 
+class Rounded(NamedTuple):
+    rows: np.ndarray
+    scale: float
+
+
 def rounded_rows(
     rows: np.ndarray, row_of_item: np.ndarray, n_features: int, settings: KMeansSettings
-) -> np.ndarray | None:
+) -> Rounded | None:
     """Rescale ``rows``, which lie within [-1, 1], and round them; or None, if float32 is better."""
     if not HAS_AVX2 or n_features < _MIN_FEATURES or settings.tol < _MIN_TOL:
         return None
@@ -42,7 +48,7 @@ def rounded_rows(
     for span in spans(len(rows), max(1, VALUES_PER_THREAD // rows.shape[1])):
         part = slice(span.start, span.stop)
         rounded[part] = np.rint(rows[part] * scale)
-    return rounded
+    return Rounded(rounded, scale)
 
 
 def _least_inertia(rows: np.ndarray, row_of_item: np.ndarray, n_clusters: int) -> float:

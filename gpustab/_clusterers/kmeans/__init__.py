@@ -1,0 +1,1 @@
+"""k-means: its settings, its fitters, and the merged starts that all backends share."""

@@ -1,0 +1,115 @@
+"""The settings of k-means, and the rule by which ``init="auto"`` chooses its starts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from gpustab._backends import GPU_BACKENDS, kmeans_backend
+from gpustab._backends.auto import KMeansWork
+from gpustab._backends.protocol import (
+    MAX_DEVICE_BATCH_LABELS,
+    Backend,
+    KMeansSettings,
+    cpu_bytes_per_fit,
+)
+from gpustab._backends.rows import count_distinct_rows
+from gpustab._clusterers.kmeans.fitters import DeviceKMeansFitter, KMeansFitter
+from gpustab._clusterers.kmeans.starts import FEW_CLUSTERS, bytes_per_start, work_of_start
+from gpustab._clusterers.protocol import MERGED, PLAIN, Demand, Footprint, Method, Problem
+from gpustab._data.conversion import is_on_device
+from gpustab._utils.checks import check_choice, check_count, check_number
+from gpustab._utils.limits import MAX_STARTS, check_limit
+
+# From so many rows on, starts on a sample are quicker than on all, however few the clusters.
+MANY_ROWS = 100_000
+
+
+def check_enough_rows(X: Any, n_clusters: int) -> None:
+    if (n_distinct := count_distinct_rows(X, n_clusters)) < n_clusters:
+        raise ValueError(
+            f"Cannot form {n_clusters} clusters from {n_distinct} distinct rows "
+            f"(n_samples={len(X)}). Ask for at most {n_distinct} clusters."
+        )
+
+
+@dataclass(frozen=True)
+class KMeans(Method):
+    n_clusters: int
+    n_init: int = 10
+    tol: float = 1e-4
+    init: str = "auto"
+
+    always_labels_all = True
+    is_kmeans = True
+
+    @property
+    def own_kmeans(self) -> Self:
+        return self
+
+    @property
+    def identity(self) -> Self:
+        """A checkpoint keeps the kind of start apart, so that "auto" can follow it."""
+        return replace(self, init="auto")
+
+    def settings(self) -> KMeansSettings:
+        check_choice("init", self.init, ("auto", MERGED, PLAIN))
+        return KMeansSettings(
+            check_count("n_clusters", self.n_clusters),
+            check_limit("The starts", check_count("n_init", self.n_init), MAX_STARTS),
+            tol=check_number("tol", self.tol, minimum=0),
+        )
+
+    def init_that_pays(self, n_rows: int, ks: Sequence[int] = ()) -> str:
+        """One kind for all the ``ks`` of a choice, or the better kind would win by that alone."""
+        has_many_clusters = max(ks, default=self.settings().n_clusters) > FEW_CLUSTERS
+        return MERGED if has_many_clusters or n_rows >= MANY_ROWS else PLAIN
+
+    def chosen_init(self, automatic: str) -> str:
+        return automatic if self.init == "auto" else self.init
+
+    def backend(self, name: str, X: Any, demand: Demand) -> Backend:
+        return kmeans_backend(name, self.work(X.shape, demand, is_on_device(X)), demand.n_cores)
+
+    def work(self, shape: Sequence[int], demand: Demand, is_on_device: bool = False) -> KMeansWork:
+        settings = self.settings()
+        ks = demand.ks or [settings.n_clusters]
+        is_merged = self.chosen_init(demand.init) == MERGED
+        on_samples = [
+            fit for k in ks if is_merged for fit in work_of_start(shape[0], k, self.n_init)
+        ]
+        return KMeansWork(
+            shape[0],
+            shape[-1],
+            ks,
+            1 if is_merged else settings.n_init,
+            demand.n_replicates,
+            not demand.is_plain_bootstrap,
+            demand.alters_values,
+            is_on_device,
+            on_samples,
+        )
+
+    def footprint(self, problem: Problem) -> Footprint:
+        n_items, n_features = problem.X.shape
+        if problem.backend in GPU_BACKENDS:
+            # The counts of one batch as drawn and as uploaded, its labels, and the next one's counts.
+            batch_labels = max(n_items, min(1000 * n_items, MAX_DEVICE_BATCH_LABELS))
+            prepared, per_fit = 16 * batch_labels, 0
+        elif problem.backend == "numba":
+            # Rows are in float32 or int16.
+            prepared, per_fit = 6 * n_items * n_features, cpu_bytes_per_fit(n_items, n_features)
+        else:
+            prepared, per_fit = super().footprint(problem)
+        if self.chosen_init(problem.init) == MERGED:
+            per_fit += bytes_per_start(n_items, n_features, self.n_clusters)
+        return Footprint(prepared, per_fit)
+
+    def check(self, problem: Problem) -> None:
+        check_enough_rows(problem.X, self.settings().n_clusters)
+
+    def prepare(self, problem: Problem) -> KMeansFitter | DeviceKMeansFitter:
+        settings = self.settings()._replace(
+            for_ensemble=problem.preparation == "full", needs_centres=problem.preparation == "none"
+        )
+        fitter = DeviceKMeansFitter if problem.backend in GPU_BACKENDS else KMeansFitter
+        return fitter(problem._replace(init=self.chosen_init(problem.init)), settings)
