@@ -1,6 +1,6 @@
 """What the CPU backends do alike."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -15,8 +15,8 @@ class HostBackend(Backend[Planes]):
     def __init__(self, n_threads: int) -> None:
         self.n_threads = n_threads
 
-    def pack_each(self, table: LabelTable, groups: Sequence[np.ndarray]) -> Iterator[Planes]:
-        return (self.pack(table, items) for items in groups)
+    def packer(self, table: LabelTable, groups: Sequence[np.ndarray]) -> Callable[[int], Planes]:
+        return lambda group: self.pack(table, groups[group])
 
     def hold(self, planes: Planes) -> Planes:
         return planes

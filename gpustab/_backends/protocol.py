@@ -5,7 +5,7 @@ planes that the backend holds. So analyses give identical results on all backend
 know which one ran.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
@@ -181,8 +181,8 @@ class Backend(Protocol[Held]):
 
     def pack(self, table: LabelTable, items: np.ndarray) -> Held: ...
 
-    def pack_each(self, table: LabelTable, groups: Sequence[np.ndarray]) -> Iterator[Held]:
-        """`pack` for each group of items in turn. A device receives the labels only once."""
+    def packer(self, table: LabelTable, groups: Sequence[np.ndarray]) -> Callable[[int], Held]:
+        """`pack` for the group of items with a given number. A device gets the labels only once."""
 
     def hold(self, planes: Planes) -> Held:
         """Take over planes that were packed elsewhere."""

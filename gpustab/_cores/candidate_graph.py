@@ -8,7 +8,7 @@ import numpy as np
 from gpustab._backends.auto import CountWork
 from gpustab._backends.protocol import Backend, HeldPlanes, Planes
 from gpustab._cores.clique.solve import largest_clique
-from gpustab._cores.clique.streamed import Advance, Budget, Core, Doubts, Search, prepare_search
+from gpustab._cores.clique.streamed import Advance, Budget, Core, Doubts, streamed_clique
 from gpustab._cores.item_screen import Screen
 from gpustab._cores.pair_screen import find_doubtful
 
@@ -26,18 +26,20 @@ def work_of_clusters(sizes: Sequence[int], n_replicates: int) -> CountWork:
     return CountWork(sum(sizes), n_pairs, n_replicates, 1 / 4)
 
 
-def search_of_cluster(
+def core_of_cluster(
     planes: HeldPlanes,
     needed: np.ndarray,
     counter: Backend,
     n_threads: int,
     budget: Budget,
     advance: Advance,
-) -> Search:
-    """Count the links that the cluster's search needs. May reorder ``planes`` in place."""
+) -> Core:
+    """Count the links that the cluster's search needs, and search them. May reorder ``planes`` in place."""
     if planes.n_items <= min(MAX_UNSCREENED_ITEMS, budget.max_vertices):
-        advance(planes.n_items)
-        return partial(largest_clique, counter.link(planes, planes, needed), budget.max_nodes)
+        with budget.holding(planes.n_items**2):
+            links = counter.link(planes, planes, needed)
+            advance(planes.n_items)
+            return largest_clique(links, budget.max_nodes)
     order, n_proven, doubts = _screened(planes.on_host(), needed, n_threads)
     planes = planes.reordered(order)
 
@@ -46,19 +48,14 @@ def search_of_cluster(
         return counter.link(down, down if cols is rows else planes.take(cols), needed)
 
     budget = budget.within_free_memory(planes.n_items**2)
-    search = prepare_search(lookup, doubts, n_proven, budget, advance)
-
-    def search_in_given_order() -> Core:
-        core, bound = search()
-        return np.sort(order[core]), bound
-
-    return search_in_given_order
+    core, bound = streamed_clique(lookup, doubts, n_proven, budget, advance)
+    return np.sort(order[core]), bound
 
 
 def _screened(
     planes: Planes, needed: np.ndarray, n_threads: int
 ) -> tuple[np.ndarray, np.ndarray, Doubts]:
-    """The items, steadiest first, and in that order what `prepare_search` may take as proven."""
+    """The items, steadiest first, and in that order what `streamed_clique` may take as proven."""
     screen = Screen(planes, needed)
     order = np.argsort(-screen.slacks, kind="stable")
     n_proven = np.searchsorted(-screen.slacks[order], screen.slacks[order], "right")

@@ -1,37 +1,31 @@
 """Where a cluster's links come from: an Ensemble's bit planes, or directly sampled counts."""
 
-from bisect import bisect_right
-from collections.abc import Iterator
 from functools import partial
-from itertools import accumulate, islice
-from operator import call
 from typing import Any
 
 import numpy as np
 
 from gpustab._backends import get_backend, with_counter
 from gpustab._backends.protocol import Backend, Planes
-from gpustab._cores.candidate_graph import search_of_cluster, work_of_clusters
+from gpustab._cores.candidate_graph import core_of_cluster, work_of_clusters
 from gpustab._cores.clique.bitsets import pack_rows
 from gpustab._cores.clique.solve import largest_clique
-from gpustab._cores.clique.streamed import Advance, Budget, Core, Search
+from gpustab._cores.clique.streamed import Advance, Budget, Core
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._fitting import dask_tools
 from gpustab._fitting.direct_sampling import DirectCounts
 from gpustab._fitting.options import Execution
+from gpustab._pairs.each_cluster import map_clusters
 from gpustab._pairs.link_rule import LinkRule
 from gpustab._pairs.shared_draws import warn_if_kept_apart, warn_if_too_few
 from gpustab._utils.errors import warn
 from gpustab._utils.memory import require_memory
-from gpustab._utils.threads import map_threads
 
 _TOO_FEW = "pairs that always agree may still not be linked, so cores come out too small"
 
 
 # Progress counts an item when its links are known, and again when its cluster has been searched.
 STEPS_PER_ITEM = 2
-# Enough in one batch to even out their lengths. More would only hold memory.
-_SEARCHES_PER_THREAD = 8
 
 
 class EnsembleLinks:
@@ -66,21 +60,15 @@ class EnsembleLinks:
     def _cores_on_threads(
         self, clusters: list[np.ndarray], budget: Budget, advance: Advance, counter: Backend
     ) -> list[Core]:
-        """Counting uses all threads and a search only one, so clusters are searched side by side."""
-        cores, self.backend = list[Core](), counter.name
+        self.backend = counter.name
+        budget = budget.shared_by(sum(len(items) ** 2 for items in clusters))
 
-        def keep(core: Core) -> None:
-            advance(len(clusters[len(cores)]))
-            cores.append(core)
+        def find(planes: Any) -> Core:
+            core = core_of_cluster(planes, self.needed, counter, self.n_threads, budget, advance)
+            advance(planes.n_items)
+            return core
 
-        def prepare(planes: Any) -> Search:
-            return search_of_cluster(planes, self.needed, counter, self.n_threads, budget, advance)
-
-        packed = counter.pack_each(self.ensemble.table, clusters)
-        for batch in _batches(clusters, budget, _SEARCHES_PER_THREAD * self.n_threads):
-            # A list, so that the counting is over before the searches take the threads.
-            map_threads(call, list(map(prepare, islice(packed, len(batch)))), self.n_threads, keep)
-        return cores
+        return map_clusters(find, counter, self.ensemble.table, clusters, self.n_threads)
 
     def _pack(self, items: np.ndarray) -> Any:
         return self.local.pack(self.ensemble.table, items)
@@ -102,18 +90,6 @@ class EnsembleLinks:
         return cores
 
 
-def _batches(
-    clusters: list[np.ndarray], budget: Budget, max_size: int
-) -> Iterator[list[np.ndarray]]:
-    """Consecutive clusters whose graphs fit the budget together. One that is too large goes alone."""
-    entries = [len(items) ** 2 for items in clusters]
-    capacity, start = budget.within_free_memory(sum(entries)).max_entries, 0
-    while start < len(clusters):
-        size = max(1, bisect_right(list(accumulate(entries[start : start + max_size])), capacity))
-        yield clusters[start : start + size]
-        start += size
-
-
 def _core_on_worker(
     planes: Planes, needed: np.ndarray, backend: str, budget: Budget
 ) -> tuple[Core, str]:
@@ -123,8 +99,8 @@ def _core_on_worker(
 
     def find(counter: Backend) -> tuple[Core, str]:
         own = counter.hold(planes._replace(words=np.require(planes.words, requirements=["C", "W"])))
-        search = search_of_cluster(own, needed.copy(), counter, n_threads, budget, lambda _: None)
-        return search(), counter.name
+        core = core_of_cluster(own, needed.copy(), counter, n_threads, budget, lambda _: None)
+        return core, counter.name
 
     work = work_of_clusters([planes.n_items], len(needed) - 1)
     return with_counter(backend, n_threads, work, find)

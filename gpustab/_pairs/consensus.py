@@ -9,6 +9,7 @@ from gpustab._backends import with_counter
 from gpustab._backends.auto import CountWork
 from gpustab._backends.protocol import CONSENSUS_UNIT, Backend
 from gpustab._ensemble.ensemble import Ensemble
+from gpustab._pairs.each_cluster import map_clusters
 from gpustab._utils.threads import spans
 
 _STRIP_LINKS = 2**27
@@ -21,8 +22,8 @@ def consensus_sums(
     """For each member, its consensus summed over the others it was drawn with, and their number."""
 
     def add_up(counter: Backend) -> list[np.ndarray]:
-        packed = counter.pack_each(ensemble.table, clusters)
-        return [sums / [[CONSENSUS_UNIT], [1]] for sums in map(counter.consensus_sums, packed)]
+        found = map_clusters(counter.consensus_sums, counter, ensemble.table, clusters, n_threads)
+        return [sums / [[CONSENSUS_UNIT], [1]] for sums in found]
 
     sizes = np.array([len(members) for members in clusters], float)
     work = CountWork(int(sizes.sum()), sizes @ sizes / 2, ensemble.n_replicates, 0)

@@ -177,7 +177,7 @@ def _pack(
     ensemble: Ensemble, down: np.ndarray, across: np.ndarray, counter: Backend
 ) -> tuple[HeldPlanes, HeldPlanes]:
     groups = [down] if np.array_equal(down, across) else [down, across]
-    planes = list(counter.pack_each(ensemble.table, groups))
+    planes = list(map(counter.packer(ensemble.table, groups), range(len(groups))))
     return planes[0], planes[-1]
 
 

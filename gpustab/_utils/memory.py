@@ -1,7 +1,9 @@
 """How much memory the process may still take, and refusal of requests beyond that."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from threading import Condition
 
 import psutil
 
@@ -83,3 +85,25 @@ def warn_if_short_of_memory(n_bytes: int, what: str, cure: str) -> None:
             f"{what} may take about {format_bytes(n_bytes)}, but {format_bytes(available_bytes())} "
             f"of memory is available, so the system may end this process. {cure}"
         )
+
+
+class SharedRoom:
+    """An amount of memory in which threads take turns. One that needs more than all goes alone."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._free = size
+        self._changed = Condition()
+
+    @contextmanager
+    def holding(self, amount: int) -> Iterator[None]:
+        amount = min(amount, self.size)
+        with self._changed:
+            self._changed.wait_for(lambda: amount <= self._free)
+            self._free -= amount
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._free += amount
+                self._changed.notify_all()

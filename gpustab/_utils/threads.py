@@ -5,11 +5,12 @@ while the calling thread waits where Ctrl-C reaches it and then raises a flag th
 """
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from itertools import chain, islice
 from numbers import Integral
 from queue import Empty, SimpleQueue
-from threading import Thread, local
+from threading import Semaphore, Thread, local
 from typing import Any, TypeVar
 
 import numpy as np
@@ -58,24 +59,76 @@ def map_threads(
 ) -> None:
     """Run ``work`` on every task, and hand the results to ``consume`` in task order.
 
-    Only a few results wait at any time. Called from inside a task, it uses that task's thread.
+    Only a few results wait at any time. Called from inside a task, it uses that task's thread,
+    unless `map_lending_threads` has idle ones.
     """
-    if hasattr(_worker, "stop"):
-        for task in tasks:
-            end_if_stopped()
-            consume(work(task))
-        return
     tasks = iter(tasks)
     first_tasks = list(islice(tasks, n_threads))
+    tasks = chain(first_tasks, tasks)
+    if not hasattr(_worker, "stop"):
+        _map_on_new_threads(work, tasks, len(first_tasks), consume)
+        return
+    with _borrowed(len(first_tasks) - 1) as n_borrowed:
+        if n_borrowed:
+            _map_on_new_threads(work, tasks, 1 + n_borrowed, consume)
+            return
+    for task in tasks:
+        end_if_stopped()
+        consume(work(task))
+
+
+def map_lending_threads(
+    work: Callable[[Task], Result],
+    tasks: Iterable[Task],
+    n_threads: int,
+    n_at_once: int,
+    consume: Callable[[Result], object],
+) -> None:
+    """As `map_threads`, for few or uneven tasks that can use several threads for part of their work.
+
+    No more than ``n_threads`` ever work at once.
+    """
+    if hasattr(_worker, "stop"):
+        map_threads(work, tasks, n_at_once, consume)
+        return
+    idle = Semaphore(n_threads)
+
+    def work_and_borrow(task: Task) -> Result:
+        _worker.idle = idle
+        with idle:
+            return work(task)
+
+    map_threads(work_and_borrow, tasks, n_at_once, consume)
+
+
+@contextmanager
+def _borrowed(n_wanted: int) -> Iterator[int]:
+    idle: Any = getattr(_worker, "idle", None)
+    n_taken = 0
+    while idle and n_taken < n_wanted and idle.acquire(blocking=False):
+        n_taken += 1
+    try:
+        yield n_taken
+    finally:
+        if n_taken:
+            idle.release(n_taken)
+
+
+def _map_on_new_threads(
+    work: Callable[[Task], Result],
+    tasks: Iterable[Task],
+    n_threads: int,
+    consume: Callable[[Result], object],
+) -> None:
     stop = np.zeros(1, np.uint8)
     orders: _Orders = SimpleQueue()
     pending: deque[_Outcome] = deque()
     try:
         # All start before any has work. ThreadPoolExecutor starts each with its task, and Linux
         # may then keep this thread waiting behind a busy one for milliseconds, with cores idle.
-        for number in range(len(first_tasks)):
+        for number in range(n_threads):
             Thread(target=_serve, args=(work, orders, stop), name=f"gpustab_{number}").start()
-        for task in chain(first_tasks, tasks):
+        for task in tasks:
             pending.append(SimpleQueue())
             orders.put((task, pending[-1]))
             if len(pending) > 3 * n_threads:
@@ -107,6 +160,7 @@ def run_interruptibly(work: Callable[[], Result]) -> Result:
 
 def _await(outcome: _Outcome) -> Any:
     while True:
+        end_if_stopped()
         try:
             # Windows does not deliver Ctrl-C to a wait that has no timeout.
             result, error = outcome.get(timeout=0.2)

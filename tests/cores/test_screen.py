@@ -1,6 +1,7 @@
 """The screen and the streamed search change the cost of a core, never its size."""
 
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -192,13 +193,13 @@ def test_the_streamed_search_on_any_graph(seed, monkeypatch):
     proven = linked & (rng.random(linked.shape) < 0.98)
 
     def search(memory, proven):
-        return streamed.prepare_search(
+        return streamed.streamed_clique(
             lambda rows, cols: pack_rows(linked[np.ix_(rows, cols)]),
             lambda rows, cols: ~proven[np.ix_(rows, cols)].all(axis=1),
             np.zeros(len(risk), int),
             streamed.Budget(10**6, memory),
             lambda steps: None,
-        )()
+        )
 
     for memory in (10**6, 50):
         found, bound = search(memory, proven)
@@ -265,20 +266,21 @@ def test_clusters_are_searched_side_by_side_as_far_as_memory_allows(
     labels, in_bag, _ = wavering_labels(0, 400, 200, 4)
     ensemble = gs.Ensemble.from_labels(labels, in_bag, np.arange(400) % 4)
     expected = gs.find_cores(ensemble, n_jobs=1).labels
-    events, meeting = [], threading.Barrier(n_at_once, timeout=60)
-    search, pack = candidate_graph.largest_clique, type(get_backend("numba", 1)).pack
-    monkeypatch.setattr(
-        candidate_graph,
-        "largest_clique",
-        lambda *given: (meeting.wait(), events.append("search"), search(*given))[2],
-    )
-    monkeypatch.setattr(
-        type(get_backend("numba", 1)),
-        "pack",
-        lambda *given: (events.append("pack"), pack(*given))[1],
-    )
+    searching, crowds, meeting = [], [], threading.Barrier(n_at_once, timeout=60)
+    search = candidate_graph.largest_clique
+
+    def search_in_company(*given):
+        searching.append(None)
+        meeting.wait()
+        time.sleep(0.05)  # Time enough for one more to come in, if it may.
+        crowds.append(len(searching))
+        meeting.wait()
+        searching.pop()
+        return search(*given)
+
+    monkeypatch.setattr(candidate_graph, "largest_clique", search_in_company)
     assert_array_equal(gs.find_cores(ensemble, max_memory=max_memory, n_jobs=4).labels, expected)
-    assert events == (["pack"] * n_at_once + ["search"] * n_at_once) * (4 // n_at_once)
+    assert crowds == 4 * [n_at_once]
 
 
 def test_an_unstable_cluster_stays_within_the_budgets():

@@ -2,13 +2,14 @@
 
 import gc
 import threading
+import time
 import weakref
 
 import numpy as np
 import pytest
 
 from gpustab._fitting.executors import _tapering_batches
-from gpustab._utils.threads import map_threads, stop_flag
+from gpustab._utils.threads import map_lending_threads, map_threads, stop_flag
 
 PATIENCE = 30  # Seconds after which a wait counts as a hang.
 
@@ -120,6 +121,50 @@ def test_running_tasks_are_told_to_stop():
     with pytest.raises(KeyboardInterrupt):
         map_threads(work, range(2), 2)
     assert flags[0][0] == 1
+
+
+@pytest.mark.parametrize(("n_tasks", "n_at_once"), [(1, 4), (3, 1)])
+def test_a_task_borrows_the_threads_that_have_none(n_tasks, n_at_once):
+    meeting, arrivals = threading.Barrier(4, timeout=PATIENCE), []
+
+    def spread(task):
+        map_threads(lambda _: meeting.wait(), range(4), 4, arrivals.append)
+
+    map_lending_threads(spread, range(n_tasks), 4, n_at_once, lambda _: None)
+    assert sorted(arrivals) == sorted(n_tasks * [0, 1, 2, 3])
+
+
+def test_lending_never_puts_more_threads_to_work_than_there_are():
+    working, crowds = [], []
+
+    def work(step):
+        working.append(step)
+        time.sleep(0.001)
+        crowds.append(len(working))
+        working.pop()
+
+    lengths = [1, 90, 2, 40, 1, 1, 7]
+    map_lending_threads(lambda n: map_threads(work, range(n), 3), lengths, 3, 3, lambda _: None)
+    assert (len(crowds), max(crowds)) == (sum(lengths), 3)
+
+
+def test_borrowed_threads_are_told_to_stop():
+    begun, stopped = threading.Barrier(3, timeout=PATIENCE), threading.Semaphore(0)
+
+    def run_until_stopped(_):
+        begun.wait()
+        while not stop_flag()[0]:
+            time.sleep(0.001)
+        stopped.release()
+
+    def tasks():
+        yield None
+        begun.wait()
+        fail()
+
+    with pytest.raises(LookupError):
+        map_lending_threads(lambda _: map_threads(run_until_stopped, "ab", 2), tasks(), 2, 1, print)
+    assert all(stopped.acquire(timeout=PATIENCE) for _ in "ab")
 
 
 def test_batches_cover_the_replicates_and_share_them_evenly():

@@ -35,7 +35,7 @@ class CupyBackend:
     name = "cupy"
 
     pack = staticmethod(planes.pack)
-    pack_each = staticmethod(planes.pack_each)
+    packer = staticmethod(planes.packer)
     hold = staticmethod(planes.hold)
     count = staticmethod(pairs.count)
     count_on_device = staticmethod(pairs.count_on_device)

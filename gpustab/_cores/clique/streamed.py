@@ -8,6 +8,7 @@ crown rule). The outsiders and members still *in dispute* are few, and go to the
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from gpustab._cores.clique.bitsets import bit_of, first_common, pack_rows, unpack_rows
 from gpustab._cores.clique.solve import largest_clique
 from gpustab._jit.decorators import kernel
-from gpustab._utils.memory import affordable_bytes
+from gpustab._utils.memory import SharedRoom, affordable_bytes
 from gpustab._utils.threads import spans
 
 Core = tuple[np.ndarray, int]
@@ -25,8 +26,6 @@ Lookup = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """The link bits between two lists of vertices, which may be one object."""
 Doubts = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """A cheaper test: for each vertex of the first list, False only if it is linked to all of the second."""
-Search = Callable[[], Core]
-"""The rest of the work, which looks nothing up. Call it once."""
 
 DEFAULT_MAX_MEMORY = 10**9
 STRIP_ROWS = 2048
@@ -39,6 +38,8 @@ _NOBODY = -1
 class Budget(NamedTuple):
     max_nodes: int
     max_memory: int = DEFAULT_MAX_MEMORY
+    holding: Callable[[int], AbstractContextManager] = nullcontext
+    """Waits until searches on other threads leave room for a matrix of so many entries."""
 
     @property
     def max_entries(self) -> int:
@@ -53,35 +54,34 @@ class Budget(NamedTuple):
         n_wanted = min(self.max_memory, -(-n_entries * _COPIES_IN_SEARCH // 8))
         return self._replace(max_memory=affordable_bytes(n_wanted))
 
+    def shared_by(self, n_entries: int) -> "Budget":
+        """For searches side by side, whose matrices could have this many entries in all."""
+        room = SharedRoom(self.within_free_memory(n_entries).max_entries)
+        return self._replace(holding=room.holding)
 
-def prepare_search(
+
+def streamed_clique(
     lookup: Lookup,
     doubts: Doubts,
     n_proven: np.ndarray,
     budget: Budget,
     advance: Advance,
-) -> Search:
-    """Look up all that the search needs. Vertex v is known to be linked to all below ``n_proven[v]``."""
+) -> Core:
+    """Vertex v is known to be linked to all below ``n_proven[v]``."""
     graph = _Graph(lookup, doubts, n_proven)
     graph.build_clique(advance)
     disputed = graph.in_dispute(budget)
     settled = np.flatnonzero(graph.is_member & ~disputed)
     greedy, disputed = np.flatnonzero(graph.is_member & disputed), np.flatnonzero(disputed)
     if not len(disputed):
-        return lambda: (settled, len(settled))
+        return settled, len(settled)
     searched = disputed[: budget.max_vertices]
-    bound_of_all = None
-    if len(searched) < len(disputed):
-        bound_of_all = _bound_by_blocks(lookup, disputed, min(_BOUNDING_BLOCK, len(searched)))
-    links = lookup(searched, searched)
-
-    def search() -> Core:
-        found, bound = largest_clique(links, budget.max_nodes)
-        bound = bound if bound_of_all is None else bound_of_all
-        best = max(searched[found], greedy, key=len)
-        return np.sort(np.append(settled, best)), len(settled) + bound
-
-    return search
+    with budget.holding(len(searched) ** 2):
+        found, bound = largest_clique(lookup(searched, searched), budget.max_nodes)
+        if len(searched) < len(disputed):
+            bound = _bound_by_blocks(lookup, disputed, min(_BOUNDING_BLOCK, len(searched)))
+    best = max(searched[found], greedy, key=len)
+    return np.sort(np.append(settled, best)), len(settled) + bound
 
 
 def _bound_by_blocks(lookup: Lookup, vertices: np.ndarray, size: int) -> int:

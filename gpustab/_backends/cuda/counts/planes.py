@@ -1,7 +1,7 @@
 """Packs labels into bit planes that stay on the device."""
 
-from collections.abc import Iterator, Sequence
-from itertools import accumulate, pairwise
+from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import cupy
@@ -71,12 +71,12 @@ def pack(table: LabelTable, items: np.ndarray) -> DevicePlanes:
     return DevicePlanes(_packed(table, items), table.has_noise, np.arange(len(items)))
 
 
-def pack_each(table: LabelTable, groups: Sequence[np.ndarray]) -> Iterator[DevicePlanes]:
+def packer(table: LabelTable, groups: Sequence[np.ndarray]) -> Callable[[int], DevicePlanes]:
     if not groups or not _has_room_for_all(table):
-        return (pack(table, items) for items in groups)
+        return lambda group: pack(table, groups[group])
     planes = pack(table, np.concatenate(groups))
-    ends = accumulate(map(len, groups), initial=0)
-    return (planes.take(slice(*span)) for span in pairwise(ends))
+    bounds = list(accumulate(map(len, groups), initial=0))
+    return lambda group: planes.take(slice(bounds[group], bounds[group + 1]))
 
 
 def _has_room_for_all(table: LabelTable) -> bool:
