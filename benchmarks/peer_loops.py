@@ -6,10 +6,12 @@ import numpy as np
 N_INIT = 10
 
 
-def scikit_learn(rows: np.ndarray, weights: np.ndarray, k: int, seed: int) -> np.ndarray:
+def scikit_learn(
+    rows: np.ndarray, weights: np.ndarray, k: int, seed: int, n_init: int = N_INIT
+) -> np.ndarray:
     from sklearn.cluster import KMeans
 
-    return KMeans(k, n_init=N_INIT, random_state=seed).fit(rows, sample_weight=weights).labels_
+    return KMeans(k, n_init=n_init, random_state=seed).fit(rows, sample_weight=weights).labels_
 
 
 def intelex(rows: np.ndarray, weights: np.ndarray, k: int, seed: int) -> np.ndarray:
@@ -21,15 +23,25 @@ def intelex(rows: np.ndarray, weights: np.ndarray, k: int, seed: int) -> np.ndar
     return model.fit(np.repeat(rows, repeats, axis=0)).labels_[repeats.cumsum() - 1]
 
 
-def faiss(rows: np.ndarray, weights: np.ndarray, k: int, seed: int) -> np.ndarray:
+def faiss(
+    rows: np.ndarray,
+    weights: np.ndarray,
+    k: int,
+    seed: int,
+    n_init: int = N_INIT,
+    at_random: bool = False,
+) -> np.ndarray:
+    """Starting ``at_random`` is its default, and its quickest."""
     import faiss
 
     model = faiss.Kmeans(
         rows.shape[1],
         k,
-        nredo=N_INIT,
+        nredo=n_init,
         seed=seed,
-        init_method=faiss.ClusteringInitMethod_KMEANS_PLUS_PLUS,
+        init_method=faiss.ClusteringInitMethod_RANDOM
+        if at_random
+        else faiss.ClusteringInitMethod_KMEANS_PLUS_PLUS,
         min_points_per_centroid=1,
         max_points_per_centroid=len(rows),
     )
@@ -44,7 +56,7 @@ def _own_threads() -> int:
 
 
 def _fit_one(fit, X: np.ndarray, counts: np.ndarray, k: int, seed: int) -> np.ndarray:
-    drawn, labels = np.flatnonzero(counts), np.full(len(X), -1, np.int8)
+    drawn, labels = np.flatnonzero(counts), np.full(len(X), -1, np.int16)
     labels[drawn] = fit(X[drawn], counts[drawn].astype(np.float32), k, seed)
     return labels
 

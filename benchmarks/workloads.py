@@ -5,10 +5,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from sklearn.datasets import load_digits, load_iris, make_blobs
 
 import gpustab as gs
 from benchmarks.measure import read_labelled
+from gpustab._clusterers.named import Named
+from gpustab._utils.threads import count_threads, map_threads, slices
 from gpustab.resamplers import Bootstrap
 
 
@@ -36,10 +39,31 @@ def workloads(folder: str | None) -> Iterator[Workload]:
     yield blobs(2000, 1000, 5, 40, 40)
 
 
-def ours(X: np.ndarray, k: int, n_replicates: int, n_jobs: int = -1) -> gs.Ensemble:
+def embeddings(n: int, d: int, k: int, n_replicates: int) -> Workload:
+    """Like sentence embeddings: overlapping topics of unequal size, and variances that fall away."""
+    generator = np.random.default_rng(0)
+    spreads = (1 + np.arange(d) / 10) ** -0.6
+    topics = generator.normal(0, spreads, (2 * k, d))
+    shares = generator.dirichlet(np.full(2 * k, 2))
+    X = np.empty((n, d))
+
+    def fill(task: tuple[slice, np.random.Generator]) -> None:
+        rows, stream = X[task[0]], task[1]
+        stream.standard_normal(out=rows)
+        rows *= 1.5 * spreads
+        rows += topics[stream.choice(2 * k, len(rows), p=shares)]
+
+    blocks = slices(n, 2**14)
+    map_threads(fill, zip(blocks, generator.spawn(len(blocks)), strict=True), count_threads(-1))
+    return Workload(f"embeddings {n:,} x {d:,}, k={k}", X, k, n_replicates)
+
+
+def ours(
+    X: np.ndarray, k: int, n_replicates: int, n_jobs: int = -1, init: str = "k-means++"
+) -> gs.Ensemble:
     """The rivals fit no reference clustering, so one is supplied."""
     options = {
-        "clusterer": "kmeans",
+        "clusterer": Named("kmeans", init=init),
         "reference": np.zeros(len(X), int),
         "backend": "numba",
         "random_state": 0,
@@ -59,9 +83,16 @@ def resamples(n_items: int, n_replicates: int) -> np.ndarray:
 
 def mean_inertia(X: np.ndarray, all_counts: np.ndarray, all_labels: np.ndarray) -> float:
     """In float64, about the weighted means of the labelled clusters."""
-    total, X = 0.0, X - X.mean(axis=0)
+    total, mean = 0.0, X.mean(axis=0)
+    squares = np.concatenate(
+        [np.square(X[rows] - mean).sum(axis=1) for rows in slices(len(X), 2**12)]
+    )
     for counts, labels in zip(all_counts, all_labels, strict=True):
-        shares = (labels == np.unique(labels[counts > 0])[:, None]) * counts.astype(float)
-        total += counts @ np.square(X).sum(axis=1)
-        total -= (np.square(shares @ X).sum(axis=1) / shares.sum(axis=1)).sum()
+        drawn = np.flatnonzero(counts)
+        clusters = np.unique(labels[drawn], return_inverse=True)[1]
+        shape = clusters.max() + 1, len(X)
+        members = sparse.csr_array((counts[drawn].astype(float), (clusters, drawn)), shape)
+        masses = members.sum(axis=1)
+        offsets = members @ X / masses[:, None] - mean
+        total += counts @ squares - masses @ np.square(offsets).sum(axis=1)
     return total / len(all_counts)

@@ -12,6 +12,8 @@ from gpustab._backends import auto
 from gpustab._backends.auto import CountWork, KMeansWork
 from gpustab._backends.cuda import availability, sources
 from gpustab._backends.cuda.availability import Device
+from gpustab._clusterers.kmeans.method import KMeans
+from gpustab._clusterers.protocol import Demand
 from tests.cuda.doubles.state import SHARED_BYTES
 
 H100, T4 = (
@@ -19,6 +21,11 @@ H100, T4 = (
     Device("T4", 75, 40, 15 * 2**30, *SHARED_BYTES["T4"]),
 )
 OPTIONS = {"n_clusters": 3, "n_replicates": 48, "random_state": 0}
+
+
+def default_work(n_items, n_features, k, n_replicates):
+    init = KMeans(k).init_that_pays(n_items)
+    return KMeans(k).work((n_items, n_features), Demand(n_replicates, (), True, False, 1, init))
 
 
 @pytest.mark.parametrize(
@@ -35,6 +42,13 @@ OPTIONS = {"n_clusters": 3, "n_replicates": 48, "random_state": 0}
         (KMeansWork(10**8, 32, [10], 10, 1000), T4, 2, False),
         (KMeansWork(5000, 20, [8], 10, 1000), T4, 2, False),
         (KMeansWork(5000, 20, range(2, 21), 10, 1000), T4, 2, True),
+        (default_work(10**6, 768, 100, 200), H100, 16, True),
+        (default_work(10**6, 768, 100, 200), T4, 2, True),
+        (default_work(10**6, 768, 100, 200), T4, 16, False),
+        # The host's starts are most of these two, and a merged start makes the third quick anywhere.
+        (default_work(3080, 384, 77, 1000), H100, 2, False),
+        (default_work(10**5, 384, 100, 1000), H100, 16, False),
+        (default_work(10**6, 32, 10, 1000), H100, 16, False),
         (CountWork(10**6, 1e8, 1000, 1 / 8), H100, 2, False),
         (CountWork(10**6, 1e11, 1000, 0), H100, 16, True),
     ],

@@ -19,7 +19,12 @@ def small_checks(monkeypatch):
 def test_it_checks_and_times_the_device(command):
     done = command("doctor")
     assert done.returncode == 0, done.stdout
-    for line in ("counts equal the CPU's", "\nk-means: inertia is", "cupy backend: usable"):
+    for line in (
+        "counts equal the CPU's",
+        "\nk-means: inertia is",
+        "tensor cores: ",
+        "cupy backend: usable",
+    ):
         assert line in done.stdout
     assert ("cuda backend: usable" in done.stdout) == (availability.cuml_problem() is None)
 

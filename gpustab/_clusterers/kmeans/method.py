@@ -81,7 +81,7 @@ class KMeans(Method):
             shape[0],
             shape[-1],
             ks,
-            1 if is_merged else settings.n_init,
+            settings.n_init,
             demand.n_replicates,
             not demand.is_plain_bootstrap,
             demand.alters_values,
