@@ -158,8 +158,8 @@ def whole_job(job: Workload) -> Figures:
 
 def all_figures(is_toy: bool) -> Figures:
     """The most wanted first, in case time runs out. cuML is last, as it replaces CuPy's pool."""
-    wide = Contest(embeddings(600, 128, 12, 48) if is_toy else embeddings(10**6, 768, 100, 200))
-    narrow = Contest(blobs(500, 32, 10, 8, 48) if is_toy else blobs(10**6, 32, 10, 8, 1000))
+    wide = Contest(embeddings(600, 128, 12, 64) if is_toy else embeddings(10**6, 768, 100, 200))
+    narrow = Contest(blobs(500, 32, 10, 8, 64) if is_toy else blobs(10**6, 32, 10, 8, 1000))
     for contest in wide, narrow:
         yield from contest.enter("cupy", contest.job.n_replicates)
     yield from links(200 if is_toy else 50_000)

@@ -48,7 +48,7 @@ class Demand(NamedTuple):
     alters_values: bool
     n_cores: int
     init: str = PLAIN
-    """As in `Problem`."""
+    """As in `Problem`, if a resample held all the items."""
 
 
 class Sample(NamedTuple):

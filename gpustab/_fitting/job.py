@@ -85,11 +85,7 @@ def plan_job(
     )
     # All the cores, so that the backend, and with it the result, does not depend on n_jobs.
     n_cores = execution.n_threads if execution.n_jobs == -1 else count_threads(-1)
-    units = resampler._units(data.n_items, data.groups, data.classes)
-    sample_size = resampler._sample_size(units, data.n_items)
-    # A user's reference was most likely made from plain starts, so it is judged with those.
-    may_merge = method.own_kmeans and data.reference is None
-    init = method.own_kmeans.init_that_pays(sample_size, ks) if may_merge else PLAIN
+    init = _automatic_init(method, data, data.n_items, ks)  # Near enough to choose a backend by.
     demand = Demand(
         resampling.n_replicates, tuple(ks), is_plain_bootstrap, alters_values, n_cores, init
     )
@@ -102,6 +98,8 @@ def plan_job(
         data = data.converted() if alters_values else method.accept(data)
     if not (data.is_on_device or data.is_irregular):
         check_kind(method.takes, data.matrix, data.was_sparse)
+    units = resampler._units(data.n_items, data.groups, data.classes)
+    sample_size = resampler._sample_size(units, data.n_items)
     problem = Problem(
         data,
         backend,
@@ -109,7 +107,7 @@ def plan_job(
         execution.n_threads,
         "none" if alters_values else "full",  # Each altered copy is fitted once.
         may_leave_gpu=execution.backend == "auto",
-        init=init,
+        init=_automatic_init(method, data, sample_size, ks),
     )
     seed = check_seed(resampling.random_state)
     label_all = resampling.label_undrawn or method.always_labels_all or resampler._counts_undrawn
@@ -118,6 +116,13 @@ def plan_job(
     if not (alters_values or resampler._varies_rows(units)):
         _check_sameness_is_meant(units)
     return job
+
+
+def _automatic_init(method: Method, data: Dataset, n_rows: int, ks: Sequence[int]) -> str:
+    # A user's reference was most likely made from plain starts, so it is judged with those.
+    if method.own_kmeans is None or data.reference is not None:
+        return PLAIN
+    return str(method.own_kmeans.init_that_pays(n_rows, ks))
 
 
 def _on_device(data: Dataset, backend: str, execution: Execution) -> Dataset:

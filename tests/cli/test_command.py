@@ -7,10 +7,11 @@ import gpustab as gs
 
 
 @pytest.mark.usefixtures("repeatable_backend")
-def test_json_and_files_agree_with_the_library(command, iris, iris_csv, tmp_path, backend):
+def test_json_and_files_agree_with_the_library(command, iris, tmp_path, backend):
+    """It reads no text file, since a GPU machine may lack the library that decodes them."""
     flags = "--replicates", 70, "--seed", 4, "--alpha", 0.2, "--backend", backend
     out = tmp_path / "new" / "folder"
-    done = command("cores", iris_csv, "-k", 3, "--label", "species", *flags, "--json", "--out", out)
+    done = command("cores", "--example", "iris", "-k", 3, *flags, "--json", "--out", out)
     assert (done.returncode, done.stderr) == (0, "")
     summary = json.loads(done.stdout)
     cores = gs.find_cores(

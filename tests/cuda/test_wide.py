@@ -72,7 +72,7 @@ def near_ties(cause):
 
 @pytest.mark.parametrize("cause", ["rounded rows", "rounded centres", "sums"])
 @pytest.mark.parametrize("n_far", [0, 40])
-def test_near_ties_go_as_in_float32_however_cublas_errs(cause, n_far):
+def test_near_ties_go_as_in_float32_however_cublas_errs(cause, n_far, monkeypatch):
     planted, pair = near_ties(cause)
     # Its median is 0 and its range 1, so these are the very rows that the device holds.
     X = np.r_[planted, -planted, np.eye(1, WIDTH), -np.eye(1, WIDTH), np.zeros((1, WIDTH))]
@@ -92,7 +92,7 @@ def test_near_ties_go_as_in_float32_however_cublas_errs(cause, n_far):
     assert set(expected[:120]) == {0, len(centres) - 1}
 
     engine = wide_engine(X, KMeansSettings(len(centres), 1, max_iter=0))
-    device.product_errors = against_the_nearest
+    monkeypatch.setattr(device, "product_errors", against_the_nearest)
     assert_array_equal(engine.fit(np.ones((1, len(X))), [0], centres[None]).labels[0], expected)
 
 
@@ -125,7 +125,7 @@ def without_cublas(monkeypatch):
 
 
 def summing_in_float16(monkeypatch):
-    device.product_errors = lambda exact, most: exact * 2.0**-11
+    monkeypatch.setattr(device, "product_errors", lambda exact, most: exact * 2.0**-11)
 
 
 def without_the_second_scoring(monkeypatch):

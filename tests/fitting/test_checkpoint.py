@@ -12,6 +12,7 @@ import pytest
 from sklearn.cluster import DBSCAN, KMeans
 
 import gpustab as gs
+from gpustab._fitting import workers
 from gpustab._fitting.checkpoints import folder
 from gpustab._fitting.runner import Runner
 from tests.cases import assert_same_ensemble
@@ -20,7 +21,10 @@ from tests.cases import assert_same_ensemble
 @pytest.fixture
 def fitted(monkeypatch):
     """The replicates that are really fitted. Every batch is written at once."""
-    numbers, run = [], Runner.run
+    numbers, run, feed = [], Runner.run, workers.feed_device
+    monkeypatch.setattr(
+        workers, "feed_device", lambda *given: numbers.extend(given[2]) or feed(*given)
+    )
     monkeypatch.setattr(
         Runner, "run", lambda self, batch: numbers.extend(batch) or run(self, batch)
     )

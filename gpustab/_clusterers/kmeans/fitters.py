@@ -37,6 +37,13 @@ _MAX_BATCH_OF_STARTS = 256
 _FEATURES_PER_ITEM = 4
 
 
+def pays_to_rotate(problem: Problem) -> bool:
+    """Whether merged starts take the data `in_row_space`."""
+    n_items, n_features = problem.X.shape
+    is_flat = n_features >= _FEATURES_PER_ITEM * n_items
+    return is_flat and problem.preparation == "full" and not problem.data.is_on_device
+
+
 class _Fitter:
     """With merged starts, the engine makes a single fit from each, whatever ``n_init`` is."""
 
@@ -48,9 +55,7 @@ class _Fitter:
         self.merged: MergedStarts | None = None
         if problem.init == MERGED:
             self.engine_settings = settings._replace(n_init=1, for_ensemble=False)
-            n_items, n_features = self.X.shape
-            is_flat = n_features >= _FEATURES_PER_ITEM * n_items
-            if is_flat and settings.for_ensemble and not problem.data.is_on_device:
+            if pays_to_rotate(problem):
                 self.X = in_row_space(self.X)
 
     def _prepare_starts(self, engine: KMeansEngine) -> None:

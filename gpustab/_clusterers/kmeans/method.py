@@ -13,7 +13,7 @@ from gpustab._backends.protocol import (
     cpu_bytes_per_fit,
 )
 from gpustab._backends.rows import count_distinct_rows
-from gpustab._clusterers.kmeans.fitters import DeviceKMeansFitter, KMeansFitter
+from gpustab._clusterers.kmeans.fitters import DeviceKMeansFitter, KMeansFitter, pays_to_rotate
 from gpustab._clusterers.kmeans.starts import FEW_CLUSTERS, bytes_per_start, work_of_start
 from gpustab._clusterers.protocol import MERGED, PLAIN, Demand, Footprint, Method, Problem
 from gpustab._data.conversion import is_on_device
@@ -102,6 +102,8 @@ class KMeans(Method):
             prepared, per_fit = super().footprint(problem)
         if self.chosen_init(problem.init) == MERGED:
             per_fit += bytes_per_start(n_items, n_features, self.n_clusters)
+            if pays_to_rotate(problem):  # NumPy copies the rows twice to factorise them.
+                prepared += 24 * n_items * n_features
         return Footprint(prepared, per_fit)
 
     def check(self, problem: Problem) -> None:
