@@ -64,11 +64,11 @@ class KMeans(_Clusterer):
     n_clusters : int
     init : {"auto", "merged", "k-means++"}
         A merged start fits three times as many centres to a sample, and joins them by Ward's
-        rule. "auto" takes that for over ten clusters or from 100,000 rows on, and otherwise
+        rule. "auto" takes that for over ten clusters or from 50,000 rows on, and otherwise
         greedy k-means++ on all the rows.
     n_init : int
         Starts per fit. Poor optima read as instability, so lower this only for very large data.
-        Merged starts are fewer, in proportion: by default five, down to one past 50 clusters.
+        With merged starts, it scales the number of tries on the sample.
     tol : float
         A start ends when its centres' squared movement is below this share of the variance.
     random_state : int, Generator, RandomState or None

@@ -1,11 +1,14 @@
 """The backends, and the choice between them. Each is imported only when it is asked for."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
+
+import numpy as np
 
 from gpustab._backends.auto import CountWork, KMeansWork, cpu_if_gpu_fails, gpu_pays
 from gpustab._backends.cuda import availability
 from gpustab._backends.protocol import Backend, DeviceBackend
+from gpustab._data.conversion import is_on_device
 from gpustab._utils.checks import check_choice
 
 Result = TypeVar("Result")
@@ -40,6 +43,15 @@ def device_backend(name: str, n_threads: int) -> DeviceBackend:
     from gpustab._backends.cuda.backend import CumlBackend, CupyBackend
 
     return CumlBackend(n_threads) if name == "cuda" else CupyBackend(n_threads)
+
+
+def fetch_rows(X: Any, items: np.ndarray) -> np.ndarray:
+    """On the host, wherever the checked matrix ``X`` lies."""
+    if not is_on_device(X):
+        return np.asarray(X[items])
+    from gpustab._backends.cuda.kmeans.rows import fetched
+
+    return fetched(X, items)
 
 
 def with_counter(

@@ -49,6 +49,8 @@ class KMeansSettings(NamedTuple):
     for_ensemble: bool = False
     """Many resamples will be fitted, so a costly preparation pays."""
     needs_centres: bool = True
+    n_farthest: int = 0
+    """So many of the last seeds are not drawn, but the farthest rows. Only Numba's engine has this."""
 
 
 class KMeansEngine(Protocol):

@@ -90,7 +90,7 @@ _method_flags = _flags(
     click.option(
         "--init",
         type=click.Choice(["auto", "merged", "k-means++"]),
-        help="For kmeans. auto (default) takes merged starts for over 10 clusters, or 100,000 rows.",
+        help="For kmeans. auto (default) takes merged starts for over 10 clusters, or 50,000 rows.",
     ),
     click.option(
         "--starts",

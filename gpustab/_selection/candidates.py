@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from gpustab._clusterers.protocol import MERGED, Method
+from gpustab._clusterers.protocol import MERGED, PLAIN, Method
 from gpustab._data.dataset import Dataset
 from gpustab._fitting.job import Job, plan_job
 from gpustab._fitting.options import Execution, Resampling
@@ -92,6 +92,5 @@ def plan_named(
     if not jobs:
         raise next(iter(errors.values()))
     common = next(iter(jobs.values()))._replace(method=Method(), resampling=resampling)
-    if any(job.problem.init == MERGED for job in jobs.values()):
-        common = common.with_problem(init=MERGED)
-    return NamedCandidates(common, list(jobs), errors, jobs)
+    init = MERGED if any(job.init == MERGED for job in jobs.values()) else PLAIN
+    return NamedCandidates(common.with_problem(init=init), list(jobs), errors, jobs)

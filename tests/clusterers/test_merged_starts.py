@@ -1,4 +1,5 @@
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -17,9 +18,13 @@ import gpustab as gs
 from gpustab._backends import get_backend
 from gpustab._backends.protocol import KMeansSettings
 from gpustab._backends.rows import in_row_space
-from gpustab._clusterers.kmeans import method
+from gpustab._clusterers.kmeans import method, starts
 from gpustab._clusterers.kmeans.sampling import Sampler
 from gpustab._clusterers.kmeans.ward import joined
+from gpustab._data.dataset import Dataset
+from gpustab._fitting.job import plan_job
+from gpustab._fitting.options import options_of
+from gpustab._fitting.runner import Runner
 from gpustab.clusterers import KMeans
 from tests import naive
 from tests.cases import assert_same_ensemble
@@ -36,7 +41,8 @@ def test_joining_equals_scipys_ward_on_repeated_rows(seed):
     rows = np.repeat(centres, masses, axis=0)
     labels = fcluster(linkage(rows, "ward"), k, "maxclust")
     expected = [rows[labels == label].mean(axis=0) for label in range(1, k + 1)]
-    assert_allclose(np.sort(joined(centres, masses, k), 0), np.sort(expected, 0), atol=1e-12)
+    (found,) = joined(centres[None], masses[None], k)
+    assert_allclose(np.sort(found, 0), np.sort(expected, 0), atol=1e-12)
 
 
 def test_a_sample_stands_for_its_replicate_and_for_no_other_rows():
@@ -64,6 +70,14 @@ def test_a_far_cluster_of_one_in_ten_thousand_survives_every_replicate(outlier):
         assert not np.isin(labels[truth < 3][1:], labels[truth == 3]).any()
 
 
+def test_a_small_cluster_survives_though_the_large_ones_spread_outweighs_it():
+    """Keeping it saves about four times what halving another would, yet it holds little of the inertia."""
+    centres = np.r_[20 * np.eye(5, 16), np.full((1, 16), -13)]
+    X, truth = make_blobs([12_000] * 5 + [60], 16, centers=centres, cluster_std=2.5, random_state=0)
+    for labels in gs.fit_ensemble(X, 6, n_replicates=60, random_state=0).labels:
+        assert adjusted_rand_score(labels == labels[truth.argmax()], truth == 5) == 1
+
+
 def test_every_backend_finds_many_groups_that_plain_starts_miss(backend):
     X, truth = make_blobs(600, 40, centers=40, cluster_std=4, random_state=0)
     plain = cluster.KMeans(40, n_init=1, random_state=0).fit_predict(X)
@@ -78,10 +92,10 @@ def test_every_backend_finds_many_groups_that_plain_starts_miss(backend):
 def test_an_engine_runs_lloyds_algorithm_from_the_start_that_it_is_given(backend, needs_centres):
     generator = np.random.default_rng(0)
     X = np.c_[generator.normal(500, 30, (200, 13)), np.ones(200)]
-    counts, starts = generator.integers(1, 4, (2, 200)), X[:14].reshape(2, 7, 14)
+    counts, given = generator.integers(1, 4, (2, 200)), X[:14].reshape(2, 7, 14)
     engine = get_backend(backend, 1).kmeans(X, KMeansSettings(7, 1, needs_centres=needs_centres))
-    fits = engine.fit(counts, [0, 1], starts)
-    for labels, weights, start in zip(fits.labels, counts, starts, strict=True):
+    fits = engine.fit(counts, [0, 1], given)
+    for labels, weights, start in zip(fits.labels, counts, given, strict=True):
         expected = cluster.KMeans(7, init=start).fit(X, sample_weight=weights).labels_
         assert_array_equal(labels, expected)
 
@@ -125,9 +139,18 @@ def test_one_seed_gives_one_result_for_any_n_jobs(repeatable_backend):
     assert_same_ensemble(*(gs.fit_ensemble(CLOUD, 11, n_jobs=n, **options) for n in (1, 2)))
 
 
-def test_data_on_the_device_get_the_same_starts(cupy):
+@pytest.mark.parametrize("n_rows", [60, 150])
+def test_data_on_the_device_get_the_same_starts(cupy, monkeypatch, n_rows):
+    monkeypatch.setattr(starts, "_ROWS_PER_CLUSTER", n_rows // 11)
+    monkeypatch.setattr(starts, "_FEWEST_ROWS", n_rows)
     places = CLOUD, cupy.asarray(CLOUD)
     assert_same_ensemble(*(gs.fit_ensemble(X, 11, backend="cupy", **QUICK) for X in places))
+
+
+def test_a_fitter_that_has_made_starts_can_go_to_a_worker_process():
+    runner = Runner(plan_job(Dataset.of(CLOUD), *options_of(11, backend="numpy")))
+    labels = runner.run(range(2)).labels
+    assert_array_equal(pickle.loads(pickle.dumps(runner)).run(range(2)).labels, labels)
 
 
 def in_pipeline(clusterer):
@@ -166,6 +189,8 @@ def test_all_candidates_of_a_choice_take_the_same_kind():
     choices = gs.select_k(CLOUD, [2, 11], **options), gs.select(CLOUD, named, **options)
     for choice in choices:
         assert [fit.settings["init"] for fit in choice.ensembles.values()] == ["merged"] * 2
+    forced = gs.select(CLOUD, named | {"many": KMeans(11, init="k-means++")}, **options)
+    assert forced.ensembles["few"].settings["init"] == "k-means++"
     assert gs.select_k(CLOUD, [2, 10], **options).settings["init"] == "k-means++"
 
 

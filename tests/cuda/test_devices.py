@@ -87,10 +87,10 @@ def test_the_host_prepares_the_next_batch_while_the_device_works(
     options = {"clusterer": clusterer, "resampler": resampler, "n_replicates": 6, **OPTIONS}
     whole = gs.fit_ensemble(X, **options)
     monkeypatch.setattr("gpustab._backends.cuda.kmeans.batched.MAX_BATCH_REPLICATES", 3)
-    started, second_batch_begun, make = [], threading.Event(), MergedStarts._best
+    started, second_batch_begun, make = [], threading.Event(), MergedStarts.of
 
     def make_start(*arguments):
-        started.append(arguments)
+        started.extend(arguments[-1])
         if len(started) > 1 + 3:
             second_batch_begun.set()
         return make(*arguments)
@@ -99,7 +99,7 @@ def test_the_host_prepares_the_next_batch_while_the_device_works(
         if name == "keep_best" and simulated_gpu.launches.count(name) == 1:  # After the reference.
             assert second_batch_begun.wait(30)
 
-    monkeypatch.setattr(MergedStarts, "_best", make_start)
+    monkeypatch.setattr(MergedStarts, "of", make_start)
     simulated_gpu.reset().before_launch = hold_the_first_batch
     assert_same_ensemble(gs.fit_ensemble(X, n_jobs=1, **options), whole)
     assert simulated_gpu.launches.count("keep_best") == 3

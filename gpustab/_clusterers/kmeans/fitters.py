@@ -19,7 +19,7 @@ from gpustab._backends.protocol import (
     Starts,
 )
 from gpustab._backends.rows import in_row_space
-from gpustab._clusterers.kmeans.starts import MergedStarts
+from gpustab._clusterers.kmeans.starts import MergedStarts, Plan
 from gpustab._clusterers.protocol import MERGED, Problem, Samples
 from gpustab._utils.threads import run_interruptibly
 
@@ -33,8 +33,8 @@ _ITEM_WORK = 64
 _MAX_THREAD_BATCH = 2048
 # A device's batch waits for all its starts, and progress and checkpoints wait with it.
 _MAX_BATCH_OF_STARTS = 256
-# With so many features for each item, one factorisation costs less than a few merged starts save.
-_FEATURES_PER_ITEM = 4
+# With so many features for each item, one factorisation costs less than a hundred merged starts save.
+_FEATURES_PER_ITEM = 1.5
 
 
 def pays_to_rotate(problem: Problem) -> bool:
@@ -56,11 +56,12 @@ class _Fitter:
         if problem.init == MERGED:
             self.engine_settings = settings._replace(n_init=1, for_ensemble=False)
             if pays_to_rotate(problem):
-                self.X = in_row_space(self.X)
+                self.X = run_interruptibly(partial(in_row_space, self.X))
 
     def _prepare_starts(self, engine: KMeansEngine) -> None:
         if self.problem.init == MERGED:
-            self.merged = MergedStarts(self.X, engine.squared_norms(), self.settings)
+            plan = Plan.of(self.problem.X.shape[1], self.settings.n_clusters, self.settings.n_init)
+            self.merged = MergedStarts(self.X, engine.squared_norms(), self.settings, plan)
 
     def starts(self, resamples: Iterable[np.ndarray], seeds: Sequence[int]) -> Starts:
         """Made on the host, and on any number of threads at once."""

@@ -20,8 +20,8 @@ from gpustab._data.conversion import is_on_device
 from gpustab._utils.checks import check_choice, check_count, check_number
 from gpustab._utils.limits import MAX_STARTS, check_limit
 
-# From so many rows on, starts on a sample are quicker than on all, however few the clusters.
-MANY_ROWS = 100_000
+# From about so many rows on, more starts on a sample cost no more than ten on all the rows.
+MANY_ROWS = 50_000
 
 
 def check_enough_rows(X: Any, n_clusters: int) -> None:
@@ -74,9 +74,7 @@ class KMeans(Method):
         settings = self.settings()
         ks = demand.ks or [settings.n_clusters]
         is_merged = self.chosen_init(demand.init) == MERGED
-        on_samples = [
-            fit for k in ks if is_merged for fit in work_of_start(shape[0], k, self.n_init)
-        ]
+        on_samples = [fit for k in ks if is_merged for fit in work_of_start(shape, k, self.n_init)]
         return KMeansWork(
             shape[0],
             shape[-1],

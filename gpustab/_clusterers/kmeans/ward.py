@@ -10,17 +10,17 @@ from gpustab._utils.threads import stop_flag
 
 
 def joined(centres: np.ndarray, masses: np.ndarray, n_clusters: int) -> np.ndarray:
-    """``n_clusters`` centres. If fewer have any mass, some of them repeat.
+    """From (fits, parts, features) to (fits, clusters, features). It spoils ``centres``.
 
-    The features must be padded to a multiple of ``CHUNK``.
+    The features must be padded to a multiple of ``CHUNK``. If too few parts have any mass, the
+    last centres are some that have none.
     """
-    has_mass = masses > 0
-    centres = centres[has_mass]
-    masses = masses[has_mass].astype(np.float64)
-    partners = np.empty(len(centres), np.int64)
-    costs = np.empty(len(centres))
-    _join(centres, masses, n_clusters, partners, costs, stop_flag())
-    return np.resize(centres[masses > 0], (n_clusters, centres.shape[1]))
+    masses = masses.astype(np.float64)
+    partners = np.empty(masses.shape[1], np.int64)
+    costs = np.empty(masses.shape[1])
+    _join_each(centres, masses, n_clusters, partners, costs, stop_flag())
+    survivors = np.argsort(masses == 0, axis=1, kind="stable")[:, :n_clusters]
+    return centres[np.arange(len(centres))[:, None], survivors]
 
 
 @inline
@@ -55,7 +55,7 @@ def _cheapest(costs: np.ndarray) -> int:
     return cheapest
 
 
-@kernel
+@subroutine
 def _join(
     centres: np.ndarray,
     masses: np.ndarray,
@@ -69,10 +69,11 @@ def _join(
     A union is no cheaper to join than the cheaper of its parts. So the cost of a centre that has
     lost its partner is still a lower bound, and need not be mended until it is the least.
     """
+    n_left = 0
     for centre in range(len(centres)):
         partners[centre] = centre
-        costs[centre] = 0
-    n_left = len(centres)
+        costs[centre] = 0 if masses[centre] else np.inf
+        n_left += masses[centre] > 0
     while n_left > n_clusters and not stop_requested(stop):
         first = _cheapest(costs)
         second = partners[first]
@@ -89,3 +90,16 @@ def _join(
         for centre in range(second):
             if partners[centre] == first or partners[centre] == second:
                 partners[centre] = centre
+
+
+@kernel
+def _join_each(
+    centres: np.ndarray,
+    masses: np.ndarray,
+    n_clusters: int,
+    partners: np.ndarray,
+    costs: np.ndarray,
+    stop: np.ndarray,
+) -> None:
+    for fit in range(len(centres)):
+        _join(centres[fit], masses[fit], n_clusters, partners, costs, stop)

@@ -58,8 +58,8 @@ class ndarray:
         return len(self._array)
 
     def __getitem__(self, index):
-        is_on_host = isinstance(index, list | np.ndarray)  # CuPy uploads one by itself.
-        return outside(self._array[index if is_on_host else inside(index)], self._array)
+        is_list = isinstance(index, list)  # CuPy uploads one by itself.
+        return outside(self._array[index if is_list else inside(index)], self._array)
 
     def __setitem__(self, index, value):
         self._array[inside(index)] = inside(value)

@@ -15,6 +15,7 @@ from gpustab._utils.threads import slices
 
 # Values that are converted at once, so that no second copy of large data is made.
 _SLAB_VALUES = 2**23
+_FETCHED_VALUES = 2**21
 
 
 class DeviceRows(NamedTuple):
@@ -82,6 +83,14 @@ def framed(X: Any, frame: Frame, dtype: type, n_threads: int) -> Any:
             items = np.arange(slab.start, slab.stop)
             values[slab].set(frame.enter(X, items, staging[: len(items)], n_threads))
     return values
+
+
+def fetched(X: Any, items: np.ndarray) -> np.ndarray:
+    """In small slabs, since many threads may fetch while a batch takes most of the device."""
+    slabs = slices(len(items), max(1, _FETCHED_VALUES // X.shape[1]))
+    return on_device(
+        lambda: np.concatenate([X[upload(items[slab])].get() for slab in slabs]), "a sample of rows"
+    )
 
 
 def device_matrix(X: Any) -> Any:

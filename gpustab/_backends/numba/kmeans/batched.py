@@ -182,7 +182,7 @@ class BatchedKMeans:
             np.zeros(n_rows, np.int32),
             drawn,
             allocate_centres(*sizes),
-            allocate_seeding(len(drawn.features), *sizes),
+            allocate_seeding(len(drawn.features), *sizes, self.settings.n_farthest),
             allocate_lloyd(len(drawn.features), *sizes),
             allocate_bounds(drawn, *sizes[:3]),
             np.zeros(self.width),

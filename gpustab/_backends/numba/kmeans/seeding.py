@@ -53,10 +53,11 @@ class Seeding(NamedTuple):
     scores: np.ndarray  # (slots, TILE)
     random_state: np.ndarray
     seeds: np.ndarray  # (restarts, centres): the chosen rows
+    n_farthest: int  # The last centres, which are not drawn.
 
 
 def allocate_seeding(
-    n_tiles: int, n_restarts: int, n_clusters: int, width: int, dtype: Any
+    n_tiles: int, n_restarts: int, n_clusters: int, width: int, dtype: Any, n_farthest: int = 0
 ) -> Seeding:
     n_trials = 2 + int(math.log(n_clusters))  # As many as scikit-learn makes.
     n_slots = n_trials * n_restarts
@@ -70,6 +71,7 @@ def allocate_seeding(
         aligned_zeros((n_slots, TILE), score_type(dtype)),
         np.zeros(1, np.uint64),
         np.zeros((n_restarts, n_clusters), np.int64),
+        n_farthest,
     )
 
 
@@ -117,6 +119,16 @@ def _draw_row(tiles: Tiles, n_tiles: int, work: Seeding, restart: int) -> int:
             if target < 0:
                 break
     return int(tiles.rows[tile * TILE + chosen])
+
+
+@inline
+def _farthest_row(tiles: Tiles, n_tiles: int, work: Seeding, restart: int) -> int:
+    farthest, greatest = 0, -1.0
+    for place in range(n_tiles * TILE):
+        squared = work.closest[place // TILE, restart, place % TILE]
+        if squared > greatest and tiles.weights[place] > 0:
+            farthest, greatest = place, squared
+    return int(tiles.rows[farthest])
 
 
 @inline
@@ -218,12 +230,18 @@ def choose_seeds(
             store(work.closest, (tile, restart), fill(work.closest, 1, TILE))
             work.potentials[tile + 1, restart] = weight
     for centre in range(work.seeds.shape[1]):
-        n_trials = len(work.gains) // len(work.seeds) if centre else 1
+        is_farthest = centre >= work.seeds.shape[1] - work.n_farthest
+        has_rivals = centre > 0 and not is_farthest
+        n_trials = len(work.gains) // len(work.seeds) if has_rivals else 1
         for restart in range(n_restarts):
             for slot in range(restart * n_trials, (restart + 1) * n_trials):
-                _set_trial(rows, work, slot, np.int64(_draw_row(tiles, n_tiles, work, restart)))
+                if is_farthest:
+                    trial = _farthest_row(tiles, n_tiles, work, restart)
+                else:
+                    trial = _draw_row(tiles, n_tiles, work, restart)
+                _set_trial(rows, work, slot, np.int64(trial))
                 store(work.gains, slot, fill(work.gains, 0, TILE))
-        if centre:
+        if has_rivals:
             _measure_gains(rows, tiles, n_tiles, work, n_restarts, n_trials)
         for restart in range(n_restarts):
             row = work.seeds[restart, centre] = _best_trial(work, restart * n_trials, n_trials)
