@@ -59,9 +59,10 @@ class Collector:
         self.backends: set[str] = set()
         self.labels_all = True
 
-    def room(self, n_replicates: int) -> np.ndarray:
-        """Where the next batch's labels belong."""
-        return self._labels[len(self.numbers) :][:n_replicates]
+    @property
+    def room(self) -> np.ndarray:
+        """Where the labels of the coming replicates belong, if none of them fails."""
+        return self._labels[len(self.numbers) :]
 
     def add(self, batch: Batch) -> None:
         kept = self.failures.add(batch)

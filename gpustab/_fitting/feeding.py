@@ -12,9 +12,6 @@ from gpustab._fitting.executors import even_batches
 from gpustab._fitting.runner import Batch, Runner
 from gpustab._utils.threads import map_threads, spans
 
-Room = Callable[[int], np.ndarray]
-"""Gives the rows in which the labels of the next so many replicates belong."""
-
 # `map_threads` keeps three tasks for each thread under way, which is then a batch and a half.
 _PARTS_PER_THREAD = 2
 
@@ -36,23 +33,37 @@ def feed_device(
     replicates: range,
     n_threads: int,
     consume: Callable[[Batch], None],
-    room: Room | None,
+    out: np.ndarray | None,
 ) -> None:
-    """Only the calling thread launches kernels, so Ctrl-C reaches it between them."""
+    """Only the calling thread launches kernels, so Ctrl-C reaches it between them.
+
+    ``out`` has a row for the labels of each of the replicates.
+    """
     waiting: list[_Part] = []
+
+    def rows_of(some: range) -> np.ndarray | None:
+        return None if out is None else out[some.start - replicates.start :][: len(some)]
 
     def tasks() -> Iterator[tuple[range, range]]:
         for batch in even_batches(replicates, fitter.batch_size):
             size = -(-len(batch) // (_PARTS_PER_THREAD * n_threads))
             yield from ((batch, part) for part in spans(batch.stop, size, batch.start))
 
+    def prepare(task: tuple[range, range]) -> _Part:
+        batch, part = task
+        if (rows := rows_of(part)) is not None:
+            rows.fill(
+                0
+            )  # Getting fresh pages from the system takes longer than the copy into them.
+        return _prepare(runner, fitter, batch, part)
+
     def fit_when_whole(part: _Part) -> None:
         waiting.append(part)
         if part.replicates.stop == part.batch.stop:
-            consume(_fit(runner, fitter, waiting, room(len(part.batch)) if room else None))
+            consume(_fit(runner, fitter, waiting, rows_of(part.batch)))
             waiting.clear()
 
-    map_threads(lambda task: _prepare(runner, fitter, *task), tasks(), n_threads, fit_when_whole)
+    map_threads(prepare, tasks(), n_threads, fit_when_whole)
 
 
 def _prepare(runner: Runner, fitter: DeviceKMeansFitter, batch: range, replicates: range) -> _Part:

@@ -17,7 +17,7 @@ from gpustab._fitting.executors import (
     single_threaded_libraries,
     workers_that_fit,
 )
-from gpustab._fitting.feeding import Room, feed_device
+from gpustab._fitting.feeding import feed_device
 from gpustab._fitting.job import Job
 from gpustab._fitting.runner import Batch, Runner
 from gpustab._utils.memory import warn_if_short_of_memory
@@ -43,9 +43,9 @@ class Local:
         return run_once(self.runner.parallelism, partial(fit, self.runner))
 
     def run(
-        self, replicates: range, consume: Callable[[Batch], None], room: Room | None = None
+        self, replicates: range, consume: Callable[[Batch], None], out: np.ndarray | None = None
     ) -> None:
-        """A device writes its labels straight into the ``room``."""
+        """A device writes its labels straight into ``out``, which has a row for each replicate."""
         if not replicates:
             return
         job, runner = self.job, self.runner  # Prepared first, as that too takes memory.
@@ -53,7 +53,7 @@ class Local:
             job, runner.parallelism, job.thread_bytes(), self.reserved_bytes
         )
         if isinstance(runner.fitter, DeviceKMeansFitter) and not job.demand.alters_values:
-            feed_device(runner, runner.fitter, replicates, n_workers, consume, room)
+            feed_device(runner, runner.fitter, replicates, n_workers, consume, out)
         else:
             run_locally(runner, replicates, n_workers, consume)
 
@@ -66,7 +66,7 @@ class Remote:
         return self.client.submit(_fit_once, self.shipment, fit, pure=False).result()
 
     def run(
-        self, replicates: range, consume: Callable[[Batch], None], room: Room | None = None
+        self, replicates: range, consume: Callable[[Batch], None], out: np.ndarray | None = None
     ) -> None:
         tools = dask_tools(self.client)
         n_threads = sum(tools.threads_of_workers(self.client))
