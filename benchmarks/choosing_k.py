@@ -77,7 +77,8 @@ def hit_rates(make, ks: range, names: list[str]) -> np.ndarray:
 
     def hits(seed: int) -> list[bool]:
         X, y = make(random_state=seed)
-        choice = quiet_selection(X, ks, ["auto", *names], random_state=seed)
+        plain = gs.clusterers.KMeans(init="k-means++")  # As in the papers, however large the ks.
+        choice = quiet_selection(X, ks, ["auto", *names], clusterer=plain, random_state=seed)
         return [k == y.max() + 1 for k in (choice.best_k, *map(choice.choices.get, names))]
 
     return np.round(100 * for_each_seed(hits).mean(axis=0)).astype(int)

@@ -22,6 +22,7 @@ from sklearn.datasets import make_blobs
 
 import gpustab as gs
 from benchmarks.measure import print_machine, print_row, read_labelled
+from gpustab._clusterers.kmeans.method import MANY_ROWS
 
 
 def data(kind: str, size: int, folder: str) -> tuple[np.ndarray, int, int]:
@@ -37,9 +38,12 @@ def predicted(X: np.ndarray, k: int, starts: int, m: int = 1000) -> tuple[float,
     """Seconds to fit, and peak gigabytes, by the model of docs/large-data.md."""
     (n, d), cores = X.shape, joblib.cpu_count()
     distinct = len(pd.DataFrame(X).drop_duplicates())
+    starts = 1 if n >= MANY_ROWS else starts
     nanoseconds = n * (20 + 1.5 * d) + 16 * starts * distinct * (0.75 + d * k / 50)
     planes = 1 + math.ceil(math.log2(k))
-    n_bytes = m * n * (9 + planes / k) / 8 + n * (12 * d + cores * (4 * d + 8 * starts + 40))
+    n_bytes = m * n * (9 + planes * min(cores, k) / k) / 8 + n * (
+        12 * d + cores * (4 * d + 8 * starts + 40)
+    )
     return m * nanoseconds / cores / 1e9, 0.3 + n_bytes / 1e9
 
 
