@@ -57,6 +57,24 @@ def test_every_bit_equals_the_oracles(n, d, settings, block_bytes, monkeypatch):
     assert_array_equal(fits.centres, [frame.leave(fit.centres.astype(float)) for fit in expected])
 
 
+def test_cublas_gets_the_nearest_float16_numbers_and_a_padding_of_zeros(monkeypatch):
+    from gpustab._backends.cuda.kmeans import wide
+
+    generator, given, multiply = np.random.default_rng(0), [], wide.multiply
+    X = generator.normal(size=(128, WIDTH)) * 10.0 ** generator.integers(-12, 1, (128, WIDTH))
+    engine = wide_engine(X, KMeansSettings(2, 1, max_iter=0))
+    monkeypatch.setattr(
+        wide, "multiply", lambda *all_: given.append(all_[0].get()) or multiply(*all_)
+    )
+    engine.fit(np.ones((1, 128)), [0])
+    halves, scaled = given[0].view(np.float16), framed(X)[1].astype(float) * 2**14
+    assert_array_equal(halves[:, WIDTH:], np.zeros((128, 4)))
+    is_normal = abs(scaled) >= np.finfo(np.float16).tiny
+    least_errors = np.where(is_normal, abs(scaled.astype(np.float16) - scaled), abs(scaled))
+    assert_array_equal(abs(halves[:, :WIDTH] - scaled), least_errors)
+    assert 0.1 < is_normal.mean() < 0.9
+
+
 def near_ties(cause):
     """Rows that cross the border of two centres, where this cause errs as much as it can."""
     along, across = np.resize([1, -1], WIDTH), np.resize([1, 1, -1, -1], WIDTH)

@@ -14,7 +14,7 @@ from gpustab._utils.threads import spans
 # Tensor cores read float16 rows in pieces of this many.
 _HALF_PADDING = 8
 _MEASURE_FLOATS = 4
-# For a block of rows and its products. A larger block is no quicker.
+# For a block of rows and its products. That is thousands of tasks for each launch.
 MAX_BLOCK_BYTES = 2**30
 
 
