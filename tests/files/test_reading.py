@@ -106,6 +106,15 @@ def test_every_form_reads_as_the_clean_file(form, iris, iris_table, tmp_path):
         assert (dataset.feature_names[0], dataset.classes[0]) == ("größe", "sétosa")
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-be"])
+@pytest.mark.parametrize("words", ["São João Conceição", "é è ê", "España Muñoz Málaga"])
+def test_unicode_is_never_taken_for_a_code_page(iris_table, tmp_path, encoding, words):
+    names = np.repeat(words.split(), 50).tolist()
+    rows = [[*row[:4], name] for row, name in zip(iris_table, ["species", *names], strict=True)]
+    (tmp_path / "data").write_bytes(joined(rows).encode(encoding))
+    assert read(tmp_path / "data", "--label", "species").classes.tolist() == names
+
+
 def test_no_header(iris, iris_table, tmp_path):
     (tmp_path / "data").write_text(joined(iris_table[1:]))
     dataset = read(tmp_path / "data", "--label", "5")
