@@ -19,7 +19,9 @@ START_SECONDS = 2.0
 _WARM_START_SECONDS = 0.5
 _NANOSECOND = 1e-9
 # Plain starts mostly meet few and distinct clusters. Merged ones meet embeddings and cells.
-_SEEDING_PASSES, _PASSES_FROM_PLAIN, _PASSES_FROM_MERGED = 5, 16, 35
+_PASSES_FROM_PLAIN = 16
+_PASSES_FROM_MERGED = 35
+_SEEDING_PASSES = 5
 
 _has_given_up = False
 

@@ -35,7 +35,7 @@ def feed_device(
     consume: Callable[[Batch], None],
     out: np.ndarray | None,
 ) -> None:
-    """Only the calling thread launches kernels, so Ctrl-C reaches it between them.
+    """The fits stay on the calling thread, so Ctrl-C reaches them between launches.
 
     ``out`` has a row for the labels of each of the replicates.
     """
@@ -52,9 +52,8 @@ def feed_device(
     def prepare(task: tuple[range, range]) -> _Part:
         batch, part = task
         if (rows := rows_of(part)) is not None:
-            rows.fill(
-                0
-            )  # Getting fresh pages from the system takes longer than the copy into them.
+            # Getting fresh pages from the system takes longer than the copy into them.
+            rows.fill(0)
         return _prepare(runner, fitter, batch, part)
 
     def fit_when_whole(part: _Part) -> None:

@@ -18,7 +18,8 @@ from gpustab._data.dataset import Dataset
 from gpustab._fitting.job import Job
 from gpustab.resamplers import Bootstrap
 
-RUN_NAME, _INIT = "run_name", "init"
+RUN_NAME = "run_name"
+_INIT = "init"
 # The digest under the second key covers the code of any function among the settings.
 _CLUSTERER, _CLUSTERER_AND_CODE = "n_clusters or clusterer", "clusterer or n_clusters"
 _MAX_DEPTH = 16
