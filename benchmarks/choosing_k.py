@@ -26,7 +26,6 @@ import gpustab as gs
 from benchmarks.measure import print_row, read_labelled
 from gpustab import datasets
 from gpustab._selection.criteria import CRITERIA
-from gpustab._selection.study import Study
 
 N_DATA_SETS = 20
 TABLE_1_METHODS = [
@@ -234,10 +233,7 @@ def cost() -> None:
     quiet_selection(X[:5000], [2, 7], n_replicates=4)
     run = partial(quiet_selection, X, None, n_jobs=-1, random_state=0)
     rule = timeit(partial(run, "auto"), number=1)
-    with (
-        mock.patch("gpustab._selection.comparison.record_gaps"),
-        mock.patch.object(Study, "coordinates"),
-    ):
+    with mock.patch("gpustab._fitting.ensembles.measure_gaps"):
         alone = timeit(partial(run, "normalized_instability"), number=1)
     print(f"The default: {rule:.1f} s, {rule / alone:.2f} times normalised instability alone")
 

@@ -15,7 +15,8 @@ import pandas as pd
 from sklearn.datasets import load_digits
 
 from benchmarks.measure import median_seconds, print_machine, print_row
-from gpustab._cli.commands import cores
+from gpustab._cli.flags import cores
+from gpustab._cli.invocation import Flags
 from gpustab._cli.loading import load
 
 
@@ -47,9 +48,9 @@ def reading(path: Path) -> None:
     generator = np.random.default_rng(0)
     table = pd.DataFrame(generator.normal(size=(10**6, 8)).round(5)).add_prefix("x")
     table.assign(label=generator.choice(["a", "b", "c"], 10**6)).to_csv(path, index=False)
-    flags = cores.make_context("cores", [str(path), "--label", "label"]).params
+    flags = Flags(**cores.make_context("cores", [str(path), "--label", "label"]).params)
     ours, theirs = median_seconds(
-        {0: lambda: load(flags), 1: lambda: pd.read_csv(path)}, 5
+        {0: lambda: load(flags, ["kmeans"]), 1: lambda: pd.read_csv(path)}, 5
     ).values()
     print_row(
         "A CSV of 1,000,000 x 9", f"{ours:.2f} s, {ours / theirs:.2f} times `pandas.read_csv`"

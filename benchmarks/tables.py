@@ -18,7 +18,8 @@ from threadpoolctl import threadpool_limits
 
 import gpustab as gs
 from benchmarks.measure import median_seconds, print_machine, print_row
-from gpustab._cli.commands import cores
+from gpustab._cli.flags import cores
+from gpustab._cli.invocation import Flags
 from gpustab._cli.loading import load
 
 N_REPLICATES = 12
@@ -49,9 +50,9 @@ def wide_files() -> None:
         table = pd.DataFrame(np.random.default_rng(0).normal(size=(300, n_columns)).round(3))
         with tempfile.TemporaryDirectory() as folder:
             table.add_prefix("g").add_prefix("s", axis=0).to_csv(path := Path(folder, "wide.csv"))
-            flags = cores.make_context("cores", [str(path)]).params
+            flags = Flags(**cores.make_context("cores", [str(path)]).params)
             seconds = median_seconds(
-                {"ours": partial(load, flags), "pandas": partial(pd.read_csv, path)}, 3
+                {"ours": partial(load, flags, ["kmeans"]), "pandas": partial(pd.read_csv, path)}, 3
             )
         print_row(f"300 x {n_columns:,}", *(f"{own:.2f} s" for own in seconds.values()))
 

@@ -14,18 +14,46 @@ if _TYPE_CHECKING:
     from gpustab._estimators import CoreClustering, TrueCluster
     from gpustab._explaining.consensus import consensus_cdf, consensus_classes
     from gpustab._explaining.markers import markers
+    from gpustab._files.reading import read_table
     from gpustab._fitting.direct_sampling import DirectCounts, sample_pairs
     from gpustab._fitting.ensembles import fit_ensemble
     from gpustab._model.model import Model, load_model
     from gpustab._pairs.counts import cooccurrence, pair_counts
     from gpustab._report.from_python import report
-    from gpustab._scores.separation import separation
     from gpustab._scores.stability import Stability, cluster_stability
     from gpustab._selection.grid import grid
     from gpustab._selection.select import select, select_k
     from gpustab._selection.selection import Selection
+    from gpustab._separation.gaps import separation
+    from gpustab._transformer import Preparation
     from gpustab._utils.errors import StabilityWarning, TooLargeError
     from gpustab._voting.votes import Votes, vote
+
+# Names are imported on first use, because Numba and scikit-learn take seconds to load.
+_NAMES_BY_MODULE = {
+    "_anndata": ["annotate"],
+    "_cores.clique": ["Clique", "max_clique"],
+    "_cores.cores": ["Cores", "find_cores"],
+    "_ensemble.ensemble": ["Ensemble"],
+    "_estimators": ["CoreClustering", "TrueCluster"],
+    "_explaining.consensus": ["consensus_cdf", "consensus_classes"],
+    "_explaining.markers": ["markers"],
+    "_files.reading": ["read_table"],
+    "_fitting.direct_sampling": ["DirectCounts", "sample_pairs"],
+    "_fitting.ensembles": ["fit_ensemble"],
+    "_model.model": ["Model", "load_model"],
+    "_pairs.counts": ["cooccurrence", "pair_counts"],
+    "_report.from_python": ["report"],
+    "_scores.stability": ["Stability", "cluster_stability"],
+    "_selection.grid": ["grid"],
+    "_selection.select": ["select", "select_k"],
+    "_selection.selection": ["Selection"],
+    "_separation.gaps": ["separation"],
+    "_transformer": ["Preparation"],
+    "_utils.errors": ["StabilityWarning", "TooLargeError"],
+    "_voting.votes": ["Votes", "vote"],
+}
+_HOMES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
 
 __all__ = [
     "Clique",
@@ -34,6 +62,7 @@ __all__ = [
     "DirectCounts",
     "Ensemble",
     "Model",
+    "Preparation",
     "Selection",
     "Stability",
     "StabilityWarning",
@@ -56,6 +85,7 @@ __all__ = [
     "max_clique",
     "pair_counts",
     "plots",
+    "read_table",
     "report",
     "resamplers",
     "sample_pairs",
@@ -64,40 +94,6 @@ __all__ = [
     "separation",
     "vote",
 ]
-
-# Names are imported on first use, because Numba and scikit-learn take seconds to load.
-_HOMES = {
-    "Clique": "_cores.clique",
-    "CoreClustering": "_estimators",
-    "Cores": "_cores.cores",
-    "DirectCounts": "_fitting.direct_sampling",
-    "Ensemble": "_ensemble.ensemble",
-    "Model": "_model.model",
-    "Selection": "_selection.selection",
-    "Stability": "_scores.stability",
-    "StabilityWarning": "_utils.errors",
-    "TooLargeError": "_utils.errors",
-    "TrueCluster": "_estimators",
-    "Votes": "_voting.votes",
-    "annotate": "_anndata",
-    "cluster_stability": "_scores.stability",
-    "consensus_cdf": "_explaining.consensus",
-    "consensus_classes": "_explaining.consensus",
-    "cooccurrence": "_pairs.counts",
-    "find_cores": "_cores.cores",
-    "fit_ensemble": "_fitting.ensembles",
-    "grid": "_selection.grid",
-    "load_model": "_model.model",
-    "markers": "_explaining.markers",
-    "max_clique": "_cores.clique",
-    "pair_counts": "_pairs.counts",
-    "report": "_report.from_python",
-    "sample_pairs": "_fitting.direct_sampling",
-    "select": "_selection.select",
-    "select_k": "_selection.select",
-    "separation": "_scores.separation",
-    "vote": "_voting.votes",
-}
 
 
 def __getattr__(name: str) -> object:

@@ -1,23 +1,26 @@
 """Cores for an AnnData object, written where scanpy looks for them."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gpustab._cores.cores import Cores, find_cores
-from gpustab._data.conversion import is_anndata, representation
-from gpustab._data.dataset import Dataset
-from gpustab._data.labels import triviality
+from gpustab._data.conversion import is_anndata, representation_key
+from gpustab._data.labels import NOISE, scattered, triviality
+from gpustab._data.scanpy import Scanpy
 from gpustab._drawing.colours import palette
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
+from gpustab._ensemble.records import Provenance
 from gpustab._fitting.ensembles import fit_job
+from gpustab._fitting.intake import dataset_for
 from gpustab._fitting.options import options_of
 from gpustab._pairs.link_rule import check_rule
-from gpustab._scores.coordinates import coordinates_of_job
-from gpustab._scores.separation import record_gaps
-from gpustab._selection.chosen_k import plan_choosing_k
+from gpustab._selection.select import plan_choosing_k
 
+_OF_THE_SEARCH = ("max_nodes", "max_memory")
 _SHARED_OPTIONS = ("backend", "n_jobs", "progress", "client")
 
 
@@ -26,6 +29,7 @@ def annotate(
     n_clusters: int | str | None = None,
     *,
     ensemble: Ensemble | None = None,
+    prepare: Any = None,
     use_rep: str | None = None,
     reference: Any = None,
     groups: Any = None,
@@ -35,7 +39,7 @@ def annotate(
     key_added: str = "gpustab",
     **options: Any,
 ) -> Cores:
-    """Find the cores of an AnnData object's cells, add them to it in place, and return them.
+    """Find the cores of an AnnData object's cells, and add them to it in place.
 
     It gains ``obs["gpustab_cluster"]``; ``obs["gpustab_core"]``, which is the cluster inside a core
     and missing outside; ``obs["gpustab_consensus"]``, ``obs["gpustab_runner_up"]``,
@@ -47,9 +51,6 @@ def annotate(
     ----------
     ensemble : Ensemble, optional
         One of these cells, such as a candidate's from `select`. Nothing is then fitted.
-    use_rep : str, optional
-        A key of ``obsm``, or "X". By default the embedding and components that scanpy's neighbour
-        graph used; with no graph, "X_pca" if it exists and there are over 50 variables.
     reference, groups, y : str or array-like, optional
         As in `fit_ensemble`, or a column of ``obs``. If scanpy's Leiden made the ``reference``,
         the clusterer and its settings come from what scanpy recorded.
@@ -57,8 +58,12 @@ def annotate(
         Takes the place of "gpustab" in those keys.
     n_clusters : int or "auto", optional
         As in `CoreClustering`.
-    alpha, confidence, **options
+    prepare, use_rep, alpha, confidence, **options
         As in `fit_ensemble` and `find_cores`.
+
+    Returns
+    -------
+    Cores
     """
     if not is_anndata(adata):
         raise TypeError(f"adata must be an AnnData object, got {type(adata).__name__}")
@@ -70,56 +75,46 @@ def annotate(
             "that loses a sparse X, as some versions of anndata do, load the whole file first."
         )
     rule = check_rule(alpha, confidence)
-    data = Dataset.of(adata, y, groups, reference, use_rep)
-    search: dict[str, Any] = {
-        name: options.pop(name) for name in ("max_nodes", "max_memory") if name in options
-    }
+    search: dict[str, Any] = {name: options.pop(name) for name in _OF_THE_SEARCH if name in options}
     search |= {name: value for name, value in options.items() if name in _SHARED_OPTIONS}
+    known = {"reference": reference, "groups": groups, "y": y}
+    choice = None
     if ensemble is None:
-        job, selection = plan_choosing_k(data, *options_of(n_clusters, **options))
+        resampling, execution = options_of(n_clusters, **options)
+        data = dataset_for(adata, [resampling.clusterer], prepare, use_rep, **known)
+        job, selection = plan_choosing_k(data, resampling, execution)
         ensemble = fit_job(job)
-        record_gaps(ensemble, coordinates_of_job(job))
+        choice = selection and selection.findings().figures
     else:
-        fitting = {
-            "n_clusters": n_clusters,
-            "reference": reference,
-            "groups": groups,
-            "y": y,
-        } | options
-        _check_fits(
-            ensemble,
-            adata,
-            [name for name, own in fitting.items() if own is not None and name not in search],
-        )
-        selection, search["X"] = None, None if "separation" in ensemble.source else data.values
+        fitting = {"n_clusters": n_clusters, "prepare": prepare} | known | options
+        given = [
+            name for name, value in fitting.items() if value is not None and name not in search
+        ]
+        _check_fits(ensemble, adata, given)
+        if ensemble.gaps is None:
+            search |= {"X": adata, "use_rep": use_rep}
     cores = find_cores(ensemble, *rule, **search)
     # Older versions of anndata cannot write the string type that pandas 3 would infer.
     names = pd.Index([str(name) for name in ensemble.cluster_names], dtype=object)
-    colours = (data.scanpy and data.scanpy.colours_of(cores.reference)) or palette(len(names))
-    items = cores.items()
-    runners_up = items["runner_up"].to_numpy()
-    for part, codes in (
-        ("cluster", cores.reference),
-        ("core", cores.labels),
-        ("runner_up", runners_up),
-    ):
+    spread = partial(
+        scattered, kept=ensemble.origin.kept if ensemble.n_items < adata.n_obs else None
+    )
+    scanpy = Scanpy.of(adata).for_reference(reference)
+    colours = scanpy.colours_of(spread(cores.reference, fill=NOISE)) or palette(len(names))
+    items = cores.items().assign(core=cores.labels)
+    for part in ("cluster", "core", "runner_up"):
+        codes = spread(items[part].to_numpy(), fill=NOISE)
         adata.obs[f"{key_added}_{part}"] = pd.Categorical.from_codes(codes, names)
         adata.uns[f"{key_added}_{part}_colors"] = colours
-    for part in ("consensus", "p_runner_up", "part"):
-        adata.obs[f"{key_added}_{part}"] = items[part].to_numpy()
+    for part, fill in (("consensus", np.nan), ("p_runner_up", np.nan), ("part", NOISE)):
+        adata.obs[f"{key_added}_{part}"] = spread(items[part].to_numpy(), fill=fill)
     earlier = _entries(adata.uns.get(key_added))
-    params = _entries(earlier.get("params")) | dict.fromkeys(
-        ("classifies", "reference_agreement", "dominant_features")
-    )
-    params["choice_of_k"] = selection and selection._headline()
-    params |= ensemble.settings | {"trivial": triviality(cores.reference)}
-    params |= {
-        "use_rep": representation(adata, use_rep)[0],
-        "alpha": alpha,
-        "confidence": confidence,
-    }
+    params = _entries(earlier.get("params")) | dict.fromkeys(Provenance._fields[1:])
+    params |= ensemble.settings | {"alpha": alpha, "confidence": confidence, "choice_of_k": choice}
+    params["trivial"] = triviality(cores.reference)
+    params["use_rep"] = representation_key(adata, use_rep)[0]
     params["n_replicates"] = ensemble.n_replicates
-    if (seed := ensemble.settings.get("seed", 0)) >= 2**64:  # HDF5 has no wider integer.
+    if (seed := ensemble.provenance.seed or 0) >= 2**64:  # HDF5 has no wider integer.
         params["seed"] = str(seed)
     adata.uns[key_added] = earlier | {
         "params": {name: value for name, value in params.items() if value is not None},

@@ -1,7 +1,7 @@
 """scikit-learn estimators for the analyses."""
 
 import os
-from dataclasses import replace
+from dataclasses import fields
 from typing import Any, Self
 
 import numpy as np
@@ -9,92 +9,83 @@ import pandas as pd
 from sklearn.base import BaseEstimator, ClusterMixin, clone
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from gpustab._clusterers import get_method
+from gpustab._clusterers import any_method
 from gpustab._clusterers.named import needs_k
-from gpustab._clusterers.nearest import Space
+from gpustab._cores.clique import DEFAULT_MAX_NODES
+from gpustab._cores.clique.streamed import DEFAULT_MAX_MEMORY
 from gpustab._cores.cores import find_cores
-from gpustab._data.conversion import (
-    as_matrix_for,
-    column_names,
-    is_anndata,
-    is_on_device,
-    is_sparse,
-    item_names,
-    on_host,
-)
-from gpustab._data.dataset import Dataset
+from gpustab._data import conversion
 from gpustab._data.irregular import as_irregular
-from gpustab._data.labels import NOISE
-from gpustab._data.scanpy import Scanpy
+from gpustab._data.labels import NOISE, scattered
 from gpustab._fitting.ensembles import fit_job
+from gpustab._fitting.intake import dataset_for
 from gpustab._fitting.job import Job
 from gpustab._fitting.options import Execution, Resampling
-from gpustab._model.making import Outcome, make_parts
-from gpustab._model.model import STATUSES, Judged, Model
+from gpustab._model.from_fit import Outcome, make_model
+from gpustab._model.model import Model
 from gpustab._pairs.link_rule import check_rule
-from gpustab._scores.coordinates import coordinates_of_job
-from gpustab._scores.separation import record_gaps
-from gpustab._selection.chosen_k import plan_choosing_k
+from gpustab._selection.select import plan_choosing_k
+from gpustab._utils.checks import check_budget
 from gpustab._utils.errors import portable
 from gpustab._voting.streaming import fit_and_vote
 
 _DEFAULT_CLUSTERS = 3
 
 
-def _space_of(job: Job) -> Space | Exception:
-    try:
-        return job.method.space(job.data)
-    except Exception as error:  # Only new rows need a pipeline's steps fitted so.
-        return portable(error)
-
-
 class _ModelToBe:
     """A model is made when it is first needed, since most fits never score a new row."""
 
-    def __init__(self, job: Job, space: Space | Exception, outcome: Outcome) -> None:
-        self._space, self._outcome = space, outcome
-        self._state: Job | Model = job._replace(execution=Execution())
+    def __init__(self, job: Job, outcome: Outcome) -> None:
+        self._outcome = outcome
+        self._state: Job | Model | Exception = job._replace(execution=Execution())
         if job.method.takes == "features":  # The user's own may change.
-            data = job.data.with_values(job.problem.X.copy())
-            self._state = self._state.with_problem(data=data)
+            self._state = self._state.with_problem(data=job.data.with_values(job.problem.X.copy()))
         else:  # A matrix of all pairs is too large to keep.
+            self._settle()
+
+    def _settle(self) -> None:
+        try:
             self.get()
+        except Exception as error:  # Only new rows need the model.
+            self._state = portable(error)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The job holds the data and the user's clusterer, which a pickle does not need."""
-        return vars(self) | {"_state": self.get() if isinstance(self._space, Space) else None}
+        """The job holds the data and the user's clusterer, which a pickle seldom needs."""
+        self._settle()
+        return vars(self)
 
     def get(self) -> Model:
-        if isinstance(self._space, Exception):
-            raise ValueError(
-                f"New rows cannot be placed, as the pipeline's steps failed with {self._space!r}."
-            )
+        if isinstance(self._state, Exception):
+            raise self._state
         if isinstance(self._state, Job):
-            self._state = Model(make_parts(self._state, self._outcome, self._space))
+            self._state = make_model(self._state, self._outcome)
         return self._state
 
 
 class _ResamplingEstimator(ClusterMixin, BaseEstimator):
-    n_clusters: int | str | None
-    clusterer: Any
     labels_: np.ndarray
     _model: _ModelToBe
 
     def fit_predict(self, X: Any, y: Any = None, **kwargs: Any) -> np.ndarray:
+        """Return ``labels_``, after ``fit``."""
         return self.fit(X, y, **kwargs).labels_
 
-    def assign(self, X: Any) -> pd.DataFrame:
-        """Each new row's cluster, probability, runner-up and status, as in `Model.assign`."""
-        return self._fitted_model().assign(X, n_jobs=self.n_jobs)
+    def assign(self, X: Any, **options: Any) -> pd.DataFrame:
+        """Return each new row's cluster, probability, runner-up and status, as `Model.assign` does."""
+        return self._fitted_model().assign(X, **self._options(X) | options)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """For each new row, the share of the replicates that put it in each cluster."""
-        return self._judge(X).votes
+    def predict(self, X: Any, **options: Any) -> np.ndarray:
+        """Return each new row's cluster or -1, as `Model.predict` does."""
+        return self._fitted_model().predict(self._checked(X), **self._options(X) | options)
+
+    def predict_proba(self, X: Any, **options: Any) -> np.ndarray:
+        """Return, for each new row, the share of the replicates that put it in each cluster."""
+        return self._fitted_model().predict_proba(self._checked(X), **self._options(X) | options)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write what `assign` needs to one file, which `load_model` reads. Nothing is pickled.
 
-        Unless the clusterer is k-means or tclust, the file holds rows of the data.
+        Unless the clusterer is k-means, tclust or a mixture, the file holds rows of the data.
         """
         self._fitted_model().save(path)
 
@@ -102,41 +93,37 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
         check_is_fitted(self, "labels_")
         return self._model.get()
 
-    def _judge(self, X: Any) -> Judged:
-        model = self._fitted_model()
-        # The model matches a frame's columns by name, and checks an AnnData's components.
-        if not (is_anndata(X) or (isinstance(X, pd.DataFrame) and model.columns)):
-            if model._takes_irregular:
-                validate_data(self, X, reset=False, skip_check_array=True)
-            else:
-                X = as_matrix_for(self, on_host(X), reset=False, accept_sparse="csr")
-        return model._judge(model._read(Dataset.of(X)), self.n_jobs)
+    def _options(self, X: Any) -> dict[str, Any]:
+        return {
+            "n_jobs": self.n_jobs,
+            "use_rep": self.use_rep if conversion.is_anndata(X) else None,
+        }
 
-    def _plan(self, X: Any, known: tuple, execution: Execution, label_undrawn: bool = False) -> Job:
-        """Check the data and what is ``known`` of its items."""
-        if is_on_device(X):  # scikit-learn's checks would copy it to the host.
-            data, self.n_features_in_ = Dataset.of(X), X.shape[-1]
-        elif self._keeps_irregular(X):
-            data = Dataset.of(validate_data(self, X, skip_check_array=True))
-        else:
-            matrix = as_matrix_for(self, X, accept_sparse="csr")
-            data = Dataset(
-                matrix, item_names(X), column_names(X), was_sparse=is_sparse(X), is_checked=True
-            )
-        if is_anndata(X):
-            data = replace(data, scanpy=Scanpy.of(X).for_reference(dict(enumerate(known)).get(2)))
-        data, n_clusters = data.labelled(*known), self.n_clusters
+    def _checked(self, X: Any, is_first: bool = False) -> Any:
+        """A bare matrix, after the checks that scikit-learn's users expect. Other data are ours to read."""
+        X = conversion.as_pandas(X)
+        is_table = isinstance(X, pd.DataFrame | pd.Series) or conversion.is_anndata(X)
+        takes_cells = as_irregular(X) is not None and any_method(self.clusterer).may_take_irregular
+        if self.prepare is not None or is_table or takes_cells or conversion.is_on_device(X):
+            if is_first and isinstance(X, pd.DataFrame):
+                validate_data(self, X, skip_check_array=True)
+            return X
+        matrix = conversion.as_matrix_for(self, X, reset=is_first, accept_sparse="csr")
+        return X if conversion.is_sparse(X) else matrix
+
+    def _plan(self, X: Any, execution: Execution, use_rep: str | None, **known: Any) -> Job:
+        X = self._checked(X, is_first=True)
+        data = dataset_for(X, [self.clusterer], self.prepare, use_rep or self.use_rep, **known)
+        is_as_given = len(getattr(X, "shape", ())) == 2 and not conversion.is_anndata(X)
+        self.n_features_in_ = (X if is_as_given else data.values).shape[1]
+        n_clusters = self.n_clusters
         if n_clusters is None and data.reference is None and needs_k(self.clusterer):
             n_clusters = _DEFAULT_CLUSTERS
-        options = self.resampler, self.n_replicates, self.random_state, label_undrawn
-        resampling = Resampling(self.clusterer, n_clusters, *options)
-        job, self.selection_ = plan_choosing_k(data, resampling, execution)
+        options = self.resampler, self.n_replicates, self.random_state, self.label_undrawn
+        job, self.selection_ = plan_choosing_k(
+            data, Resampling(self.clusterer, n_clusters, *options), execution
+        )
         return job
-
-    def _keeps_irregular(self, X: Any) -> bool:
-        if needs_k(self.clusterer) or as_irregular(X) is None:
-            return False
-        return get_method(self.clusterer, None).may_take_irregular
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -153,15 +140,16 @@ class CoreClustering(_ResamplingEstimator):
     n_clusters : int or "auto", optional
         By default the clusterer's own. For one given by name, that of the reference, or else 3.
         "auto" is the answer of `select_k`, which is 1 if there is no evidence of clusters.
-    clusterer, resampler, n_replicates, backend, n_jobs, progress, checkpoint, run_name, client, random_state
+    clusterer, prepare, use_rep, resampler, n_replicates, label_undrawn, random_state
+    backend, n_jobs, progress, checkpoint, run_name, client
         See `fit_ensemble`.
-    alpha, confidence
+    alpha, confidence, max_nodes, max_memory
         See `find_cores`.
 
     Attributes
     ----------
     labels_ : (n,) integer array
-        The cluster's number inside a core, and -1 outside.
+        The cluster's number inside a core, and -1 outside, or where ``prepare`` dropped the row.
     cores_ : Cores
     ensemble_ : Ensemble
         Pass it to `find_cores` to try another ``alpha`` without refitting.
@@ -182,10 +170,15 @@ class CoreClustering(_ResamplingEstimator):
         n_clusters: int | str | None = None,
         *,
         clusterer: Any = None,
+        prepare: Any = None,
+        use_rep: str | None = None,
         resampler: Any = "auto",
         alpha: float = 0.1,
         confidence: float | None = None,
+        max_nodes: int = DEFAULT_MAX_NODES,
+        max_memory: int = DEFAULT_MAX_MEMORY,
         n_replicates: int = 1000,
+        label_undrawn: bool = False,
         backend: str = "auto",
         n_jobs: int | None = -1,
         progress: bool | None = None,
@@ -196,10 +189,15 @@ class CoreClustering(_ResamplingEstimator):
     ) -> None:
         self.n_clusters = n_clusters
         self.clusterer = clusterer
+        self.prepare = prepare
+        self.use_rep = use_rep
         self.resampler = resampler
         self.alpha = alpha
         self.confidence = confidence
+        self.max_nodes = max_nodes
+        self.max_memory = max_memory
         self.n_replicates = n_replicates
+        self.label_undrawn = label_undrawn
         self.backend = backend
         self.n_jobs = n_jobs
         self.progress = progress
@@ -208,27 +206,29 @@ class CoreClustering(_ResamplingEstimator):
         self.client = client
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, groups: Any = None, reference: Any = None) -> Self:
-        """Find the cores. ``y``, ``groups`` and ``reference`` are as in `fit_ensemble`."""
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        groups: Any = None,
+        reference: Any = None,
+        use_rep: str | None = None,
+    ) -> Self:
+        """Find the cores, and return the estimator. The arguments are as in `fit_ensemble`."""
         rule = check_rule(self.alpha, self.confidence)
-        where = {name: getattr(self, name) for name in ("backend", "n_jobs", "progress", "client")}
-        execution = Execution(**where, checkpoint=self.checkpoint, run_name=self.run_name)
-        job = self._plan(X, (y, groups, reference), execution)
-        self.ensemble_, space = fit_job(job), _space_of(job)
-        if isinstance(space, Space):
-            record_gaps(self.ensemble_, coordinates_of_job(job, space))
-        self.cores_ = find_cores(self.ensemble_, *rule, **where)
-        self.labels_ = self.cores_.labels
-        self._model = _ModelToBe(job, space, Outcome.of_cores(self.cores_))
+        budget: Any = {
+            name: check_budget(name, getattr(self, name)) for name in ("max_nodes", "max_memory")
+        }
+        execution = Execution(*(getattr(self, field.name) for field in fields(Execution)))
+        job = self._plan(X, execution, use_rep, y=y, groups=groups, reference=reference)
+        self.ensemble_ = fit_job(job)
+        self.cores_ = find_cores(self.ensemble_, *rule, **budget | execution.where)
+        self.labels_ = scattered(self.cores_.labels, job.data.origin.kept, NOISE)
+        self._model = _ModelToBe(job, Outcome.of_cores(self.cores_))
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The cluster's number for a new row that `assign` calls core, and -1 if it is weak or novel."""
-        judged = self._judge(X)
-        return np.where(judged.status == STATUSES.index("core"), judged.clusters, NOISE)
-
     def summary(self, y: Any = None) -> pd.DataFrame:
-        """A row per cluster, with its verdict. Given known classes ``y``, it includes both purities."""
+        """Return a row per cluster, with its verdict. Given known classes ``y``, also its purity."""
         check_is_fitted(self, "labels_")
         return self.cores_.summary(y)
 
@@ -254,7 +254,7 @@ class TrueCluster(_ResamplingEstimator):
     ----------
     n_clusters : int or "auto", optional
         By default the clusterer's own, which is 3 for one given by name. "auto" asks `select_k`.
-    clusterer, resampler, n_replicates, backend, n_jobs, progress, random_state
+    clusterer, prepare, use_rep, resampler, n_replicates, backend, n_jobs, progress, random_state
         See `fit_ensemble`.
     matching, tol
         See `vote`.
@@ -274,6 +274,8 @@ class TrueCluster(_ResamplingEstimator):
         n_clusters: int | str | None = None,
         *,
         clusterer: Any = "kmeans",
+        prepare: Any = None,
+        use_rep: str | None = None,
         resampler: Any = "auto",
         matching: str = "overlap",
         label_undrawn: bool = True,
@@ -286,6 +288,8 @@ class TrueCluster(_ResamplingEstimator):
     ) -> None:
         self.n_clusters = n_clusters
         self.clusterer = clusterer
+        self.prepare = prepare
+        self.use_rep = use_rep
         self.resampler = resampler
         self.matching = matching
         self.label_undrawn = label_undrawn
@@ -296,15 +300,12 @@ class TrueCluster(_ResamplingEstimator):
         self.progress = progress
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
-        """Vote. ``y`` and ``groups`` are as in `fit_ensemble`."""
+    def fit(self, X: Any, y: Any = None, groups: Any = None, use_rep: str | None = None) -> Self:
+        """Vote, and return the estimator. The arguments are as in `fit_ensemble`."""
         execution = Execution(self.backend, self.n_jobs, self.progress)
-        job = self._plan(X, (y, groups), execution, self.label_undrawn)
+        job = self._plan(X, execution, use_rep, y=y, groups=groups)
         self.votes_, replicates = fit_and_vote(job, self.matching, self.tol)
-        self.labels_, self.probabilities_ = self.votes_.labels, self.votes_.probabilities
-        self._model = _ModelToBe(job, _space_of(job), Outcome.of_votes(self.votes_, replicates))
+        self.labels_ = scattered(self.votes_.labels, job.data.origin.kept, NOISE)
+        self.probabilities_ = scattered(self.votes_.probabilities, job.data.origin.kept, 0)
+        self._model = _ModelToBe(job, Outcome.of_votes(self.votes_, replicates))
         return self
-
-    def predict(self, X: Any) -> np.ndarray:
-        """For each new row, the cluster with most votes; -1 if noise has more."""
-        return self._judge(X).clusters

@@ -23,22 +23,22 @@ __all__ = ["PAM", "Hierarchical", "KMeans", "Leiden", "TClust", "TrimmedKMeans"]
 
 
 class _Clusterer(ClusterMixin, BaseEstimator):
-    _name: str
+    method_name: str
 
-    def _as_method(self, n_clusters: int | None) -> Method:
+    def as_method(self, n_clusters: int | None) -> Method:
         settings = self.get_params(deep=False)
         settings.pop("random_state", None)
-        return Named(self._name, **settings)._as_method(n_clusters)
+        return Named(self.method_name, **settings).as_method(n_clusters)
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        method = self._as_method(None)
+        method = self.as_method(None)
         if method.may_take_irregular:
             data = method.accept(Dataset.of(validate_data(self, X, skip_check_array=True)))
         else:
             data = Dataset(as_matrix_for(self, X), is_checked=True)
         X = data.values
         init = method.own_kmeans.init_that_pays(len(X)) if method.own_kmeans else PLAIN
-        problem = Problem(data, "numba", len(X), preparation="none", init=init)
+        problem = Problem(data, "numba", len(X), precomputation="none", init=init)
         method.check(problem)
         seed = check_seed(getattr(self, "random_state", 0)) % 2**64
         everything = Sample(np.ones(len(X), np.int64), seed, False)
@@ -86,7 +86,7 @@ class KMeans(_Clusterer):
     1.0
     """
 
-    _name = "kmeans"
+    method_name = "kmeans"
 
     def __init__(
         self,
@@ -134,7 +134,7 @@ class Hierarchical(_Clusterer):
         and NaN; "nan_euclidean" for NaN; or "precomputed" if X holds distances.
     """
 
-    _name = "hclust"
+    method_name = "hclust"
 
     def __init__(
         self, n_clusters: int = 3, *, linkage: str = "complete", metric: Any = "euclidean"
@@ -161,7 +161,7 @@ class PAM(_Clusterer):
         The sum of distances from each item to its medoid.
     """
 
-    _name = "pam"
+    method_name = "pam"
 
     def __init__(self, n_clusters: int = 3, *, metric: Any = "euclidean") -> None:
         self.n_clusters = n_clusters
@@ -195,7 +195,7 @@ class Leiden(_Clusterer):
     [0, 0, 0, 1, 1, 1]
     """
 
-    _name = "leiden"
+    method_name = "leiden"
 
     def __init__(
         self,
@@ -236,7 +236,7 @@ class TClust(_Clusterer):
         It is infinite if every kept row lies on its cluster's centre.
     """
 
-    _name = "tclust"
+    method_name = "tclust"
 
     def __init__(
         self,
@@ -271,7 +271,7 @@ class TrimmedKMeans(_Clusterer):
         The sum of squared distances from the kept rows to their cluster's mean.
     """
 
-    _name = "tkmeans"
+    method_name = "tkmeans"
 
     def __init__(
         self,

@@ -22,7 +22,7 @@ from gpustab._utils.checks import check_choice, check_count, check_number
 __all__ = ["Bootstrap", "Jitter", "Subsample"]
 
 
-class _Units(NamedTuple):
+class Units(NamedTuple):
     """What is drawn: items, or whole groups of them."""
 
     n_units: int
@@ -49,39 +49,39 @@ def _how_many(size: float, total: int) -> int:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Resampler:
+class Resampler:
     features: float = 1.0
 
     def __post_init__(self) -> None:
         _check_size("features", self.features)
 
-    def _units(self, n_items: int, groups: np.ndarray | None, classes: np.ndarray | None) -> _Units:
-        return _Units(n_items if groups is None else int(groups.max()) + 1, groups, None)
+    def units(self, n_items: int, groups: np.ndarray | None, classes: np.ndarray | None) -> Units:
+        return Units(n_items if groups is None else int(groups.max()) + 1, groups, None)
 
-    def _sample_size(self, units: _Units, n_items: int) -> int:
+    def sample_size(self, units: Units, n_items: int) -> int:
         return n_items
 
-    def _draw(self, generator: np.random.Generator, units: _Units, n_items: int) -> _Draw:
+    def draw(self, generator: np.random.Generator, units: Units, n_items: int) -> _Draw:
         return _Draw(np.ones(n_items, np.int64), np.ones(n_items, bool))
 
-    def _varies_rows(self, units: _Units) -> bool:
+    def varies_rows(self, units: Units) -> bool:
         return False
 
     @property
-    def _counts_undrawn(self) -> bool:
+    def counts_undrawn(self) -> bool:
         return False
 
-    def _alters_values(self, n_features: int) -> bool:
-        return self._drops_features(n_features)
+    def alters_values(self, n_features: int) -> bool:
+        return self.drops_features(n_features)
 
-    def _drops_features(self, n_features: int) -> bool:
+    def drops_features(self, n_features: int) -> bool:
         if (n_chosen := _how_many(self.features, n_features)) > n_features:
             raise ValueError(
                 f"features={self.features} asks for more than the {n_features} there are"
             )
         return n_chosen < n_features
 
-    def _alter(self, generator: np.random.Generator, X: Any) -> tuple[Any, np.ndarray]:
+    def alter(self, generator: np.random.Generator, X: Any) -> tuple[Any, np.ndarray]:
         """The data as one replicate sees them, and which columns those are."""
         n_features = X.shape[1]
         chosen = np.sort(generator.choice(n_features, _how_many(self.features, n_features), False))
@@ -89,7 +89,7 @@ class _Resampler:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _RowResampler(_Resampler):
+class _RowResampler(Resampler):
     size: float = 1.0
     out_of_bag: bool = False
     stratify: bool = False
@@ -101,8 +101,8 @@ class _RowResampler(_Resampler):
     def _counts(self, generator: np.random.Generator, n_units: int, n_draws: int) -> np.ndarray:
         raise NotImplementedError
 
-    def _units(self, n_items: int, groups: np.ndarray | None, classes: np.ndarray | None) -> _Units:
-        units = super()._units(n_items, groups, classes)
+    def units(self, n_items: int, groups: np.ndarray | None, classes: np.ndarray | None) -> Units:
+        units = super().units(n_items, groups, classes)
         if not self.stratify:
             return units
         if classes is None:
@@ -115,10 +115,10 @@ class _RowResampler(_Resampler):
                 raise ValueError("stratify with groups needs each group to lie within one class")
         return units._replace(strata=members_of_clusters(class_of_unit))
 
-    def _sample_size(self, units: _Units, n_items: int) -> int:
+    def sample_size(self, units: Units, n_items: int) -> int:
         return _how_many(self.size, units.n_units) * n_items // units.n_units
 
-    def _varies_rows(self, units: _Units) -> bool:
+    def varies_rows(self, units: Units) -> bool:
         sizes = [units.n_units] if units.strata is None else map(len, units.strata)
         share = _how_many(self.size, units.n_units) / units.n_units
         return any(self._has_choice(size, _how_many(share, size)) for size in sizes)
@@ -127,10 +127,10 @@ class _RowResampler(_Resampler):
         return n_units > 1
 
     @property
-    def _counts_undrawn(self) -> bool:
+    def counts_undrawn(self) -> bool:
         return self.out_of_bag
 
-    def _draw(self, generator: np.random.Generator, units: _Units, n_items: int) -> _Draw:
+    def draw(self, generator: np.random.Generator, units: Units, n_items: int) -> _Draw:
         n_draws = _how_many(self.size, units.n_units)
         if units.strata is None:
             counts = self._counts(generator, units.n_units, n_draws)
@@ -171,13 +171,13 @@ class Subsample(_RowResampler):
 
     size: float = 0.8
 
-    def _sample_size(self, units: _Units, n_items: int) -> int:
+    def sample_size(self, units: Units, n_items: int) -> int:
         if _how_many(self.size, units.n_units) > units.n_units - self.out_of_bag:
             leaving = " and leave some out" if self.out_of_bag else ""
             raise ValueError(
                 f"Subsample cannot draw size={self.size} from {units.n_units}{leaving}"
             )
-        return super()._sample_size(units, n_items)
+        return super().sample_size(units, n_items)
 
     def _has_choice(self, n_units: int, n_draws: int) -> bool:
         return n_draws < n_units
@@ -189,7 +189,7 @@ class Subsample(_RowResampler):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Jitter(_Resampler):
+class Jitter(Resampler):
     """Keep every item, and add Gaussian noise.
 
     Parameters
@@ -206,11 +206,11 @@ class Jitter(_Resampler):
         super().__post_init__()
         check_number("scale", self.scale, minimum=0)
 
-    def _alters_values(self, n_features: int) -> bool:
-        return super()._alters_values(n_features) or self.scale > 0
+    def alters_values(self, n_features: int) -> bool:
+        return super().alters_values(n_features) or self.scale > 0
 
-    def _alter(self, generator: np.random.Generator, X: Any) -> tuple[Any, np.ndarray]:
-        X, chosen = super()._alter(generator, X)
+    def alter(self, generator: np.random.Generator, X: Any) -> tuple[Any, np.ndarray]:
+        X, chosen = super().alter(generator, X)
         # Rounding can give a constant column a spread, and tclust would take it for a feature.
         deviations = np.where(X.min(axis=0) < X.max(axis=0), X.std(axis=0), 0)
         return generator.normal(X, self.scale * deviations), chosen
@@ -226,8 +226,8 @@ _NAMED = {
 }
 
 
-def _get_resampler(resampler: Any, suits_bootstrap: bool) -> _Resampler:
-    if isinstance(resampler, _Resampler):
+def get_resampler(resampler: Any, suits_bootstrap: bool) -> Resampler:
+    if isinstance(resampler, Resampler):
         return resampler
     named = {"auto": Bootstrap() if suits_bootstrap else Subsample(), **_NAMED}
     return named[check_choice("resampler", resampler, named)]

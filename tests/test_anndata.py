@@ -162,8 +162,8 @@ def test_scanpys_leiden_needs_no_other_argument(scanned, command, tmp_path):
     expected = "Leiden(resolution=0.3, n_neighbors=10, metric='cosine')"
     assert cores.ensemble.settings["clusterer"] == summary["clusterer"] == expected
     assert summary["core_sizes"] == cores.core_sizes.tolist()
-    source = gs.Ensemble.load(tmp_path / "ensemble.npz").source
-    assert (source["colours"], source["axis_names"][0]) == (scanned.uns["leiden_colors"], "UMAP 1")
+    origin = gs.Ensemble.load(tmp_path / "ensemble.npz").origin
+    assert (origin.colours, origin.axis_names[0]) == (scanned.uns["leiden_colors"], "UMAP 1")
 
 
 def test_a_plot_takes_the_umap_and_scanpys_colours(scanned):

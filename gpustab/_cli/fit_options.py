@@ -1,120 +1,109 @@
-"""From a command's flags to its clusterer and resampler."""
+"""From a command's flags to its clusterer and resampler, and to the job that they make."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import click
 
-from gpustab._cli.loading import EXAMPLE_CLUSTERS, Flags
-from gpustab._clusterers.named import CLASSIFIERS, CLUSTERERS, Named
+from gpustab._catalogue import CLUSTERER_FLAGS
+from gpustab._cli.invocation import Flags
+from gpustab._clusterers import any_method
+from gpustab._clusterers.named import Named, as_named, needs_k
+from gpustab._data.dataset import Dataset
+from gpustab._fitting.job import Job
+from gpustab._fitting.options import Execution, Resampling
+from gpustab._selection.select import plan_choosing_k
+from gpustab._selection.selection import Selection
 from gpustab.resamplers import Bootstrap, Jitter, Subsample
 
 # Each flag, and the parameter that it sets.
-CLUSTERER_FLAGS = {
-    "init": "init",
-    "starts": "n_init",
-    "linkage": "linkage",
-    "metric": "metric",
-    "distances": "metric",
-    "trim": "trim",
-    "restriction": "restriction",
-    "equal_weights": "equal_weights",
-    "trees": "n_trees",
-    "covariance": "covariance_type",
-    "resolution": "resolution",
-    "neighbors": "n_neighbors",
-    "min_cluster_size": "min_cluster_size",
-}
-RESAMPLER_FLAGS = {
-    "size": "size",
-    "features": "features",
-    "jitter": "scale",
-    "out_of_bag": "out_of_bag",
-    "stratify": "stratify",
-}
-_FINDING_K = ("leiden", "hdbscan")
-_RESAMPLERS: dict[str, Callable[..., Any]] = {
-    "bootstrap": Bootstrap,
-    "subsample": Subsample,
-    "jitter": Jitter,
-}
+_OF_CLUSTERERS = {name: flag.parameter for name, flag in CLUSTERER_FLAGS.items()}
+RESAMPLER_FLAGS = {name: name for name in ("size", "features", "out_of_bag", "stratify")}
+RESAMPLER_FLAGS["jitter"] = "scale"
+_RESAMPLERS: dict[str, Any] = {"bootstrap": Bootstrap, "subsample": Subsample, "jitter": Jitter}
+_EXAMPLE_CLUSTERS = 3
 
 
-def fitting_options(flags: Flags) -> dict[str, Any]:
-    """The arguments that `fit_ensemble` shares with the other functions that fit."""
-    if flags["distances"] and flags["metric"]:
+def clusterer_of(flags: Flags) -> Named:
+    if flags.distances and flags.metric:
         raise click.UsageError(
             "--metric does not apply to --distances, which are already measured."
         )
-    flags = {
-        **flags,
-        "distances": "precomputed" if flags["distances"] else None,
-        "size": _number_or_share("size", flags["size"]),
-        "features": _number_or_share("features", flags["features"]),
-    }
-    name = flags["clusterer"]
-    resampler = _RESAMPLERS[_resampler_for(name, flags["resampler"])]
-    return {
-        "clusterer": Named(
-            name,
-            **_settings(flags, "clusterer", (CLUSTERERS | CLASSIFIERS)[name], CLUSTERER_FLAGS),
-        ),
-        "resampler": resampler(**_settings(flags, "resampler", resampler, RESAMPLER_FLAGS)),
-        "backend": flags["backend"],
-        "n_jobs": flags["jobs"],
-        "random_state": flags["seed"],
-    }
+    named = as_named(flags.clusterer)
+    flags = flags.but(distances=flags.distances and "precomputed")
+    choice = f"--clusterer {named.name}"
+    return Named(named.name, **_settings(flags, choice, named.parameters, _OF_CLUSTERERS))
 
 
-def method_defaults(flags: Flags) -> dict[str, Any]:
-    """What the chosen clusterer and resampler take for each of their flags that is left out."""
-    name = flags["clusterer"]
-    makers = (
-        (CLUSTERERS | CLASSIFIERS).get(name),
-        _RESAMPLERS.get(_resampler_for(name, flags["resampler"])),
+def resampler_of(flags: Flags) -> Any:
+    name = _resampler_name(flags.clusterer, flags.resampler)
+    flags = flags.but(
+        **{flag: _number_or_share(flag, getattr(flags, flag)) for flag in ("size", "features")}
     )
-    defaults: dict[str, Any] = {}
-    for maker, parameters in zip(makers, (CLUSTERER_FLAGS, RESAMPLER_FLAGS), strict=True):
-        own: Mapping[str, Any] = inspect.signature(maker).parameters if maker else {}
-        defaults |= {flag: own[name].default for flag, name in parameters.items() if name in own}
+    parameters = inspect.signature(_RESAMPLERS[name]).parameters
+    return _RESAMPLERS[name](**_settings(flags, f"--resampler {name}", parameters, RESAMPLER_FLAGS))
+
+
+def n_clusters_of(flags: Flags) -> int | str | None:
+    if flags.k is not None or flags.reference or not needs_k(flags.clusterer):
+        return flags.k
+    if not flags.example:
+        raise click.UsageError("Say how many clusters to form, for example -k 3, or -k auto.")
+    return _EXAMPLE_CLUSTERS
+
+
+def plan(
+    flags: Flags, data: Dataset, client: Any, label_undrawn: bool
+) -> tuple[Job, Selection | None]:
+    clusterer = clusterer_of(flags)
+    is_assumed = flags.clusterer is None and not clusterer.settings
+    method = None if is_assumed else clusterer, n_clusters_of(flags), resampler_of(flags)
+    resampling = Resampling(*method, flags.replicates, flags.seed, label_undrawn)
+    return plan_choosing_k(
+        data, resampling, flags.fill(Execution, n_jobs=flags.jobs, client=client)
+    )
+
+
+def method_defaults(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """What the chosen clusterer and resampler take for each of their flags that is left out."""
+    resampler = _RESAMPLERS[_resampler_name(flags["clusterer"], flags["resampler"])]
+    parameters = {
+        **as_named(flags["clusterer"]).parameters,
+        **inspect.signature(resampler).parameters,
+    }
     unused = ("distances", "metric") if flags["distances"] else ("distances",)
-    return {flag: value for flag, value in defaults.items() if flag not in unused}
+    return {
+        flag: parameters[name].default
+        for flag, name in (_OF_CLUSTERERS | RESAMPLER_FLAGS).items()
+        if name in parameters and flag not in unused
+    }
 
 
-def mean_the_same(flag: str, known: Flags, second: Any) -> bool:
+def mean_the_same(flag: str, known: Mapping[str, Any], second: Any) -> bool:
     """A size of 0.8 is one of .80, but 1 is a number of rows and 1.0 a share."""
     first = known.get(flag)
     if flag == "resampler":
-        return len({_resampler_for(known.get("clusterer"), own) for own in (first, second)}) == 1
+        return len({_resampler_name(known.get("clusterer"), name) for name in (first, second)}) == 1
     if flag not in ("size", "features") or first is None or second is None:
         return bool(first == second)
-    return len({repr(_number_or_share(flag, str(text))) for text in (first, second)}) == 1
+    sizes = [_number_or_share(flag, str(text)) for text in (first, second)]
+    return sizes[0] == sizes[1] and type(sizes[0]) is type(sizes[1])
 
 
-def n_clusters(flags: Flags) -> int | None:
-    if flags.get("reference") or flags["clusterer"] in _FINDING_K:
-        return flags["k"]
-    if flags["k"] is None and not flags["example"] and flags["clusterer"] in CLUSTERERS:
-        raise click.UsageError("Say how many clusters to form, for example -k 3, or -k auto.")
-    return flags["k"] or EXAMPLE_CLUSTERS
-
-
-def _resampler_for(clusterer: Any, resampler: Any) -> Any:
-    automatic = "subsample" if clusterer in _FINDING_K else "bootstrap"
-    return automatic if resampler == "auto" else resampler
+def _resampler_name(clusterer: Any, resampler: Any) -> Any:
+    if resampler != "auto":
+        return resampler
+    return "bootstrap" if any_method(clusterer).suits_bootstrap else "subsample"
 
 
 def _settings(
-    flags: Flags, kind: str, maker: Callable[..., Any], parameters: Mapping[str, str]
+    flags: Flags, choice: str, parameters: Mapping[str, Any], meanings: Mapping[str, str]
 ) -> dict[str, Any]:
-    given = [flag for flag in parameters if flags[flag] is not None]
-    for flag in given:
-        if parameters[flag] not in inspect.signature(maker).parameters:
-            raise click.UsageError(
-                f"--{flag.replace('_', '-')} does not apply to --{kind} {flags[kind]}."
-            )
-    return {parameters[flag]: flags[flag] for flag in given}
+    given = [flag for flag in meanings if getattr(flags, flag) is not None]
+    if wrong := [flag for flag in given if meanings[flag] not in parameters]:
+        raise click.UsageError(f"--{wrong[0].replace('_', '-')} does not apply to {choice}.")
+    return {meanings[flag]: getattr(flags, flag) for flag in given}
 
 
 def _number_or_share(flag: str, text: str | None) -> float | None:

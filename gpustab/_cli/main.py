@@ -10,9 +10,11 @@ from typing import NoReturn
 
 import click
 
-from gpustab._cli.commands import cli
+from gpustab._cli.flags import cli
 from gpustab._cli.invocation import Invocation
 from gpustab._files.escaping import for_terminal
+from gpustab._utils.errors import OptionError
+from gpustab._utils.wording import naming_flags
 
 _INTERRUPTED = 130
 
@@ -30,12 +32,11 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         invocation.warnings.append(str(message))
         _say(f"warning: {message}")
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), naming_flags():
         warnings.showwarning = show_warning
         try:
-            status = cli.main(
-                arguments or ["--help"], "gpustab", standalone_mode=False, obj=invocation
-            )
+            words = arguments or ["--help"]
+            status = cli.main(words, "gpustab", standalone_mode=False, obj=invocation)
         except (click.Abort, KeyboardInterrupt):
             _say("interrupted")
             # A normal exit would wait for a worker thread that may be compiling.
@@ -44,15 +45,12 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             _say(f"error: {error.format_message()}")
             status = error.exit_code
         except OSError as error:
-            _say(
-                f"error: {error.filename}: {error.strerror}"
-                if error.filename
-                else f"error: {error}"
-            )
+            cause = f"{error.filename}: {error.strerror}" if error.filename else error
+            _say(f"error: {cause}")
             status = 1
         except (ValueError, TypeError, MemoryError, ImportError, RuntimeError) as error:
             _say(f"error: {str(error) or type(error).__name__}")
-            status = 1
+            status = 2 if isinstance(error, OptionError) else 1
     sys.exit(status or 0)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpustab._clusterers.distances import (
-    METRICS_FOR_GAPS,
+    METRICS_FOR_MISSING,
     Distances,
     Kind,
     Metric,
@@ -30,7 +30,7 @@ MAX_ITEMS_FOR_FULL_MATRIX = 10_000
 
 class MetricMethod(Method):
     @property
-    def runs_users_code(self) -> bool:
+    def runs_users_code(self) -> bool:  # type: ignore[override]
         return callable(self.metric)
 
     @property
@@ -39,7 +39,7 @@ class MetricMethod(Method):
 
     @property
     def may_take_irregular(self) -> bool:
-        return self.metric in METRICS_FOR_GAPS
+        return self.metric in METRICS_FOR_MISSING
 
     def accept(self, data: Dataset) -> Dataset:
         is_kept = self.may_take_irregular and not is_sparse(data.values)
@@ -82,7 +82,8 @@ class DistanceMethod(MetricMethod):
         return Footprint(0 if self.takes == "distances" else 8 * len(problem.X) ** 2, n_bytes)
 
     def check(self, problem: Problem) -> None:
-        n_clusters, rows = check_count("n_clusters", self.n_clusters), self.check_rows(problem)
+        n_clusters = check_count("n_clusters", self.n_clusters)
+        rows = self.check_rows(problem)
         is_whole = not problem.data.is_irregular
         check_enough_rows(problem.X if is_whole else np.nan_to_num(rows, nan=-1), n_clusters)
         require_memory(
@@ -93,6 +94,6 @@ class DistanceMethod(MetricMethod):
         )
 
     def distances(self, problem: Problem) -> Distances:
-        if problem.preparation == "none":  # The values may have been altered since `check`.
+        if problem.precomputation == "none":  # The values may have been altered since `check`.
             check_metric(self.metric, problem.X)
         return Distances(problem.X, self.metric, self.fits_full_data(problem))

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpustab._clusterers.gower import gower_distances, gower_rows
 from gpustab._data.conversion import as_floats
-from gpustab._utils.threads import slices, spans
+from gpustab._utils.threads import slices
 
 Kind = Literal["features", "distances", "similarities"]
 """What a clusterer takes X to hold. The last two are square matrices."""
@@ -28,13 +28,15 @@ _DEGREES: dict[Metric, int] = {"euclidean": 1, "minkowski": 1, "sqeuclidean": 2}
 _DEGREES |= dict.fromkeys(("seuclidean", "mahalanobis", "cosine", "correlation"), 0)
 _SMALLEST_SAFE_TO_SQUARE = 1e-100
 
-METRICS_FOR_GAPS = ("gower", "nan_euclidean")
+METRICS_FOR_MISSING = ("gower", "nan_euclidean")
+SCALING_METRICS = ("gower", "seuclidean", "mahalanobis")
+"""Their ranges or covariances come from all the rows."""
 CORRELATIONS = ("correlation", "pearson", "spearman")
 _SCIPY_NAMES: dict[str, str] = {"manhattan": "cityblock"} | dict.fromkeys(
     CORRELATIONS, "correlation"
 )
 _LISTED = (
-    *("euclidean", "manhattan", "cityblock", "cosine", *CORRELATIONS, *METRICS_FOR_GAPS),
+    *("euclidean", "manhattan", "cityblock", "cosine", *CORRELATIONS, *METRICS_FOR_MISSING),
     *("braycurtis", "canberra", "chebyshev", "hamming", "jaccard", "mahalanobis", "seuclidean"),
     *("sqeuclidean", "precomputed"),
 )
@@ -49,8 +51,8 @@ def check_distance_matrix(D: np.ndarray) -> None:
             "Precomputed distances must be zero on the diagonal and never negative. "
             "For similarities S, pass S.max() - S."
         )
-    for span in spans(len(D), max(1, _BLOCK_VALUES // len(D))):
-        if abs(D[span.start : span.stop] - D[:, span.start : span.stop].T).max() > slack:
+    for part in slices(len(D), max(1, _BLOCK_VALUES // len(D))):
+        if abs(D[part] - D[:, part].T).max() > slack:
             raise ValueError("Precomputed distances must be symmetric; try (D + D.T) / 2")
 
 
@@ -123,7 +125,7 @@ def check_defined(metric: Metric, rows: np.ndarray, names: Any) -> None:
         is_bad, fault = rows.min(axis=1) == rows.max(axis=1), "is constant"
     elif metric == "cosine":
         is_bad, fault = ~rows.any(axis=1), "is all zeros"
-    elif metric in METRICS_FOR_GAPS:
+    elif metric in METRICS_FOR_MISSING:
         is_bad, fault = np.isnan(rows).all(axis=1), "has no value"
     else:
         return
@@ -184,7 +186,7 @@ def _doublings_needed(X: np.ndarray, metric: Metric) -> int:
     return -math.frexp(largest)[1] if largest < _SMALLEST_SAFE_TO_SQUARE else 0
 
 
-def _across_gaps(
+def _across_missing(
     metric: Metric, first: np.ndarray, second: np.ndarray, rows: np.ndarray, cols: np.ndarray
 ) -> np.ndarray:
     from sklearn.metrics.pairwise import nan_euclidean_distances
@@ -203,7 +205,24 @@ def _across_gaps(
     return block
 
 
-class Distances:
+class Ruler:
+    """Measures blocks of distances, from some numbered rows to others."""
+
+    def __init__(self, between: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> None:
+        self._between = between
+
+    def between(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(self._between(rows, cols), float)
+
+    def nearest(self, rows: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+        """For each of ``rows``, the position of the nearest of ``candidates``."""
+        nearest = np.empty(len(rows), np.intp)
+        for part in slices(len(rows), max(1, _BLOCK_VALUES // len(candidates))):
+            nearest[part] = self.between(rows[part], candidates).argmin(axis=1)
+        return nearest
+
+
+class Distances(Ruler):
     """The distances among items: computed once if ``keep_all``, and otherwise as needed.
 
     Those of tiny values are in a unit of their own, which `in_given_unit` undoes.
@@ -239,8 +258,8 @@ class Distances:
         if self.matrix is not None:
             return self.matrix[np.ix_(rows, cols)]
         first, second = self.X[rows], self.X[cols]
-        if self.metric in METRICS_FOR_GAPS:
-            return _across_gaps(self.metric, first, second, rows, cols)
+        if self.metric in METRICS_FOR_MISSING:
+            return _across_missing(self.metric, first, second, rows, cols)
         block = cdist(first, second, self.metric, **self.options)
         if not np.isfinite(block.max()):
             raise ValueError(
@@ -262,15 +281,10 @@ class Distances:
         return self.between(distinct, distinct), positions.astype(np.uint64)
 
     def nearest(self, rows: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-        """For each of ``rows``, the position of the nearest of ``candidates``."""
         is_plain = self.metric == "euclidean" and not self.options
         is_low_dimensional = is_plain and self.X.shape[1] <= _KD_TREE_FEATURES
         if self.matrix is None and is_low_dimensional and len(candidates) > 64:
             from scipy.spatial import KDTree
 
             return KDTree(self.X[candidates]).query(self.X[rows])[1]
-        nearest = np.empty(len(rows), np.intp)
-        for span in spans(len(rows), max(1, _BLOCK_VALUES // len(candidates))):
-            part = slice(span.start, span.stop)
-            nearest[part] = self.between(rows[part], candidates).argmin(axis=1)
-        return nearest
+        return super().nearest(rows, candidates)

@@ -27,6 +27,8 @@ _LARGEST_EXPONENT = 480
 class Hierarchical(DistanceMethod):
     linkage: str = "complete"
 
+    name = "hclust"
+
     def check(self, problem: Problem) -> None:
         check_choice("linkage", self.linkage, LINKAGES)
         if self.linkage in _EUCLIDEAN_ONLY and self.metric not in ("euclidean", "precomputed"):
@@ -60,9 +62,9 @@ class HierarchicalFitter:
         for linkage in {member.linkage for member in self.members}:
             rows = drawn if linkage in _BLIND_TO_DUPLICATES else sample.rows
             merges = self._tree(rows, linkage)
-            for own, member in zip(labels, self.members, strict=True):
+            for cut, member in zip(labels, self.members, strict=True):
                 if member.linkage == linkage:
-                    own[rows] = cut_tree(merges, member.n_clusters)
+                    cut[rows] = cut_tree(merges, member.n_clusters)
         if sample.label_all:
             label_by_nearest(labels.T, drawn, self.distances.nearest)
         return labels
@@ -76,9 +78,9 @@ class HierarchicalFitter:
         _condense(*self.distances.among(rows), condensed)
         if name in _EUCLIDEAN_ONLY:
             _rescale_for_squaring(condensed)
-        return (
-            _median_linkage(condensed, len(rows)) if name == "median" else linkage(condensed, name)
-        )
+        if name == "median":
+            return _median_linkage(condensed, len(rows))
+        return linkage(condensed, name)
 
 
 def cut_tree(merges: np.ndarray, n_clusters: int) -> np.ndarray:

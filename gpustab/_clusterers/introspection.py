@@ -19,7 +19,6 @@ _SCIPY_NAMES = {"l1": "cityblock", "l2": "euclidean", "infinity": "chebyshev"}
 # Estimators, and steps before them, to which a repeated row is just a weight.
 _WEIGHING_CLUSTERERS = {
     *("KMeans", "MiniBatchKMeans", "BisectingKMeans", "GaussianMixture", "BayesianGaussianMixture"),
-    *("Hierarchical", "PAM", "TClust", "TrimmedKMeans"),
 }
 _WEIGHING_PACKAGES = {"preprocessing", "decomposition", "feature_selection", "random_projection"}
 _WEIGHING_STEPS = {"Pipeline", "ColumnTransformer", "FeatureUnion", "SimpleImputer"}
@@ -34,7 +33,7 @@ def steps_of(estimator: Any) -> list[Any]:
 
 def is_own_kmeans(step: Any) -> bool:
     """Whether it is ``gpustab.clusterers.KMeans``, which lies above this layer."""
-    return hasattr(step, "_as_method") and getattr(step, "_name", None) == "kmeans"
+    return hasattr(step, "as_method") and getattr(step, "method_name", None) == "kmeans"
 
 
 def kind_taken(step: Any) -> Kind:
@@ -50,10 +49,8 @@ def space_of(estimator: Any, columns: Any) -> Space:
         return Space(kind_taken(steps[0]))
     *earlier, last = steps[: next(at for at, kind in enumerate(kinds) if kind != "features")]
     settings = _settings(last)
-    metric, options = (
-        settings.get("metric") or "euclidean",
-        dict(settings.get("metric_params") or {}),
-    )
+    metric = settings.get("metric") or "euclidean"
+    options = dict(settings.get("metric_params") or {})
     if metric in ("minkowski", "p"):
         power = options.pop("p", None) or settings.get("p") or 2
         metric, options = ("l2", options) if power == 2 else ("minkowski", options | {"p": power})
@@ -66,17 +63,17 @@ def space_of(estimator: Any, columns: Any) -> Space:
 def weighs_rows(estimator: Any) -> bool:
     last = steps_of(estimator)[-1]
     parts = (part for part in estimator.get_params().values() if hasattr(part, "fit"))
-    return _is_of(_WEIGHING_CLUSTERERS, last) and all(
-        part is last or _weighs(part) for part in parts
-    )
+    is_ours = hasattr(last, "as_method")
+    weighs = last.as_method(None).suits_bootstrap if is_ours else is_of(_WEIGHING_CLUSTERERS, last)
+    return weighs and all(part is last or _weighs(part) for part in parts)
 
 
 def _weighs(step: Any) -> bool:
     is_known = not _WEIGHING_PACKAGES.isdisjoint(type(step).__module__.split("."))
-    return (is_known or _is_of(_WEIGHING_STEPS, step)) and "func" not in _settings(step)
+    return (is_known or is_of(_WEIGHING_STEPS, step)) and "func" not in _settings(step)
 
 
-def _is_of(kinds: set[str], step: Any) -> bool:
+def is_of(kinds: set[str], step: Any) -> bool:
     return any(kind.__name__ in kinds for kind in type(step).__mro__)
 
 

@@ -1,12 +1,13 @@
 """Which fitted item an undrawn one is nearest to, by the clusterer's own measure."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from gpustab._clusterers.distances import METRICS_FOR_GAPS, Distances, Kind, Metric
+from gpustab._clusterers.distances import METRICS_FOR_MISSING, Distances, Kind, Metric, Ruler
 from gpustab._data.conversion import as_matrix, is_sparse
 from gpustab._data.irregular import as_irregular, take_rows
 
@@ -35,26 +36,32 @@ class Space(NamedTuple):
             name = "precomputed" if self.takes == "distances" else "euclidean"
             return Distances(X, name, keep_all=False).nearest(items, candidates)
         # In one table, since a stateless step may scale or embed whatever rows it is given.
-        table, n_fitted = self.transformed(take_rows(X, np.r_[candidates, items])), len(candidates)
-        if self.measures_tables:
-            return cast(Any, self.metric)(table)[n_fitted:, :n_fitted].argmin(axis=1)
-        if is_sparse(table) or self.metric == "haversine":
-            from sklearn.metrics import pairwise_distances_argmin
+        table = self.transformed(take_rows(X, np.r_[candidates, items]))
+        n_fitted = len(candidates)
+        return self.ruler(table, n_fitted).nearest(
+            n_fitted + np.arange(len(items)), np.arange(n_fitted)
+        )
 
-            rows = table.tocsr() if is_sparse(table) else np.asarray(table)
-            options = {"metric": self.metric, "metric_kwargs": dict(self.options)}
-            return pairwise_distances_argmin(rows[n_fitted:], rows[:n_fitted], **options)
+    def ruler(self, table: Any, n_fitted: int) -> Ruler:
+        """For rows that are `transformed`. Only the first ``n_fitted`` decide a metric's parameters."""
+        if self.measures_tables:
+            whole = np.asarray(cast(Any, self.metric)(table))
+            return Ruler(lambda rows, cols: whole[np.ix_(rows, cols)])
+        if is_sparse(table) or self.metric == "haversine":
+            from sklearn.metrics import pairwise_distances
+
+            X = table.tocsr() if is_sparse(table) else np.asarray(table)
+            measure = partial(pairwise_distances, metric=self.metric, **self.options)
+            return Ruler(lambda rows, cols: measure(X[rows], X[cols]))
         metric = self.metric_for(table)
-        table = table if metric in METRICS_FOR_GAPS else as_matrix(table)
-        distances = Distances(table, metric, False, n_fitted, **self.options)
-        return distances.nearest(n_fitted + np.arange(len(items)), np.arange(n_fitted))
+        table = table if metric in METRICS_FOR_MISSING else as_matrix(table)
+        return Distances(table, metric, False, n_fitted, **self.options)
 
     def metric_for(self, table: Any) -> Metric:
-        """Where a clusterer's own way with words and gaps is unknown, Gower's stands in."""
+        """Where a clusterer's own way with words and missing values is unknown, Gower's stands in."""
         is_mixed = not is_sparse(table) and as_irregular(table) is not None
-        return (
-            "gower" if is_mixed and self.metric == "euclidean" and not self.options else self.metric
-        )
+        is_default = self.metric == "euclidean" and not self.options
+        return "gower" if is_mixed and is_default else self.metric
 
     def transformed(self, rows: Any) -> Any:
         table = self.named(rows)

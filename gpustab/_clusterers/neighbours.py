@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from gpustab._clusterers.distances import CORRELATIONS, Distances, Metric, measured_rows
+from gpustab._clusterers.distances import CORRELATIONS, Distances, Metric, Ruler, measured_rows
 from gpustab._jit.decorators import inline, kernel
 from gpustab._jit.scalars import ONE, lowest_bit
 from gpustab._jit.simd import fill, lane_sum, load, mask_bits
@@ -32,15 +32,18 @@ class Neighbours(NamedTuple):
 
 
 class Search:
-    """Among the rows of X. Only the first ``n_typical`` decide a metric's own parameters."""
+    """Among the rows of X, by the ``metric`` or with a ``ruler`` of the caller's."""
 
-    def __init__(self, X: Array, metric: Metric, n_typical: int | None = None) -> None:
-        self._is_angle, self._distances = metric in _ANGLES, None
-        if metric in FAST_METRICS:
+    unit = 1.0
+
+    def __init__(self, X: Array, metric: Metric, ruler: Ruler | None = None) -> None:
+        self._is_angle = metric in _ANGLES
+        self._distances = None
+        if metric in FAST_METRICS and ruler is None:
             self.unit = 0.5 if self._is_angle else 2.0 ** min(np.frexp(abs(X).max())[1], 1023)
             self._rows = _euclidean_rows(measured_rows(X, metric), metric)
         else:
-            self._distances = Distances(X, metric, False, n_typical)
+            self._distances = ruler or Distances(X, metric, False)
 
     def nearest(
         self, queries: Array, candidates: Array, width: int, n_threads: int = 1
@@ -74,7 +77,7 @@ def _euclidean_rows(X: Array, metric: Metric) -> Array:
 
 
 def _by_all_distances(
-    distances: Distances, queries: Array, candidates: Array, found: Neighbours, n_threads: int
+    distances: Ruler, queries: Array, candidates: Array, found: Neighbours, n_threads: int
 ) -> None:
     def search(part: slice) -> None:
         block = distances.between(queries[part], candidates)

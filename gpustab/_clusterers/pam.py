@@ -14,10 +14,12 @@ from gpustab._backends.protocol import Parallelism
 from gpustab._clusterers.distance_method import DistanceMethod
 from gpustab._clusterers.distances import Distances
 from gpustab._clusterers.protocol import Footprint, Problem, Samples
-from gpustab._data.labels import NOISE
+from gpustab._clusterers.voters.items import Medoids
+from gpustab._clusterers.voters.protocol import Fitted, Voters
+from gpustab._data.labels import NOISE, members_of_clusters
 from gpustab._jit.decorators import kernel
 from gpustab._jit.scalars import stop_requested
-from gpustab._utils.threads import stop_flag
+from gpustab._utils.threads import map_threads, stop_flag
 
 # Gains within this share of the total distance are ties, whatever rounding says.
 _TIE = 1e-12
@@ -25,6 +27,8 @@ _TIE = 1e-12
 
 @dataclass(frozen=True)
 class PAM(DistanceMethod):
+    name = "pam"
+
     def footprint(self, problem: Problem) -> Footprint:
         """A fit reads the shared matrix in place, and makes its own only if there is none."""
         prepared, per_fit = super().footprint(problem)
@@ -37,7 +41,27 @@ class PAM(DistanceMethod):
 
     def prepare_family(self, members: Sequence["PAM"], problem: Problem) -> "PamFamilyFitter":
         distances = self.distances(problem)
-        return PamFamilyFitter([PamFitter(own.n_clusters, distances, problem) for own in members])
+        return PamFamilyFitter([PamFitter(pam.n_clusters, distances, problem) for pam in members])
+
+    def voters(self, fitted: Fitted) -> Voters:
+        """PAM ends when no exchange helps, so each medoid is the best item of its own cluster."""
+        if fitted.alters_values:
+            return super().voters(fitted)
+        distances = self.distances(fitted.problem)
+        medoids = np.full((len(fitted.labels), self.n_clusters), -1)
+
+        def find(row: int) -> None:
+            counts = fitted.resample(row).counts
+            clusters = members_of_clusters(np.where(counts > 0, fitted.labels[row], NOISE))
+            for label, members in enumerate(clusters):
+                if len(members):
+                    costs = (distances.between(members, members) * counts[members]).sum(axis=1)
+                    medoids[row, label] = members[costs.argmin()]
+
+        map_threads(find, range(len(medoids)), fitted.problem.n_threads)
+        items = np.unique(medoids[medoids >= 0])
+        positions = np.where(medoids >= 0, np.searchsorted(items, medoids), -1)
+        return Medoids(fitted.hold(items=items), positions)
 
 
 class PamFamilyFitter:

@@ -10,9 +10,11 @@ from gpustab._backends import GPU_BACKENDS, get_backend
 from gpustab._backends.protocol import Backend, Parallelism, Resamples
 from gpustab._clusterers.distances import Kind, Metric
 from gpustab._clusterers.nearest import Space
+from gpustab._clusterers.voters.items import DrawnItems
+from gpustab._clusterers.voters.protocol import Fitted, Voters
 from gpustab._data.dataset import Dataset
 
-Preparation = Literal["none", "light", "full"]
+Precomputation = Literal["none", "light", "full"]
 """How much work on the data the coming fits repay. "light" is a pass over them, and "full" may be
 a table of all pairs of rows. Only with "none" does k-means give centres."""
 
@@ -27,7 +29,7 @@ class Problem(NamedTuple):
     sample_size: int
     """About how many rows a resample holds."""
     n_threads: int = 1
-    preparation: Preparation = "full"
+    precomputation: Precomputation = "full"
     may_leave_gpu: bool = False
     """Whether the CPU takes over if the backend's device fails."""
     init: str = PLAIN
@@ -99,11 +101,9 @@ class OnlyMember:
     """The fitter of a family of one."""
 
     def __init__(self, family: Fitter) -> None:
-        self.family, self.parallelism, self.batch_size = (
-            family,
-            family.parallelism,
-            family.batch_size,
-        )
+        self.family = family
+        self.parallelism = family.parallelism
+        self.batch_size = family.batch_size
 
     def fit(self, samples: Samples) -> Fits:
         return np.asarray(self.family.fit(samples))[:, 0]
@@ -120,30 +120,27 @@ class Footprint(NamedTuple):
 class Method:
     """A clustering algorithm with its settings. Its ``repr`` identifies both."""
 
+    name: str | None = None
+    """In the catalogue."""
     n_clusters: Any = None
     metric: Metric = "euclidean"
     connectivity: Any = None
     """A matrix that ties the method to these very items."""
     always_labels_all = False
     """Whether labelling undrawn items is so cheap that it is never put off."""
-    labels_undrawn_by_distance = False
-    """Whether they take the label of the nearest drawn row, by Euclidean distance, with no model."""
+    is_opaque = False
+    """Whether nothing is known of how it sees the items. Euclidean distance then stands in."""
     suits_bootstrap = True
     """Whether a repeated row acts as a weight. To other methods it is a dense little cluster."""
+    runs_users_code = False
+    """If so, its settings do not show all that it does."""
     classifies = False
     is_pipeline = False
-    is_kmeans = False
-    """Whether it gives a row to the nearest mean, by Euclidean distance in the data's own units."""
 
     @property
     def own_kmeans(self) -> Any:
         """gpustab's k-means, if the method is that or ends in it."""
         return None
-
-    @property
-    def runs_users_code(self) -> bool:
-        """If so, its settings do not show all that it does."""
-        return False
 
     @property
     def takes(self) -> Kind:
@@ -183,9 +180,21 @@ class Method:
         """The data in the form that it fits."""
         return data.converted()
 
-    def space(self, data: Dataset) -> Space:
-        """Where new rows are compared with those of ``data``."""
+    @property
+    def geometry(self) -> Space:
+        """Where it compares the items. A pipeline's steps in it are not yet fitted."""
         return Space(self.takes, self.metric)
+
+    def fitted_geometry(self, data: Dataset) -> Space:
+        return self.geometry
+
+    def has_parameters(self, data: Dataset, alters_values: bool) -> bool:
+        """Whether its `voters` do without rows of the data."""
+        return False
+
+    def voters(self, fitted: Fitted) -> Voters:
+        """Its replicates, as they label new rows. That must be as they label their undrawn items."""
+        return DrawnItems.of(fitted.hold(), fitted)
 
     def fits_full_data(self, problem: Problem) -> bool:
         """If not, the reference is fitted on one resample."""

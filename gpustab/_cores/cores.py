@@ -1,6 +1,5 @@
 """Core clusters: Algorithm 1 of Henelius, Puolamäki, Boström and Papapetrou (2016)."""
 
-import html
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,6 +11,7 @@ from gpustab._backends import backend_at_hand
 from gpustab._cores.clique import DEFAULT_MAX_NODES
 from gpustab._cores.clique.bitsets import unpack_rows
 from gpustab._cores.clique.streamed import DEFAULT_MAX_MEMORY, Budget
+from gpustab._cores.findings import findings_of_cores
 from gpustab._cores.links import STEPS_PER_ITEM, EnsembleLinks, links_of
 from gpustab._cores.splits import Split, find_splits
 from gpustab._data.labels import (
@@ -19,22 +19,26 @@ from gpustab._data.labels import (
     aligned,
     encode_classes,
     members_of_clusters,
+    of_kept_rows,
     own_names,
+    triviality,
 )
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
+from gpustab._ensemble.records import Gaps
 from gpustab._fitting.direct_sampling import DirectCounts
 from gpustab._fitting.options import Execution
 from gpustab._pairs.link_rule import LinkRule
 from gpustab._scores import destinations
-from gpustab._scores.headline import Basis, headline
+from gpustab._scores.findings import Findings, Shown
 from gpustab._scores.purity import majority_counts, purity
-from gpustab._scores.separation import coordinates_of_items, gaps, recorded_separation
 from gpustab._scores.stability import Stability, cluster_stability
 from gpustab._scores.verdicts import PARTLY, TRIVIAL, UNKNOWN, UNSTABLE, Verdict, judge
+from gpustab._separation.gaps import gaps_given
 from gpustab._utils.checks import check_budget, check_count
 from gpustab._utils.errors import warn
 from gpustab._utils.memory import require_memory
 from gpustab._utils.progress import progress_bar
+from gpustab._utils.wording import option
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -43,7 +47,7 @@ _BYTES_PER_GRAPH_EDGE = 250
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Cores:
+class Cores(Shown):
     """The core of each reference cluster, as `find_cores` returns it.
 
     Attributes
@@ -59,8 +63,6 @@ class Cores:
     backend : str
         The backend that counted the pairs.
     ensemble : Ensemble or DirectCounts
-    separation : DataFrame or None
-        As `separation` gives it. None if the data were not at hand.
     """
 
     labels: np.ndarray
@@ -70,9 +72,11 @@ class Cores:
     confidence: float | None
     backend: str
     ensemble: Ensemble | DirectCounts
-    separation: pd.DataFrame | None
-    _n_wanted: int  # If there were too few replicates, how many would do.
-    _execution: Execution
+    gaps_of_X: (
+        Gaps | None
+    )  # If the data were given beside the ensemble, and told more than it knew.
+    n_wanted: int  # If there were too few replicates, how many would do.
+    execution: Execution
 
     @property
     def reference(self) -> np.ndarray:
@@ -106,65 +110,58 @@ class Cores:
         return purity(self.labels, self._classes(y))
 
     def _classes(self, y: Any) -> np.ndarray:
-        return encode_classes("y", aligned("y", y, self.ensemble.item_names), len(self.labels))
+        y = of_kept_rows(aligned("y", y, self.ensemble.item_names), self.ensemble.origin.kept)
+        return encode_classes("y", y, len(self.labels))
 
     @cached_property
     def stability(self) -> Stability | None:
         """`cluster_stability` of the ensemble; None for directly sampled counts."""
         if not isinstance(self.ensemble, Ensemble):
             return None
-        backend = backend_at_hand(self._execution.backend)
-        return cluster_stability(self.ensemble, backend=backend, n_jobs=self._execution.n_jobs)
+        backend = backend_at_hand(self.execution.backend)
+        return cluster_stability(self.ensemble, backend=backend, n_jobs=self.execution.n_jobs)
 
     @property
     def verdicts(self) -> list[str]:
         """For each cluster "holds", or what is so instead."""
-        return [str(verdict) for verdict in self._verdicts]
+        return [str(verdict) for verdict in self.judgements]
 
     @cached_property
-    def _verdicts(self) -> list[Verdict]:
-        if Basis.of(self.ensemble).trivial:
+    def judgements(self) -> list[Verdict]:
+        if triviality(self.reference):
             return len(self.exact) * [Verdict(TRIVIAL)]
         sizes = self.cluster_sizes, self.core_sizes
-        own = judge(*sizes, self.ensemble.cluster_names, self.stability, self.separation)
-        if self._n_wanted and {PARTLY, UNSTABLE} & {one.kind for one in own}:
-            return len(own) * [Verdict(UNKNOWN)]
-        return own
+        verdicts = judge(*sizes, self.ensemble.cluster_names, self.stability, self.separation)
+        if self.n_wanted and {PARTLY, UNSTABLE} & {verdict.kind for verdict in verdicts}:
+            return len(verdicts) * [Verdict(UNKNOWN)]
+        return verdicts
+
+    @cached_property
+    def separation(self) -> pd.DataFrame | None:
+        """As `gpustab.separation` gives it. None if the ensemble does not know where its items lie."""
+        gaps = self.gaps_of_X or (
+            self.ensemble.gaps if isinstance(self.ensemble, Ensemble) else None
+        )
+        return gaps and gaps.table()
 
     @property
     def _has_names(self) -> bool:
         return own_names(self.ensemble.cluster_names) is not None
 
-    @property
-    def _colours(self) -> list[str] | None:
-        """Those that scanpy has for these clusters."""
-        return self.ensemble.source.get("colours") if isinstance(self.ensemble, Ensemble) else None
-
-    def _sizes(self) -> pd.DataFrame:
-        table = pd.DataFrame(
-            {
-                "size": self.cluster_sizes,
-                "core_size": self.core_sizes,
-                "weak_fraction": 1 - self.core_sizes / self.cluster_sizes,
-                "exact": self.exact,
-                "upper_bound": self.upper_bound,
-            }
-        ).rename_axis("cluster")
-        if self._has_names:
-            table.insert(0, "name", self.ensemble.cluster_names)
-        return table
-
     def summary(self, y: Any = None) -> pd.DataFrame:
         """A row per cluster: sizes, `stability`, verdict, and given known classes ``y``, purities."""
-        table = self._sizes()
+        table = pd.DataFrame({"size": self.cluster_sizes, "core_size": self.core_sizes})
+        table["weak_fraction"] = 1 - self.core_sizes / self.cluster_sizes
+        table = table.assign(exact=self.exact, upper_bound=self.upper_bound).rename_axis("cluster")
+        if self._has_names:
+            table.insert(0, "name", self.ensemble.cluster_names)
         if self.stability is not None:
             table = table.join(self.stability.summary())
         if y is not None:
             classes = self._classes(y)
-            table["purity"] = majority_counts(self.reference, classes, len(table)) / table["size"]
-            table["core_purity"] = (
-                majority_counts(self.labels, classes, len(table)) / self.core_sizes
-            )
+            k = len(table)
+            table["purity"] = majority_counts(self.reference, classes, k) / self.cluster_sizes
+            table["core_purity"] = majority_counts(self.labels, classes, k) / self.core_sizes
         return table.assign(verdict=pd.Series(self.verdicts, table.index, object))
 
     def items(self) -> pd.DataFrame:
@@ -176,18 +173,17 @@ class Cores:
         """
         codes = (self.labels < 0).astype(np.int8) + (self.reference < 0)
         status = pd.Categorical.from_codes(codes, pd.Index(["core", "weak", "noise"]))
-        table = pd.DataFrame(
-            {"cluster": self.reference, "status": status}, self.ensemble.item_names
-        )
+        columns = {"cluster": self.reference, "status": status}
+        table = pd.DataFrame(columns, self.ensemble.item_names)
         if self._has_names:
             names = pd.Index(self.ensemble.cluster_names)
             table.insert(1, "cluster_name", pd.Categorical.from_codes(self.reference, names))
         if self.stability is None:
             return table
         part = np.where(self.labels >= 0, 0, -1)
-        for split in self._splits:
+        for split in self.hidden_groups:
             part[split.items] = split.part
-        runner_up, share = self._runners_up
+        runner_up, share = self.runners_up
         consensus = self.stability.item_consensus
         return table.assign(consensus=consensus, runner_up=runner_up, p_runner_up=share, part=part)
 
@@ -196,7 +192,7 @@ class Cores:
 
         ``share`` is that of the replicates in which most of the one and most of the other lie together.
         """
-        return destinations.merges(self._replicated[1])
+        return destinations.merges(self._replicated()[1])
 
     def splits(self) -> pd.DataFrame:
         """A row per group of weak items that would be a core of its own, and is no border's fringe.
@@ -204,11 +200,13 @@ class Cores:
         ``part`` numbers a ``cluster``'s groups from 1, as in `items`. ``apart`` is the share of the
         replicates in which the group is not with the core.
         """
-        rows = [(own.cluster, own.part, len(own.items), own.apart) for own in self._splits]
+        self._replicated()
+        rows = [
+            (cluster, part, len(items), apart) for cluster, part, items, apart in self.hidden_groups
+        ]
         kinds = {"cluster": int, "part": int, "size": int, "apart": float}
         return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
 
-    @property
     def _replicated(self) -> tuple[Ensemble, Stability]:
         if not isinstance(self.ensemble, Ensemble) or self.stability is None:
             raise ValueError(
@@ -217,17 +215,18 @@ class Cores:
         return self.ensemble, self.stability
 
     @cached_property
-    def _runners_up(self) -> destinations.RunnersUp:
-        (ensemble, stability), n_threads = self._replicated, self._execution.n_threads
-        return destinations.runners_up(
-            ensemble.table, self.reference, stability._stands_for, n_threads
-        )
+    def runners_up(self) -> destinations.RunnersUp:
+        ensemble, stability = self._replicated()
+        n_threads = self.execution.n_threads
+        return destinations.runners_up(ensemble, stability.stands_for, n_threads)
 
     @cached_property
-    def _splits(self) -> list[Split]:
+    def hidden_groups(self) -> list[Split]:
+        if not isinstance(self.ensemble, Ensemble):
+            return []
         rule = LinkRule.of(self.reference, self.alpha, self.confidence)
-        on_cpu = Execution("numba", self._execution.n_jobs)
-        return find_splits(EnsembleLinks(self._replicated[0], rule, on_cpu), self.labels)
+        on_cpu = Execution("numba", self.execution.n_jobs)
+        return find_splits(EnsembleLinks(self.ensemble, rule, on_cpu), self.labels)
 
     def graph(self, cluster: int) -> "nx.Graph":
         """One cluster's links. Nodes are row positions, and their ``core`` attribute a boolean."""
@@ -241,7 +240,7 @@ class Cores:
             f"A networkx graph of {len(members):,} densely linked items",
             "Read blocks of cooccurrence(ensemble, rows, cols) instead.",
         )
-        on_cpu = Execution("numba", self._execution.n_jobs)
+        on_cpu = Execution("numba", self.execution.n_jobs)
         links = links_of(self.ensemble, self.alpha, self.confidence, on_cpu).among(members)
         linked = unpack_rows(links, len(members))
         graph: nx.Graph = nx.Graph()
@@ -249,29 +248,9 @@ class Cores:
         graph.add_edges_from(members[np.argwhere(np.triu(linked, 1))].tolist())
         return graph
 
-    def _headline(self) -> str:
-        return headline(self._figures(), Basis.of(self.ensemble))
-
-    def _figures(self) -> str:
-        rule = "" if self.confidence is None else f", confidence={self.confidence:g}"
-        weak = float(np.mean((self.labels < 0) & (self.reference >= 0)))
-        noise = f" and {_percent(self.noise_fraction)} noise" if self.noise_fraction else ""
-        return (
-            f"Cores at alpha={self.alpha:g}{rule}: {self.core_sizes.sum():,} of "
-            f"{len(self.labels):,} items, {_percent(weak)} weak{noise}"
-        )
-
-    def __repr__(self) -> str:
-        return f"{self._headline()}\n{self._sizes().round(3)}"
-
-    def _repr_html_(self) -> str:
-        return (
-            f"<p>{html.escape(self._headline())}</p>{self._sizes().round(3).to_html(max_rows=60)}"
-        )
-
-
-def _percent(share: float) -> str:
-    return f"{share:.{4 if 0 < share < 0.001 else 1}%}"
+    def findings(self, y: Any = None) -> Findings:
+        """What printing and the report say. Given known classes ``y``, that includes the purity."""
+        return findings_of_cores(self, y)
 
 
 def find_cores(
@@ -280,6 +259,7 @@ def find_cores(
     confidence: float | None = None,
     *,
     X: Any = None,
+    use_rep: str | None = None,
     max_nodes: int = DEFAULT_MAX_NODES,
     max_memory: int = DEFAULT_MAX_MEMORY,
     backend: str = "auto",
@@ -297,9 +277,9 @@ def find_cores(
     confidence : float, optional
         Link only pairs for which a binomial test shows that, so that all links hold at once with
         this confidence. The guarantee is about the resampling distribution, not the population.
-    X : array-like, optional
-        The data, as in `separation`. Without them, no cluster can be said to hold, unless the
-        ensemble comes from `CoreClustering`, `select_k`, `annotate` or the command.
+    X, use_rep : optional
+        The data, as in `separation`. An ensemble of another tool's labels needs them, or no cluster
+        can be said to hold.
     max_nodes : int
         The search budget for each cluster. Past it, a core is valid but may not be a largest.
     max_memory : int
@@ -307,6 +287,10 @@ def find_cores(
         It never takes more than half of what the machine or container has free.
     backend, n_jobs, progress, client
         As in `fit_ensemble`. The cores depend on none of them.
+
+    Returns
+    -------
+    Cores
 
     Examples
     --------
@@ -317,22 +301,22 @@ def find_cores(
     """
     links = links_of(ensemble, alpha, confidence, Execution(backend, n_jobs, client=client))
     budget = Budget(check_budget("max_nodes", max_nodes), check_budget("max_memory", max_memory))
-    separation = _separation(ensemble, X)
+    gaps = None if X is None else gaps_given(check_ensemble(ensemble), X, use_rep)
     n_wanted = links.warn_if_too_few()
     clusters = members_of_clusters(ensemble.reference)
     labels = np.full(len(ensemble.reference), NOISE)
-    exact, upper_bound = np.ones(len(clusters), bool), np.zeros(len(clusters), np.int64)
     n_steps = STEPS_PER_ITEM * sum(map(len, clusters))
     with progress_bar(n_steps, "Finding cores", progress) as advance:
         found = links.cores(clusters, budget, advance)
-    for cluster, (members, (core, bound)) in enumerate(zip(clusters, found, strict=True)):
-        labels[members[core]] = cluster
-        exact[cluster], upper_bound[cluster] = len(core) == bound, bound
+    for cluster, (core, _) in enumerate(found):
+        labels[clusters[cluster][core]] = cluster
+    upper_bound = np.array([bound for _, bound in found], np.int64)
+    exact = upper_bound == [len(core) for core, _ in found]
     if not exact.all():
         warn(
             f"The search budget ran out in clusters {np.flatnonzero(~exact).tolist()}. Their cores "
-            "are valid, but larger ones, up to upper_bound, may exist. Raise max_nodes or "
-            "max_memory to search on."
+            "are valid, but larger ones, up to upper_bound, may exist. Raise "
+            f"{option('max_nodes')} or {option('max_memory')} to search on."
         )
     return Cores(
         labels=labels,
@@ -342,15 +326,7 @@ def find_cores(
         confidence=links.rule.confidence,
         backend=links.backend,
         ensemble=ensemble,
-        separation=separation,
-        _n_wanted=n_wanted,
-        _execution=Execution(backend, n_jobs),
+        gaps_of_X=gaps,
+        n_wanted=n_wanted,
+        execution=Execution(backend, n_jobs),
     )
-
-
-def _separation(ensemble: Ensemble | DirectCounts, X: Any) -> pd.DataFrame | None:
-    if X is None:
-        return recorded_separation(ensemble) if isinstance(ensemble, Ensemble) else None
-    ensemble = check_ensemble(ensemble)
-    found = gaps(ensemble, coordinates_of_items(ensemble, X))
-    return None if found is None else found.table()

@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 
 from gpustab._utils.memory import require_memory
+from gpustab._utils.wording import option
 
 _FEW_VARIABLES = 50
 
 
 def as_matrix(X: Any, name: str = "X") -> np.ndarray:
     """A finite, C-ordered, read-only float64 matrix. ``X`` is copied only if it is not one."""
-    X = on_host(X)
-    names, columns = item_names(X), column_names(X)
+    X = flattened(on_host(X))
+    names = item_names(X)
+    columns = column_names(X)
     matrix = as_floats(X, name)
     if matrix.ndim != 2:
         raise ValueError(
@@ -35,7 +37,7 @@ def as_matrix(X: Any, name: str = "X") -> np.ndarray:
             f"{name} holds {'NaN' if np.isnan(matrix[row, column]) else 'infinity'} at row "
             f"{row if names is None else repr(names[row])}, column "
             f"{column if columns is None else repr(columns[column])}. Impute it, or drop such "
-            f"rows: {name}[np.isfinite({name}).all(axis=1)] in Python, --missing drop in the command."
+            f"rows, as gpustab.Preparation does with {option('missing', 'drop')}."
         )
     matrix = np.ascontiguousarray(matrix).view()
     matrix.flags.writeable = False
@@ -46,6 +48,7 @@ def as_matrix_for(estimator: Any, X: Any, **options: Any) -> np.ndarray:
     """Also check and record the features, by scikit-learn's ``validate_data`` with ``options``."""
     from sklearn.utils.validation import validate_data
 
+    X = flattened(as_pandas(X))
     if is_anndata(X) or np.ma.isMaskedArray(X):  # scikit-learn would use the values under a mask.
         X = as_matrix(X)
     if isinstance(X, pd.DataFrame):  # Our messages name the row and column at fault.
@@ -65,10 +68,52 @@ def is_on_device(X: Any) -> bool:
 
 
 def on_host(values: Any) -> Any:
-    """Device data as their NumPy, SciPy or pandas counterpart, and anything else as it is."""
+    """Device data as their NumPy, SciPy or pandas counterpart, and the rest as in `as_pandas`."""
     if is_on_device(values) or type(values).__module__.startswith("cupyx.scipy.sparse"):
         return values.to_pandas() if hasattr(values, "to_pandas") else values.get()
-    return values
+    return as_pandas(values)
+
+
+def as_pandas(X: Any) -> Any:
+    """The frames and columns of polars and Arrow as pandas' own. Anything else stays as it is."""
+    package = type(X).__module__.partition(".")[0]
+    if package == "pyarrow":
+        return X.to_pandas()
+    if package != "polars":
+        return X
+    # polars' own conversion needs pyarrow.
+    if hasattr(X, "get_columns"):
+        return pd.DataFrame({column.name: as_pandas(column) for column in X.get_columns()})
+    values = X.to_numpy()
+    if type(X.dtype).__name__ in ("Enum", "Categorical"):
+        levels = X.dtype.categories.to_list() if type(X.dtype).__name__ == "Enum" else None
+        values = pd.Categorical(values, levels, ordered=levels is not None)
+    return pd.Series(list(values) if values.ndim > 1 else values, name=X.name)
+
+
+def vector_lengths(frame: pd.DataFrame) -> dict[int, int]:
+    """By position, for each column whose cells are vectors of numbers, as embeddings are stored."""
+    lengths = {}
+    for at in np.flatnonzero([kind.kind == "O" for kind in frame.dtypes]).tolist():
+        first = next((cell for cell in frame.iloc[:, at] if pd.isna(cell) is not True), None)
+        if isinstance(first, np.ndarray | list | tuple) and np.asarray(first).dtype.kind in "biuf":
+            lengths[at] = len(first)
+    return lengths
+
+
+def flattened(X: Any) -> Any:
+    """With a column for each coordinate, in place of a column of vectors."""
+    frame = X.to_frame() if isinstance(X, pd.Series) else X
+    if not (isinstance(frame, pd.DataFrame) and (lengths := vector_lengths(frame))):
+        return X
+    columns: list[Any] = [column for _, column in frame.items()]
+    for at, length in lengths.items():
+        column = columns[at]
+        if (column.dropna().map(np.size) != length).any():
+            raise ValueError(f"The vectors of column {column.name!r} differ in length.")
+        rows = [cell if np.ndim(cell) else np.full(length, np.nan) for cell in column]
+        columns[at] = pd.DataFrame(np.stack(rows), frame.index).add_prefix(f"{column.name}_")
+    return pd.concat(columns, axis=1)
 
 
 def item_names(X: Any) -> pd.Index | None:
@@ -97,11 +142,23 @@ def representation_key(adata: Any, key: str | None) -> tuple[str, int | None]:
     n_components = None
     if key is None:
         graph = adata.uns.get("neighbors", {}).get("params", {})
-        key, n_components = graph.get("use_rep"), graph.get("n_pcs")
+        key = graph.get("use_rep")
+        n_components = graph.get("n_pcs")
     if key is None:
         is_reduced = "X_pca" in adata.obsm and not 0 < adata.n_vars <= _FEW_VARIABLES
         key = "X_pca" if is_reduced and n_components != 0 else "X"
     return key, n_components
+
+
+def features_of(X: Any, use_rep: str | None) -> Any:
+    """Of an AnnData, the values of its `representation`. Any other data are their own features."""
+    if is_anndata(X):
+        return representation(X, use_rep)[1]
+    if use_rep is not None:
+        raise TypeError(
+            f"use_rep chooses among an AnnData's features, and X is a {type(X).__name__}."
+        )
+    return as_pandas(X)
 
 
 def representation(adata: Any, key: str | None) -> tuple[str, Any]:
@@ -120,13 +177,12 @@ def representation(adata: Any, key: str | None) -> tuple[str, Any]:
 
 
 def as_floats(X: Any, name: str = "X") -> np.ndarray:
-    if is_anndata(X):
-        X = on_host(representation(X, None)[1])
+    X = flattened(on_host(features_of(X, None)))
     if is_sparse(X):
         require_memory(
             8 * int(np.prod(X.shape, dtype=object)),
             f"The sparse matrix of shape {X.shape}, made dense,",
-            "Reduce it first: with --pca 50 in the command, or a pipeline that begins with TruncatedSVD.",
+            "Reduce it first: with --pca 50 in the command, or prepare=gpustab.Preparation(pca=50).",
         )
         X = X.toarray()
     if isinstance(X, pd.DataFrame):
@@ -135,7 +191,7 @@ def as_floats(X: Any, name: str = "X") -> np.ndarray:
         X = np.ma.filled(X.astype(np.float64), np.nan)
     if isinstance(X, str):
         raise TypeError(
-            f"{name} must be a table of numbers, not a file name; read it with pandas first"
+            f"{name} must be a table of numbers, not a file name; read it with gpustab.read_table"
         )
     try:
         array = np.asarray(X)

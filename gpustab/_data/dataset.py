@@ -1,6 +1,6 @@
 """All that a call knows about its items. It is made once, where the call enters gpustab."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,8 @@ import pandas as pd
 from gpustab._data import conversion
 from gpustab._data.irregular import as_irregular
 from gpustab._data.labels import Reference, aligned, as_vector, encode_classes, read_reference
+from gpustab._data.origin import Origin
+from gpustab._data.preparation.recipe import Recipe
 from gpustab._data.scanpy import Scanpy
 
 
@@ -29,6 +31,12 @@ class Dataset:
     is_irregular: bool = False
     """Whether the clusterer gets sparse rows, words or NaN, and not `matrix`."""
     scanpy: Scanpy | None = None
+    was_frame: bool = False
+    recipe: Recipe | None = None
+    """If they were prepared, how."""
+    origin: Origin = field(default_factory=Origin)
+    solver_scores: np.ndarray | None = None
+    """As in `Prepared`. A checkpoint may be of these."""
 
     @classmethod
     def of(
@@ -39,31 +47,39 @@ class Dataset:
         reference: Any = None,
         use_rep: str | None = None,
     ) -> "Dataset":
-        names, scanpy = conversion.item_names(X), None
-        if conversion.is_anndata(X):
-            y, groups, own = (
-                _column(X, *known)
-                for known in (("y", y), ("groups", groups), ("reference", reference))
-            )
-            scanpy, reference = Scanpy.of(X, use_rep).for_reference(reference), own
-            X = conversion.representation(X, use_rep)[1]
+        values = conversion.features_of(X, use_rep)
+        if isinstance(values, pd.Series):
+            values = conversion.flattened(values)
         data = cls(
-            X, names, conversion.column_names(X), was_sparse=conversion.is_sparse(X), scanpy=scanpy
+            values,
+            conversion.item_names(X if conversion.is_anndata(X) else values),
+            conversion.column_names(values),
+            was_sparse=conversion.is_sparse(values),
+            was_frame=isinstance(values, pd.DataFrame),
         )
-        if len(getattr(X, "shape", ())) != 2:  # A list, or something that `matrix` will refuse.
+        if (
+            len(getattr(values, "shape", ())) != 2
+        ):  # A list, or something that `matrix` will refuse.
             data = data.converted()
-        return data.labelled(y, groups, reference)
+        if not conversion.is_anndata(X):
+            return data.labelled(y, groups, reference)
+        scanpy = Scanpy.of(X, use_rep).for_reference(reference)
+        genes = list(X.var_names) if scanpy.key == "X" else data.feature_names
+        return replace(data, scanpy=scanpy, feature_names=genes).labelled(
+            _column(X, "y", y), _column(X, "groups", groups), _column(X, "reference", reference)
+        )
 
     def labelled(self, y: Any, groups: Any, reference: Any = None) -> "Dataset":
-        names, n_items, own = self.item_names, self.n_items, dict[str, Any]()
+        names, n_items = self.item_names, self.n_items
+        known: dict[str, Any] = {}
         if y is not None:
-            own["y"] = as_vector("y", aligned("y", y, names), n_items)
-            own["classes"] = encode_classes("y", own["y"], n_items)
+            known["y"] = as_vector("y", aligned("y", y, names), n_items)
+            known["classes"] = encode_classes("y", known["y"], n_items)
         if groups is not None:
-            own["groups"] = encode_classes("groups", aligned("groups", groups, names), n_items)
+            known["groups"] = encode_classes("groups", aligned("groups", groups, names), n_items)
         if reference is not None:
-            own["reference"] = read_reference(aligned("reference", reference, names), n_items)
-        return replace(self, **own)
+            known["reference"] = read_reference(aligned("reference", reference, names), n_items)
+        return replace(self, **known)
 
     @property
     def n_items(self) -> int:
@@ -80,16 +96,20 @@ class Dataset:
         return self.values if is_ready else conversion.as_matrix(self.values)
 
     def converted(self) -> "Dataset":
-        return self.with_values(self.matrix, is_irregular=False)
+        flat = self.flattened()
+        return flat.with_values(flat.matrix, is_irregular=False)
+
+    def flattened(self) -> "Dataset":
+        """With a feature for each coordinate of a column of vectors."""
+        if (values := conversion.flattened(self.values)) is self.values:
+            return self
+        return replace(self, values=values, feature_names=conversion.column_names(values))
 
     def irregular(self) -> "Dataset | None":
         """None if the values are just a dense matrix of numbers."""
-        values = None if self.is_on_device else as_irregular(self.values)
-        return (
-            None
-            if values is None
-            else replace(self, values=values, is_checked=True, is_irregular=True)
-        )
+        if self.is_on_device or (values := as_irregular(self.values)) is None:
+            return None
+        return replace(self, values=values, is_checked=True, is_irregular=True)
 
     def with_values(self, values: Any, **changes: Any) -> "Dataset":
         """For values that need no check. They become read-only, or kernels would compile twice."""

@@ -31,7 +31,7 @@ def label_dtype(largest: int) -> np.dtype:
 
 
 def pack_drawn(drawn: np.ndarray) -> np.ndarray:
-    """Each replicate's flags as bytes, lowest bit first."""
+    """Each replicate's drawn items as bytes, lowest bit first."""
     return np.packbits(drawn, axis=1, bitorder="little")
 
 
@@ -78,9 +78,8 @@ def aligned(name: str, values: Any, item_names: pd.Index | None) -> Any:
     is_named = item_names.isin(index)
     if is_named.all() and index.is_unique:
         return values.reindex(item_names)
-    if not is_named.any() or any(
-        own.equals(pd.RangeIndex(len(own))) for own in (index, item_names)
-    ):
+    are_positions = any(names.equals(pd.RangeIndex(len(names))) for names in (index, item_names))
+    if are_positions or not is_named.any():
         return values
     fault = "repeats some names" if is_named.all() else f"lacks {item_names[~is_named][0]!r}"
     raise ValueError(
@@ -130,6 +129,22 @@ def number_by_first_item(labels: np.ndarray) -> np.ndarray:
     numbered = np.full(len(labels), NOISE)
     numbered[labels >= 0] = pd.factorize(labels[labels >= 0])[0]
     return numbered
+
+
+def scattered(values: np.ndarray, kept: np.ndarray | None, fill: float) -> np.ndarray:
+    """With a row for each row of the table, though only the ``kept`` ones have ``values``."""
+    if kept is None or kept.all():
+        return values
+    whole = np.full((len(kept), *values.shape[1:]), fill, values.dtype)
+    whole[kept] = values
+    return whole
+
+
+def of_kept_rows(values: Any, kept: np.ndarray | None) -> Any:
+    """If they are of all the rows of a table that lost some in its preparation."""
+    if kept is None or kept.all() or np.shape(values)[:1] != kept.shape:
+        return values
+    return np.array(values, object)[kept] if isinstance(values, list) else values[kept]
 
 
 def members_of_clusters(labels: np.ndarray) -> list[np.ndarray]:

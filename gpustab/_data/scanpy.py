@@ -20,6 +20,8 @@ class Scanpy(NamedTuple):
     """The ``params`` of its neighbour graph."""
     resolutions: dict[str, float]
     """For each column of ``obs`` that Leiden made."""
+    key: str
+    """Where the features are: "X", or a key of ``obsm``."""
     umap: np.ndarray | None
     colourings: dict[str, Colouring]
     basis: str | None
@@ -29,22 +31,26 @@ class Scanpy(NamedTuple):
 
     @classmethod
     def of(cls, adata: Any, use_rep: str | None = None) -> "Scanpy":
-        resolutions, colourings = {}, {}
+        resolutions = {}
+        colourings = {}
         for key, column in adata.obs.items():
-            own = _params(adata, key)
+            params = _params(adata, key)
             # Louvain records a resolution too, but no iterations.
-            if "resolution" in own and ("n_iterations" in own or "leiden" in str(key).lower()):
-                resolutions[key] = own["resolution"]
+            if "resolution" in params and (
+                "n_iterations" in params or "leiden" in str(key).lower()
+            ):
+                resolutions[key] = params["resolution"]
             colours = [str(colour) for colour in adata.uns.get(f"{key}_colors", ())]
             if hasattr(column, "cat") and len(colours) >= len(column.cat.categories):
                 colourings[key] = Colouring(column.cat.codes.to_numpy(), colours)
         umap = as_floats(adata.obsm["X_umap"])[:, :2] if "X_umap" in adata.obsm else None
         is_drawable = umap is not None and umap.shape[1] == 2 and np.isfinite(umap).all()
         basis = None
-        if representation_key(adata, use_rep)[0].startswith("X_pca") and "PCs" in adata.varm:
+        key = representation_key(adata, use_rep)[0]
+        if key.startswith("X_pca") and "PCs" in adata.varm:
             basis = hashlib.sha256(as_floats(adata.varm["PCs"]).astype("<f4").tobytes()).hexdigest()
         graph = _params(adata, "neighbors")
-        return cls(graph, resolutions, umap if is_drawable else None, colourings, basis)
+        return cls(graph, resolutions, key, umap if is_drawable else None, colourings, basis)
 
     def for_reference(self, reference: Any) -> "Scanpy":
         """``reference`` may be a column of ``obs``, or its name."""
@@ -53,7 +59,8 @@ class Scanpy(NamedTuple):
 
     def of_cells(self, kept: np.ndarray) -> "Scanpy":
         colourings = {
-            key: own._replace(codes=own.codes[kept]) for key, own in self.colourings.items()
+            key: Colouring(codes[kept], colours)
+            for key, (codes, colours) in self.colourings.items()
         }
         return self._replace(
             umap=None if self.umap is None else self.umap[kept], colourings=colourings
@@ -80,12 +87,10 @@ class Scanpy(NamedTuple):
         clusters, firsts = np.unique(labels, return_index=True)
         for key in sorted(self.colourings, key=lambda key: key != self.reference):
             codes, colours = self.colourings[key]
-            own = codes[firsts]
-            if (
-                len(set(own)) == len(own)
-                and (own[np.searchsorted(clusters, labels)] == codes).all()
-            ):
-                return [colours[code] for code in own[clusters >= 0]]
+            matches = codes[firsts]
+            is_one_to_one = len(set(matches)) == len(matches)
+            if is_one_to_one and (matches[np.searchsorted(clusters, labels)] == codes).all():
+                return [colours[code] for code in matches[clusters >= 0]]
         return None
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpustab._data.labels import members_of_clusters
-from gpustab._scores.coordinates import classical_scaling
+from gpustab._separation.coordinates import classical_scaling
 
 UMAP_AXES = ["UMAP 1", "UMAP 2"]
 

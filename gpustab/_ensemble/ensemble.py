@@ -12,14 +12,13 @@ import pandas as pd
 from gpustab._backends.protocol import LabelTable
 from gpustab._data.labels import pack_drawn, unpack_drawn
 from gpustab._ensemble.foreign_labels import lined_up, read_foreign_labels
+from gpustab._ensemble.records import Gaps
 from gpustab._ensemble.storage import Stored, read_ensemble, write_ensemble
 from gpustab._utils.memory import require_memory
 from gpustab._utils.threads import count_threads
 
 Labeller = Callable[[int | None], str | None]
 """Fills in the undrawn items' labels, on so many threads or the fit's. Returns why it could not."""
-
-_UNDRAWN_FAULT = "undrawn_fault"
 
 
 class Replicates(NamedTuple):
@@ -60,10 +59,20 @@ class Ensemble:
         your own reference, ``reference_agreement`` is its adjusted Rand index with the clusterer's fit.
     """
 
-    def __init__(self, stored: Stored, label_undrawn: Labeller | None = None) -> None:
-        self._labels, self._drawn_bits, reference, self._numbers = stored[:4]
-        self._reference, self._label_undrawn = reference.astype(np.int64), label_undrawn
-        self.cluster_names, self.item_names, self.settings, self.source = stored[4:]
+    def __init__(
+        self,
+        stored: Stored,
+        label_undrawn: Labeller | None = None,
+        measure_gaps: Callable[["Ensemble"], Gaps | None] | None = None,
+    ) -> None:
+        self._stored = stored._replace(reference=stored.reference.astype(np.int64))
+        self._label_undrawn = label_undrawn
+        self._measure_gaps = measure_gaps
+        self.cluster_names = stored.cluster_names
+        self.item_names = stored.item_names
+        self.provenance = stored.provenance
+        self.origin = stored.origin
+        self.settings = stored.provenance.settings()
 
     @classmethod
     def from_labels(cls, labels: Any, in_bag: Any = None, reference: Any = None) -> "Ensemble":
@@ -80,6 +89,10 @@ class Ensemble:
         reference : (n,) array-like, optional
             The clustering whose cores are sought. By default, a typical replicate.
 
+        Returns
+        -------
+        Ensemble
+
         Examples
         --------
         >>> import gpustab as gs
@@ -90,7 +103,7 @@ class Ensemble:
         codes, drawn, reference = read_foreign_labels(labels, in_bag, reference)
         names = labels.columns if isinstance(labels, pd.DataFrame) else None
         arrays = codes, pack_drawn(drawn), reference.labels, np.arange(len(codes))
-        return cls(Stored(*arrays, reference.cluster_names, names, {}, {}))
+        return cls(Stored(*arrays, reference.cluster_names, names))
 
     def save(self, path: str | os.PathLike, *, n_jobs: int | None = -1) -> None:
         """Write one file, which replaces any other only once it is whole.
@@ -98,73 +111,82 @@ class Ensemble:
         If labelling the undrawn items was put off, ``n_jobs`` cores do that first.
         """
         self._finish(count_threads(n_jobs))
-        arrays = self._labels, self._drawn_bits, self._reference, self._numbers
-        details = self.cluster_names, self.item_names, self.settings, self.source
-        write_ensemble(Path(path), Stored(*arrays, *details))
+        names: dict[str, Any] = {"cluster_names": self.cluster_names, "item_names": self.item_names}
+        write_ensemble(
+            Path(path), self._stored._replace(**names, gaps=self.gaps, origin=self.origin)
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Ensemble":
-        """Read a file that `save` or the command wrote. Loading never runs code."""
+        """Return the Ensemble in a file that `save` or the command wrote. Loading never runs code."""
         return cls(read_ensemble(Path(path)))
 
     @property
     def n_replicates(self) -> int:
-        return self._labels.shape[0]
+        return self._stored.labels.shape[0]
 
     @property
     def n_items(self) -> int:
-        return self._labels.shape[1]
+        return self._stored.labels.shape[1]
 
     @property
     def n_clusters(self) -> int:
-        return int(self._reference.max()) + 1
+        return int(self._stored.reference.max()) + 1
 
     @property
     def labels(self) -> np.ndarray:
         self._finish()
-        if fault := self.settings.get(_UNDRAWN_FAULT):
+        if fault := self._stored.undrawn_fault:
             raise ValueError(
                 f"The undrawn items have no labels, because {fault}. Fit with label_undrawn=True, "
                 "or use the drawn items alone, as find_cores and vote(predict=False) do."
             )
-        return _read_only(self._labels)
+        return _read_only(self._stored.labels)
 
     def _finish(self, n_threads: int | None = None) -> None:
         if self._label_undrawn and (fault := self._label_undrawn(n_threads)):
-            self.settings[_UNDRAWN_FAULT] = fault
+            self._stored = self._stored._replace(undrawn_fault=fault)
         self._label_undrawn = None
 
     @property
     def reference(self) -> np.ndarray:
-        return _read_only(self._reference)
+        return _read_only(self._stored.reference)
 
     @property
     def in_bag(self) -> np.ndarray:
         require_memory(
-            self._labels.size, "in_bag, which is stored as bits,", "Use fewer replicates."
+            self._stored.labels.size, "in_bag, which is stored as bits,", "Use fewer replicates."
         )
-        return _read_only(unpack_drawn(self._drawn_bits, self.n_items))
+        return _read_only(unpack_drawn(self._stored.drawn_bits, self.n_items))
 
     @property
     def replicates(self) -> Replicates:
         """For the code that makes a model, which draws each resample again from its number."""
-        return Replicates(*map(_read_only, (self._labels, self._drawn_bits, self._numbers)))
+        stored = self._stored
+        return Replicates(*map(_read_only, (stored.labels, stored.drawn_bits, stored.numbers)))
+
+    @cached_property
+    def gaps(self) -> Gaps | None:
+        """As the clusterer saw the items. They are measured when they are first needed."""
+        found = self._measure_gaps(self) if self._measure_gaps else self._stored.gaps
+        self._measure_gaps = None
+        return found
 
     @cached_property
     def table(self) -> LabelTable:
         """The labels as the analyses read them: only those of drawn items count."""
+        labels, drawn_bits, _ = self.replicates
         has_noise = any(
-            (self._labels[row, unpack_drawn(self._drawn_bits[row], self.n_items)] < 0).any()
-            for row in np.flatnonzero(self._labels.min(axis=1) < 0).tolist()
+            (labels[row, unpack_drawn(drawn_bits[row], self.n_items)] < 0).any()
+            for row in np.flatnonzero(labels.min(axis=1) < 0).tolist()
         )
-        n_planes = max(int(self._labels.max()), 0).bit_length()
-        return LabelTable(
-            _read_only(self._labels), _read_only(self._drawn_bits), n_planes, has_noise
-        )
+        return LabelTable(labels, drawn_bits, max(int(labels.max()), 0).bit_length(), has_noise)
 
     def __getstate__(self) -> dict[str, Any]:
-        self._finish()  # The labeller holds the data and the user's clusterer, which may not pickle.
-        return {name: part for name, part in vars(self).items() if name != "table"}
+        """What was put off holds the data and the user's clusterer, which may not pickle."""
+        self._finish()
+        finished = {"gaps": self.gaps}
+        return {name: part for name, part in vars(self).items() if name != "table"} | finished
 
     def __repr__(self) -> str:
         return (

@@ -8,9 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gpustab._data.origin import Origin
 from gpustab._ensemble.archive import read_archive, write_archive
+from gpustab._ensemble.records import Gaps, MethodFacts, Provenance
 
 _KIND = "ensemble"
+_ARRAYS = ("labels", "drawn_bits", "reference", "numbers")
+_ARRAYS_OF_ORIGIN = ("kept", "classes", "points")
 
 
 class Stored(NamedTuple):
@@ -20,32 +24,36 @@ class Stored(NamedTuple):
     numbers: np.ndarray
     """Each row's replicate number, which skips the dropped ones."""
     cluster_names: np.ndarray
-    item_names: pd.Index | None
-    settings: dict[str, Any]
-    source: dict[str, Any]
-    """What the command knows about the data file, as arrays and plain values."""
-
-
-_ARRAYS = Stored._fields[:4]
+    item_names: pd.Index | None = None
+    provenance: Provenance = Provenance()
+    origin: Origin = Origin()
+    gaps: Gaps | None = None
+    undrawn_fault: str | None = None
+    """Why the undrawn items' labels are void."""
 
 
 def write_ensemble(path: Path, stored: Stored) -> None:
-    source = stored.source
-    own = {name: value for name, value in source.items() if isinstance(value, np.ndarray)}
+    source = stored.origin._asdict()
+    arrays = {name: getattr(stored, name) for name in _ARRAYS}
+    arrays |= {f"source_{name}": source.pop(name) for name in _ARRAYS_OF_ORIGIN}
+    if (ids := source.pop("ids")) is not None:
+        source |= {"ids": [str(name) for name in ids], "id_name": plain(ids.name)}
+    source["separation"] = stored.gaps and stored.gaps.table().to_dict("list")
+    settings = stored.provenance.settings() | {"undrawn_fault": stored.undrawn_fault}
     header = {
-        "settings": {name: plain(value) for name, value in stored.settings.items()},
+        "settings": {name: plain(value) for name, value in settings.items() if value is not None},
+        "method": stored.provenance.method and stored.provenance.method._asdict(),
         "cluster_names": [plain(name) for name in stored.cluster_names.tolist()],
         "item_names": None if stored.item_names is None else _levels(stored.item_names),
-        "source": {name: value for name, value in source.items() if name not in own},
+        "source": {name: value for name, value in source.items() if value},
     }
-    arrays = {name: getattr(stored, name) for name in _ARRAYS}
-    arrays |= {f"source_{name}": array for name, array in own.items()}
+    arrays = {name: array for name, array in arrays.items() if array is not None}
     write_archive(path, _KIND, header, arrays, deflate=True)
 
 
 def read_ensemble(path: Path) -> Stored:
     with read_archive(path, _KIND) as (header, arrays):
-        own = {name[7:]: array for name, array in arrays.items() if name.startswith("source_")}
+        settings, source = header["settings"], header["source"]
         stored = Stored(
             arrays["labels"],
             arrays["drawn_bits"],
@@ -53,11 +61,39 @@ def read_ensemble(path: Path) -> Stored:
             arrays["numbers"],
             pd.Series(header["cluster_names"]).to_numpy(),
             None if header["item_names"] is None else _index(header["item_names"]),
-            dict(header["settings"]),
-            header["source"] | own,
+            Provenance.of(_method(header), settings),
+            _origin(source, arrays),
+            _gaps(source["separation"]) if "separation" in source else None,
+            settings.get("undrawn_fault"),
         )
         _check(stored)
     return stored
+
+
+def _method(header: Mapping[str, Any]) -> MethodFacts | None:
+    """A file without the key shows its method only if the command wrote it."""
+    if "method" in header:
+        return header["method"] and MethodFacts(**header["method"])
+    if (flags := header["source"].get("flags")) is None:
+        return None
+    name = flags.get("clusterer", "kmeans")
+    has_k = name not in ("leiden", "hdbscan", "svm", "random_forest")
+    return MethodFacts(name, has_k, is_prepared=True)
+
+
+def _origin(source: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Origin:
+    fields = {"scaled": bool(source.get("flags", {}).get("scale")), **source}
+    fields |= {name: arrays.get(f"source_{name}") for name in _ARRAYS_OF_ORIGIN}
+    if "ids" in source:
+        fields["ids"] = pd.Index(source["ids"], object, name=source.get("id_name"))
+    return Origin(**{name: fields[name] for name in Origin._fields if name in fields})
+
+
+def _gaps(record: Mapping[str, list]) -> Gaps:
+    table = pd.DataFrame(record)
+    pairs = table[["a", "b"]].to_numpy(int)
+    evidence = np.full(len(table), np.nan)
+    return Gaps(pairs, table["depth"].to_numpy(float), evidence, table["verdict"].to_numpy(str))
 
 
 def check_labels(labels: np.ndarray, drawn_bits: np.ndarray) -> None:
@@ -91,27 +127,20 @@ def _check(stored: Stored) -> None:
         or (stored.item_names is not None and len(stored.item_names) != n_items)
     ):
         raise ValueError("its parts differ in length")
-    _check_source(stored.source, n_items, len(stored.cluster_names))
-
-
-def _check_source(source: dict[str, Any], n_items: int, n_clusters: int) -> None:
-    kept = source.get("kept", np.ones(n_items, bool))
-    if "flags" in source and not {"kept", "commands", "account"} <= source.keys():
+    if stored.gaps and not np.isin(stored.gaps.pairs, range(len(stored.cluster_names))).all():
+        raise ValueError("its separation names other clusters")
+    origin = stored.origin
+    if origin.flags and not (origin.kept is not None and origin.commands and origin.account):
         raise ValueError("it lacks a part of what the command saves")
+    kept = np.ones(n_items, bool) if origin.kept is None else origin.kept
     if (
         (kept.dtype, kept.ndim, kept.sum()) != (bool, 1, n_items)
-        or len(source.get("ids", kept)) != len(kept)
-        or ("classes" in source and source["classes"].shape != (n_items,))
-        or (
-            "points" in source
-            and (source["points"].shape, len(source["axis_names"])) != ((n_items, 2), 2)
-        )
+        or (origin.ids is not None and len(origin.ids) != len(kept))
+        or (origin.classes is not None and origin.classes.shape != (n_items,))
+        or (origin.points is not None and origin.points.shape != (n_items, 2))
+        or (origin.points is not None and len(origin.axis_names) != 2)
     ):
         raise ValueError("what it holds of the data does not fit its items")
-    if "separation" in source:
-        pairs = pd.DataFrame(source["separation"])[["a", "b", "depth", "verdict"]]
-        if not pairs[["a", "b"]].isin(range(n_clusters)).all(axis=None):
-            raise ValueError("its separation names other clusters")
 
 
 def plain(value: Any) -> Any:

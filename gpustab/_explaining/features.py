@@ -8,6 +8,7 @@ import pandas as pd
 
 from gpustab._data import conversion
 from gpustab._data.labels import aligned
+from gpustab._data.numbers import hashable
 
 
 class Column(NamedTuple):
@@ -26,17 +27,24 @@ class Features(NamedTuple):
     """Of the columns."""
 
     @classmethod
-    def of(cls, X: Any, n_items: int, item_names: pd.Index | None) -> "Features":
-        """In the items' order. Of an AnnData they are its genes, from ``raw`` if it has that."""
-        row_names, names = conversion.item_names(X), None
-        if conversion.is_anndata(X):
-            genes = X if X.raw is None else X.raw
-            if len(genes.var_names):
-                X, names = genes.X, genes.var_names
-                X = X.to_memory() if hasattr(X, "to_memory") else X
-            else:
-                X = conversion.representation(X, None)[1]
-        X = conversion.on_host(X)
+    def of(
+        cls,
+        X: Any,
+        n_items: int,
+        item_names: pd.Index | None,
+        kept: np.ndarray | None = None,
+        use_rep: str | None = None,
+    ) -> "Features":
+        """In the items' order. Of an AnnData they are by default its genes, from ``raw`` if it has that."""
+        row_names = conversion.item_names(X)
+        names = None
+        genes = (X if X.raw is None or use_rep else X.raw) if conversion.is_anndata(X) else None
+        if genes is not None and len(genes.var_names) and use_rep in (None, "X"):
+            names = genes.var_names
+            X = genes.X.to_memory() if hasattr(genes.X, "to_memory") else genes.X
+        else:
+            X = conversion.features_of(X, use_rep)
+        X = conversion.flattened(conversion.on_host(X))
         if conversion.is_sparse(X):
             X = X.tocsc(copy=True)
             X.sum_duplicates()
@@ -49,13 +57,16 @@ class Features(NamedTuple):
             X = pd.DataFrame(X).infer_objects()
         if len(X.shape) != 2:
             raise ValueError(f"X must be a table with a row per item, got shape {X.shape}")
-        own = cls(X, range(X.shape[1]) if names is None else names)
+        features = cls(X, range(X.shape[1]) if names is None else names)
         if row_names is not None:
             order = aligned("X", pd.Series(range(len(row_names)), row_names), item_names)
-            own = own if order.index.equals(row_names) else own.of_rows(order.to_numpy())
-        if own.table.shape[0] != n_items:
+            if not order.index.equals(row_names):
+                features = features.of_rows(order.to_numpy())
+        if kept is not None and features.table.shape[0] == len(kept) != n_items:
+            features = features.of_rows(np.flatnonzero(kept))
+        if features.table.shape[0] != n_items:
             raise ValueError(f"X has {X.shape[0]:,} rows, but the result is of {n_items:,} items")
-        return own
+        return features
 
     def of_rows(self, rows: np.ndarray) -> "Features":
         return self._replace(table=getattr(self.table, "iloc", self.table)[rows])
@@ -71,5 +82,5 @@ class Features(NamedTuple):
             elif (column := table.iloc[:, at]).dtype.kind in "biuf":
                 yield Column(name, column.to_numpy(float, na_value=np.nan))
             else:
-                codes, levels = pd.factorize(column)
+                codes, levels = pd.factorize(hashable(column))
                 yield Column(name, np.where(codes < 0, np.nan, codes), levels)

@@ -25,7 +25,9 @@ class _Contrast(NamedTuple):
     level: Array
 
 
-def markers(cores: Cores, X: Any, *, n_top: int | None = 10) -> pd.DataFrame:
+def markers(
+    cores: Cores, X: Any, *, n_top: int | None = 10, use_rep: str | None = None
+) -> pd.DataFrame:
     """The features that best tell each cluster's core from the items of all other clusters.
 
     There are no p-values: the clusters were found in the same data, so any test would flatter them.
@@ -34,10 +36,12 @@ def markers(cores: Cores, X: Any, *, n_top: int | None = 10) -> pd.DataFrame:
     ----------
     cores : Cores
     X : (n, d) array-like, DataFrame, sparse matrix or AnnData
-        Any features of the items, whether they were clustered or not. Words and gaps are fine. Of an
+        Any features of the items, whether they were clustered or not. Words and NaN are fine. Of an
         AnnData, the genes are used, from ``raw`` if it has that.
     n_top : int or None
         How many features to give for each cluster. None gives all.
+    use_rep : str, optional
+        "X" or a key of ``obsm``, to take those features of an AnnData instead.
 
     Returns
     -------
@@ -56,10 +60,9 @@ def markers(cores: Cores, X: Any, *, n_top: int | None = 10) -> pd.DataFrame:
     """
     check_result(cores, Cores, "find_cores")
     n_top = None if n_top is None else check_count("n_top", n_top)
-    features = Features.of(X, len(cores.labels), cores.ensemble.item_names)
-    return contrasts(
-        features, cores.reference, cores.labels >= 0, n_top, cores._execution.n_threads
-    )
+    fit = cores.ensemble
+    features = Features.of(X, len(cores.labels), fit.item_names, fit.origin.kept, use_rep)
+    return contrasts(features, cores.reference, cores.labels >= 0, n_top, cores.execution.n_threads)
 
 
 def contrasts(

@@ -1,16 +1,17 @@
 """Turns a table that has a column for each item, once the file's own columns have been chosen."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gpustab._files.file_data import Roles
-from gpustab._files.formats.sparse import sparse_table
-from gpustab._files.not_data import is_id_name
-from gpustab._files.numbers import parse_column
-from gpustab._files.table import Table, listed
+from gpustab._data.numbers import parse_column
+from gpustab._data.preparation.guesses import is_id_name
+from gpustab._data.table import Reading, Table, sparse_table
+from gpustab._utils.wording import listed, option
 
 _DESCRIBES_GENES = re.compile(
     r"entrez.*|(gene.?)?(length|start|end)|chr|chromosome|position|g?weight|total|sum|mean",
@@ -19,28 +20,30 @@ _DESCRIBES_GENES = re.compile(
 _MIN_ROWS_TO_DOUBT = 10
 
 
-def transposed(table: Table, roles: Roles, notes: list[str]) -> tuple[Table, Roles]:
-    """Items become rows. The roles that name none of the file's columns are left for its rows."""
+def transposed(table: Table, reading: Reading, notes: list[str]) -> tuple[Table, Reading]:
+    """Items become rows. The names that are none of the file's columns are left for its rows."""
     if table.sparse is not None:
-        return sparse_table(table.sparse.T, None), roles
+        return sparse_table(table.sparse.T, None), reading
     cells = table.cells
     place = {str(name).casefold(): at for at, name in reversed(list(enumerate(cells.columns)))}
     # A name that is also a row's means the row.
     rows = {str(name).strip() for name in cells.iloc[:, 0]}
 
-    def split(names: list[str]) -> tuple[list[int], list[str]]:
-        is_own = {name: name.strip().casefold() in place and name not in rows for name in names}
-        own = [place[name.strip().casefold()] for name in names if is_own[name]]
-        return own, [name for name in names if not is_own[name]]
+    def split(names: Sequence[str]) -> tuple[list[int], list[str]]:
+        rest = [name for name in names if name.strip().casefold() not in place or name in rows]
+        return [place[name.strip().casefold()] for name in names if name not in rest], rest
 
-    (asked, columns), (excluded, exclude) = split(list(roles.columns)), split(list(roles.exclude))
-    naming, ids = split([roles.id] if roles.id else [])
+    asked, columns = split(reading.columns)
+    excluded, exclude = split(reading.exclude)
+    naming, ids = split([reading.id] if reading.id else [])
     describing = _describing_columns(table, {*asked, *excluded, *naming})
     names_at = next(iter(naming + describing), None)
     not_items = {names_at, *excluded, *describing}
     items = asked or [at for at in range(cells.shape[1]) if at not in not_items]
     if not items:
-        raise ValueError("No column is left to be an item. Check --delimiter and --exclude.")
+        raise ValueError(
+            f"No column is left to be an item. Check {option('delimiter')} and {option('exclude')}."
+        )
     if others := [str(cells.columns[at]) for at in describing if at != names_at]:
         notes.append(f"Columns that describe the features, and are no items: {listed(others)}")
     if not asked:
@@ -50,9 +53,14 @@ def transposed(table: Table, roles: Roles, notes: list[str]) -> tuple[Table, Rol
     turned.columns = pd.Index(["" if pd.isna(name) else str(name).strip() for name in names])
     turned.insert(0, "", cells.columns[items], allow_duplicates=True)
     turned.index = pd.Index(np.array(items) + 1)
-    details = {"has_ids": True, "is_matrix": True, "n_annotations": table.n_annotations}
-    roles = replace(roles, id=next(iter(ids), None), columns=columns, exclude=exclude)
-    return Table(turned, table.decimal, "file column", **details), roles  # type: ignore[arg-type]
+    details: dict[str, Any] = {
+        "has_ids": True,
+        "is_matrix": True,
+        "n_annotations": table.n_annotations,
+    }
+    ends = [str(len(cells))] if names_at is None else []
+    reading = replace(reading, id=next(iter(ids), None), columns=columns, exclude=exclude)
+    return Table(turned, table.decimal, "file column", ends=ends, **details), reading
 
 
 def _describing_columns(table: Table, settled: set[int]) -> list[int]:
@@ -90,5 +98,6 @@ def _check_first_item(table: Table, items: list[int], min_rows: int) -> None:
         name = table.cells.columns[items[0]]
         raise ValueError(
             f"The column {name!r} holds whole numbers, unlike the next. If they name the features, "
-            f"pass --id {name} or --exclude {name}. If it is an item, list the items with --columns."
+            f"pass {option('id', name)} or {option('exclude', name)}. If it is an item, list the items "
+            f"with {option('columns')}."
         )

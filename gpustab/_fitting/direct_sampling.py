@@ -15,11 +15,15 @@ import pandas as pd
 
 from gpustab._backends.rows import distinct_rows
 from gpustab._clusterers.protocol import Samples
-from gpustab._data.conversion import as_matrix, item_names
+from gpustab._data.conversion import as_floats, as_matrix, as_pandas, is_anndata, item_names
 from gpustab._data.dataset import Dataset
 from gpustab._data.labels import aligned, as_vector, members_of_clusters
-from gpustab._fitting.ensembles import describe_job, fit_reference
+from gpustab._data.origin import Origin
+from gpustab._data.table import Table
+from gpustab._ensemble.records import Provenance
+from gpustab._fitting.ensembles import fit_reference, provenance_of
 from gpustab._fitting.executors import run_locally, run_once
+from gpustab._fitting.intake import dataset_for
 from gpustab._fitting.job import Job, plan_job
 from gpustab._fitting.options import Execution, Resampling
 from gpustab._fitting.runner import ATTEMPTS, Runner
@@ -32,7 +36,8 @@ from gpustab._utils.progress import progress_bar
 _PAIRS_PER_TASK = 256
 _BYTES_PER_PAIR = 100
 
-Sampler = Callable[[int, np.random.Generator], Any]
+Sampler = Callable[[int, np.random.Generator], tuple[np.ndarray, np.ndarray | None]]
+"""Gives so many fresh rows, and their classes."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -52,7 +57,12 @@ class DirectCounts:
     reference: np.ndarray
     cluster_names: np.ndarray
     item_names: pd.Index | None
-    settings: dict[str, Any]
+    provenance: Provenance
+    origin: Origin
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.provenance.settings()
 
     def __repr__(self) -> str:
         return f"DirectCounts({self.present.max():,} samples a pair, {len(self.reference):,} items)"
@@ -66,6 +76,8 @@ def sample_pairs(
     y: Any = None,
     reference: Any = None,
     clusterer: Any = None,
+    prepare: Any = None,
+    use_rep: str | None = None,
     n_samples: int = 100,
     n_jobs: int | None = -1,
     progress: bool | None = None,
@@ -84,13 +96,18 @@ def sample_pairs(
         DataFrame with the column names of ``X`` is matched by name.
     n_samples : int
         Fits for each pair. An estimate near 0.9 has standard error ``0.3 / sqrt(n_samples)``.
-    X, n_clusters, y, reference, clusterer, n_jobs, progress, random_state
-        As in `fit_ensemble`.
+    X, n_clusters, y, reference, clusterer, prepare, use_rep, n_jobs, progress, random_state
+        As in `fit_ensemble`. The population is prepared as X is.
+
+    Returns
+    -------
+    DirectCounts
     """
     n_samples = check_count("n_samples", n_samples)
     resampling = Resampling(clusterer, n_clusters, "bootstrap", n_samples, random_state)
-    data = X if isinstance(X, Dataset) else Dataset.of(X, y, reference=reference)
-    job, n_items = plan_job(data.converted(), resampling, Execution("numba", n_jobs)), data.n_items
+    data = dataset_for(X, [clusterer], prepare, use_rep, y=y, reference=reference).converted()
+    job = plan_job(data, resampling, Execution("numba", n_jobs))
+    n_items = data.n_items
     if job.method.takes != "features":
         raise ValueError("Fresh rows have no precomputed distances; pass features and a metric")
     require_memory(
@@ -125,41 +142,58 @@ def sample_pairs(
         reference=labels,
         cluster_names=cluster_names,
         item_names=data.item_names,
-        settings=describe_job(job)
-        | agreement
-        | {"resampler": "population", "n_samples": n_samples},
+        provenance=provenance_of(job)._replace(
+            resampler="population", reference_agreement=agreement, n_samples=n_samples
+        ),
+        origin=data.origin,
     )
 
 
 def _as_sampler(population: Any, data: Dataset) -> Sampler:
     if callable(population):
-        return population
+        return lambda n_rows, generator: _split_classes(population(n_rows, generator), data)
     rows, classes = _split_classes(population, data)
 
     def draw(n_rows: int, generator: np.random.Generator) -> Any:
         chosen = generator.integers(len(rows), size=n_rows)
-        return rows[chosen] if classes is None else (rows[chosen], classes[chosen])
+        return rows[chosen], None if classes is None else classes[chosen]
 
     return draw
 
 
 def _split_classes(sample: Any, data: Dataset) -> tuple[np.ndarray, np.ndarray | None]:
-    has_classes, columns = data.y is not None, data.feature_names
+    has_classes = data.y is not None
     if has_classes and not isinstance(sample, tuple):
         raise ValueError("Given y, population must give a tuple of rows and their classes")
-    table = sample[0] if isinstance(sample, tuple) else sample
-    is_named = isinstance(table, pd.DataFrame) and table.columns.is_unique
-    ordered = table[columns] if is_named and set(table) == set(columns or ()) else table
-    rows = as_matrix(ordered, "population")
+    table = as_pandas(sample[0] if isinstance(sample, tuple) else sample)
+    if data.recipe:
+        found = data.recipe.read(Table.of(table, None, data.recipe.reading.first_obsm))
+        rows, kept = as_matrix(data.recipe.features(found.values), "population"), found.kept
+    else:
+        rows = as_matrix(_in_order(table, data), "population")
+        kept = np.ones(len(rows), bool)
     if not has_classes:
         return rows, None
     name = "population's classes"
-    classes = as_vector(name, aligned(name, sample[1], item_names(table)), len(rows))
+    classes = as_vector(name, aligned(name, sample[1], item_names(table)), len(kept))[kept]
     if (is_missing := pd.isna(classes)).any():
         raise ValueError(
             f"Row {is_missing.argmax()} of population has no class. Leave such rows out."
         )
     return rows, classes
+
+
+def _in_order(table: Any, data: Dataset) -> Any:
+    if is_anndata(table):
+        known = Table.of(table, None, data.scanpy and data.scanpy.key)
+        values = known.cells.iloc[:, known.measured] if known.sparse is None else known.sparse
+        table = pd.DataFrame(as_floats(values), columns=[known.names[at] for at in known.measured])
+    is_named = isinstance(table, pd.DataFrame) and table.columns.is_unique
+    return (
+        table[data.feature_names]
+        if is_named and set(table) == set(data.feature_names or ())
+        else table
+    )
 
 
 class _PairFits:
@@ -215,8 +249,7 @@ class _PairFits:
     def _fit_pairs(self, pairs: np.ndarray, key: tuple[int, int], seeds: np.ndarray) -> Any:
         problem, n_items = self.job.problem, self.job.data.n_items
         generator = np.random.default_rng(np.random.SeedSequence(self.job.seed, spawn_key=key))
-        sample = self.sampler(n_items - 2, generator)
-        fresh, classes = _split_classes(sample, problem.data)
+        fresh, classes = self.sampler(n_items - 2, generator)
         if fresh.shape != (n_items - 2, problem.X.shape[1]):
             raise ValueError(
                 f"population gave shape {fresh.shape} when asked for {n_items - 2} rows of "
@@ -225,7 +258,7 @@ class _PairFits:
         if problem.data.y is not None and classes is not None:
             classes = pd.factorize(np.append(problem.data.y, classes))[0]
         data = problem.data.with_values(np.r_[problem.X, fresh], classes=classes)
-        pool = problem._replace(data=data, preparation="light")
+        pool = problem._replace(data=data, precomputation="light")
         counts = np.zeros((len(pairs), len(pool.X)), np.int32)
         counts[:, n_items:] = 1
         np.put_along_axis(counts, pairs, 1, axis=1)

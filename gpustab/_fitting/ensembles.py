@@ -13,21 +13,23 @@ from gpustab._data.dataset import Dataset
 from gpustab._data.dominance import dominant_features
 from gpustab._data.labels import Reference, triviality, unpack_drawn
 from gpustab._ensemble.ensemble import Ensemble
+from gpustab._ensemble.records import MethodFacts, Provenance
 from gpustab._ensemble.storage import Stored, check_reference
 from gpustab._fitting.checkpoints.dropped_replicates import Mender
 from gpustab._fitting.checkpoints.folder import Checkpoint, open_checkpoint
 from gpustab._fitting.checkpoints.proof import Claim
 from gpustab._fitting.collector import Collector
+from gpustab._fitting.intake import dataset_for
 from gpustab._fitting.job import Job, plan_job
 from gpustab._fitting.options import Execution, Resampling
 from gpustab._fitting.runner import Batch, Runner, joined_backends
-from gpustab._fitting.undrawn import Snapshot, put_off_labelling
+from gpustab._fitting.snapshot import Snapshot
+from gpustab._fitting.undrawn import put_off_labelling
 from gpustab._fitting.workers import Member, Place, place_for
+from gpustab._separation.gaps import measure_gaps
 from gpustab._utils.errors import is_failed_fit, warn
 from gpustab._utils.progress import progress_bar
 from gpustab._version import __version__
-
-_AGREEMENT = "reference_agreement"
 
 
 def fit_ensemble(
@@ -38,6 +40,8 @@ def fit_ensemble(
     groups: Any = None,
     reference: Any = None,
     clusterer: Any = None,
+    prepare: Any = None,
+    use_rep: str | None = None,
     resampler: Any = "auto",
     n_replicates: int = 1000,
     label_undrawn: bool = False,
@@ -53,8 +57,8 @@ def fit_ensemble(
 
     Parameters
     ----------
-    X : (n, d) array-like, DataFrame, sparse matrix, CuPy array or cuDF frame
-        A row per item. It is neither scaled nor changed.
+    X : (n, d) array-like, frame, sparse matrix or AnnData
+        A row per item, on the host or on a GPU. It is never changed.
     n_clusters : int, optional
         Overrides the clusterer's own. Most of those given by name need it, or a ``reference``.
     y : (n,) array-like, optional
@@ -69,6 +73,12 @@ def fit_ensemble(
         "random_forest"; an object from `gpustab.clusterers`; a scikit-learn or cuML estimator or
         pipeline; or a function from rows to labels, which also gets ``n_clusters`` and
         ``random_state`` if it has those parameters.
+    prepare : Preparation, optional
+        Fitted once to X, which is otherwise clustered as it is. With it or an AnnData, ``y``, ``groups``
+        and ``reference`` may name a column.
+    use_rep : str, optional
+        Of an AnnData, "X" or a key of ``obsm``. By default the embedding and components that scanpy's
+        neighbour graph used; with no graph, "X_pca" if it exists and there are over 50 variables.
     resampler : str or object from `gpustab.resamplers`
         "auto" is the bootstrap where that suits the clusterer, and otherwise an 80% subsample.
     n_replicates : int
@@ -95,6 +105,11 @@ def fit_ensemble(
     random_state : int, Generator, RandomState or None
         The seed that was used is kept in ``settings["seed"]``.
 
+    Returns
+    -------
+    Ensemble
+        Every analysis starts from it.
+
     Examples
     --------
     >>> import gpustab as gs
@@ -109,28 +124,28 @@ def fit_ensemble(
             'fit_ensemble needs a number of clusters. For "auto", use CoreClustering or select_k.'
         )
     execution = Execution(backend, n_jobs, progress, checkpoint, run_name, client)
-    data = X if isinstance(X, Dataset) else Dataset.of(X, y, groups, reference)
+    data = dataset_for(X, [clusterer], prepare, use_rep, y=y, groups=groups, reference=reference)
     return fit_job(plan_job(data, resampling, execution))
 
 
-def fit_job(job: Job, snapshot: Snapshot | None = None) -> Ensemble:
-    """`fit_ensemble`, once planned. Jobs on the same data may share a ``snapshot``."""
-    return fit_family([job], snapshot or Snapshot())[0]
+def fit_job(job: Job) -> Ensemble:
+    return fit_family([job], Snapshot())[0]
 
 
 def fit_family(jobs: Sequence[Job], snapshot: Snapshot) -> list[Ensemble]:
     """The jobs differ only in their checkpoints, and in methods that are of one family."""
-    n_replicates, is_alone = jobs[0].resampling.n_replicates, len(jobs) == 1
+    n_replicates = jobs[0].resampling.n_replicates
+    is_alone = len(jobs) == 1
     with ExitStack() as stack:
         fits = [_Fit(*stack.enter_context(open_checkpoint(job, "fit_ensemble"))) for job in jobs]
-        whole, n_bytes = fits[0].job, sum(fit.collector.n_bytes for fit in fits)
+        whole = fits[0].job
         if not is_alone:
             whole = whole._replace(method=Family([job.method for job in jobs]))
-        place = stack.enter_context(place_for(whole, n_bytes))
-        bar = progress_bar(
-            len(jobs) * n_replicates, "Clustering replicates", whole.execution.progress
-        )
-        advance, references = stack.enter_context(bar), cache(partial(place.once, Runner.reference))
+        place = stack.enter_context(place_for(whole, sum(fit.collector.n_bytes for fit in fits)))
+        n_fits = len(jobs) * n_replicates
+        bar = progress_bar(n_fits, "Clustering replicates", whole.execution.progress)
+        advance = stack.enter_context(bar)
+        references = cache(partial(place.once, Runner.reference))
         for index, fit in enumerate(fits):
             fit.resume(place if is_alone else Member(fit.job, index, place, references), advance)
 
@@ -147,21 +162,22 @@ class _Fit:
     """An ensemble in the making."""
 
     def __init__(self, store: Checkpoint | None, job: Job) -> None:
-        self.store, self.job = store, job
+        self.store = store
+        self.job = job
         self.collector = Collector(
             job.resampling.n_replicates, job.data.n_items, job.method.n_clusters or 1
         )
 
     def resume(self, place: Place, advance: Callable[[int], object]) -> None:
         """Fit the reference, and take what the checkpoint has."""
-        store, n_replicates = self.store, self.job.resampling.n_replicates
-        if store:
-            store.prove_replicates(place)
-        self.reference, self.agreement = fit_reference(place, store)
+        if self.store:
+            self.store.prove_replicates(place)
+        self.reference, self.agreement = fit_reference(place, self.store)
+        if not self.store:
+            return
+        n_replicates = self.job.resampling.n_replicates
         mend = Mender(place, n_replicates)
-        for batch in (
-            store.finished_batches(n_replicates, self.job.data.n_items, mend) if store else ()
-        ):
+        for batch in self.store.finished_batches(n_replicates, self.job.data.n_items, mend):
             self.collector.add(batch)
             advance(len(batch.replicates))
 
@@ -174,69 +190,73 @@ class _Fit:
         return len(batch.replicates)
 
     def ensemble(self, snapshot: Snapshot) -> Ensemble:
-        job, collector, reference = self.job, self.collector, self.reference
+        job, collector = self.job, self.collector
         collector.failures.report()
-        settings = describe_job(job, collector.backends) | self.agreement | _dominance(job)
-        settings["n_dropped"] = collector.failures.n_dropped
-        settings["n_failed_fits"] = collector.failures.n_failed_fits
-        colours = job.data.scanpy and job.data.scanpy.colours_of(reference.labels)
-        source = {"colours": colours} if colours else {}
-        arrays = (
-            collector.labels,
-            collector.drawn_bits,
-            reference.labels,
-            np.array(collector.numbers),
+        provenance = provenance_of(job, collector.backends)._replace(
+            reference_agreement=self.agreement,
+            n_dropped=collector.failures.n_dropped,
+            n_failed_fits=collector.failures.n_failed_fits,
         )
-        stored = Stored(*arrays, reference.cluster_names, job.data.item_names, settings, source)
-        if collector.labels_all:
-            return Ensemble(stored)
-        return Ensemble(stored, put_off_labelling(stored, job, snapshot))
+        labels, names = self.reference
+        colours = job.data.scanpy and job.data.scanpy.colours_of(labels)
+        origin = job.data.origin._replace(colours=colours or ())
+        arrays = collector.labels, collector.drawn_bits, labels, np.array(collector.numbers)
+        stored = Stored(*arrays, names, job.data.item_names, provenance, origin)
+        labeller = None if collector.labels_all else put_off_labelling(stored, job, snapshot)
+        return Ensemble(stored, labeller, partial(measure_gaps, snapshot.geometry(job)))
 
 
-def _dominance(job: Job) -> dict[str, str]:
-    """Only where the clusterer is known to take the features in their own units."""
-    method, data = job.method, job.data
-    is_plain = method.takes == "features" and method.metric in ("euclidean", "manhattan")
-    if not is_plain or method.is_pipeline or method.classifies or method.labels_undrawn_by_distance:
-        return {}
-    if data.is_irregular or data.is_on_device or not len(found := dominant_features(data.matrix)):
-        return {}
-    names = [repr(data.feature_names[at]) if data.feature_names else f"column {at}" for at in found]
-    return {"dominant_features": ", ".join(names)}
-
-
-def describe_job(job: Job, backends: Iterable[str] = ()) -> dict[str, Any]:
+def provenance_of(job: Job, backends: Iterable[str] = ()) -> Provenance:
     """``backends`` fitted the batches. Dask workers and resumed runs may not use the job's own."""
-    settings: dict[str, Any] = {
-        "seed": job.seed,
-        "clusterer": repr(job.method),
-        "resampler": repr(job.resampler),
-        "backend": joined_backends(backends) or job.problem.backend,
-        "version": __version__,
-    }
-    if job.method.own_kmeans:
-        settings["init"] = job.init
-    if job.method.classifies:
-        settings["classifies"] = True
-    return settings
+    method = job.method
+    metric = method.geometry.metric
+    facts = MethodFacts(
+        name=method.name,
+        has_k=method.has_k and not method.classifies,
+        takes=method.takes,
+        metric=metric if isinstance(metric, str) and not method.is_opaque else None,
+        is_pipeline=method.is_pipeline,
+        is_prepared=job.data.recipe is not None,
+    )
+    return Provenance(
+        method=facts,
+        seed=job.seed,
+        clusterer=repr(method),
+        resampler=repr(job.resampler),
+        backend=joined_backends(backends) or job.problem.backend,
+        version=__version__,
+        init=job.init if method.own_kmeans else None,
+        classifies=method.classifies or None,
+        dominant_features=_dominant_features(job.data, facts, method.classifies),
+    )
+
+
+def _dominant_features(data: Dataset, method: MethodFacts, classifies: bool) -> str | None:
+    """Only where the clusterer is known to take the features in their own units."""
+    is_plain = method.takes == "features" and method.metric in ("euclidean", "manhattan")
+    if not is_plain or method.is_pipeline or classifies or data.is_irregular or data.is_on_device:
+        return None
+    names = data.feature_names
+    found = dominant_features(data.matrix)
+    return ", ".join(repr(names[at]) if names else f"column {at}" for at in found) or None
 
 
 def fit_reference(
     place: Place, checkpoint: Checkpoint | None = None
-) -> tuple[Reference, dict[str, float]]:
-    """The reference. If the user supplied it, also the setting of its agreement."""
+) -> tuple[Reference, float | None]:
+    """The reference. If the user supplied it, also its agreement with the clusterer's fit."""
     job = place.job
-    if (own := job.data.reference) is not None:
-        return own, _agreement(place, own.labels, checkpoint)
+    if (supplied := job.data.reference) is not None:
+        return supplied, _agreement(place, supplied.labels, checkpoint)
     if not job.method.fits_full_data(job.problem):
         warn(
             f"{job.data.n_items:,} items are too many to cluster at once by distances, so the reference "
             f"was fitted on {job.problem.sample_size:,} of them and extended to the rest."
         )
-    return Reference.numbered(_own_fit(place, checkpoint)), {}
+    return Reference.numbered(_fit_all_items(place, checkpoint)), None
 
 
-def _own_fit(place: Place, checkpoint: Checkpoint | None) -> np.ndarray:
+def _fit_all_items(place: Place, checkpoint: Checkpoint | None) -> np.ndarray:
     fit = partial(place.once, Runner.reference)
     if checkpoint is None:
         return fit()
@@ -245,23 +265,20 @@ def _own_fit(place: Place, checkpoint: Checkpoint | None) -> np.ndarray:
     return labels
 
 
-def _agreement(
-    place: Place, reference: np.ndarray, checkpoint: Checkpoint | None
-) -> dict[str, float]:
+def _agreement(place: Place, reference: np.ndarray, checkpoint: Checkpoint | None) -> float | None:
     """The adjusted Rand index of the clusterer's own fit, in which noise is one more cluster."""
     if triviality(reference):
-        return {}
+        return None
     from sklearn.metrics import adjusted_rand_score
 
     # Small resamples are chosen where a fit of all the items would cost too much.
     if 2 * place.job.problem.sample_size > place.job.data.n_items:
         try:
-            return {_AGREEMENT: adjusted_rand_score(reference, _own_fit(place, checkpoint))}
+            return adjusted_rand_score(reference, _fit_all_items(place, checkpoint))
         except Exception as error:
             if not is_failed_fit(error):
                 raise
     first: list[Batch] = []
     place.run(range(1), first.append)
-    if not len(drawn := np.flatnonzero(unpack_drawn(first[0].drawn_bits[0], len(reference)))):
-        return {}
-    return {_AGREEMENT: adjusted_rand_score(reference[drawn], first[0].labels[0, drawn])}
+    drawn = unpack_drawn(first[0].drawn_bits[0], len(reference))
+    return adjusted_rand_score(reference[drawn], first[0].labels[0, drawn]) if drawn.any() else None

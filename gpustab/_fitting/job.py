@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from gpustab._backends import GPU_BACKENDS, device_backend
 from gpustab._backends.auto import cpu_if_gpu_fails
-from gpustab._clusterers import get_method
 from gpustab._clusterers.distances import check_kind
 from gpustab._clusterers.protocol import PLAIN, Demand, Method, Problem
 from gpustab._data.dataset import Dataset
@@ -16,7 +15,7 @@ from gpustab._utils.checks import check_seed
 from gpustab._utils.errors import warn
 from gpustab._utils.limits import ALWAYS_DRAWN, MAX_DRAWS_PER_ITEM, check_limit
 from gpustab._utils.threads import count_threads
-from gpustab.resamplers import Bootstrap, _get_resampler, _Resampler, _Units
+from gpustab.resamplers import Bootstrap, Resampler, Units, get_resampler
 
 
 class Job(NamedTuple):
@@ -25,8 +24,8 @@ class Job(NamedTuple):
     problem: Problem
     demand: Demand
     method: Method
-    resampler: _Resampler
-    units: _Units
+    resampler: Resampler
+    units: Units
     seed: int
     label_all: bool
 
@@ -53,13 +52,13 @@ class Job(NamedTuple):
     def with_problem(self, **changes: object) -> "Job":
         return self._replace(problem=self.problem._replace(**changes))  # type: ignore[arg-type]
 
-    def with_clusters(self, n_clusters: int) -> "Job":
-        """For another number of clusters, on the same checked data and the same backend."""
-        return _checked(self._replace(method=get_method(self.resampling.clusterer, n_clusters)))
+    def with_method(self, method: Method) -> "Job":
+        """For the same clusterer with another k, on the same checked data and the same backend."""
+        return _checked(self._replace(method=method))
 
-    def lightly_prepared(self) -> "Job":
-        """For data that are fitted too seldom to repay a full preparation."""
-        return self if self.demand.alters_values else self.with_problem(preparation="light")
+    def for_few_fits(self) -> "Job":
+        """For data that are fitted too seldom to repay a full precomputation."""
+        return self if self.demand.alters_values else self.with_problem(precomputation="light")
 
 
 def plan_job(
@@ -70,12 +69,13 @@ def plan_job(
     ``ks`` are all the numbers of clusters that will be fitted, if there are several.
     """
     method = method_for(resampling.clusterer, resampling.n_clusters, data)
-    resampler = _get_resampler(resampling.resampler, method.suits_bootstrap)
+    data = data if method.is_pipeline else data.flattened()  # Its steps may want the vectors.
+    resampler = get_resampler(resampling.resampler, method.suits_bootstrap)
     n_features = data.values.shape[1]
-    alters_values = resampler._alters_values(n_features)
+    alters_values = resampler.alters_values(n_features)
     takes_noise = method.takes == "similarities" or method.is_pipeline
     if method.takes != "features" and (
-        resampler._drops_features(n_features) if takes_noise else alters_values
+        resampler.drops_features(n_features) if takes_noise else alters_values
     ):
         raise ValueError("Precomputed distances have no features to jitter or subsample")
     is_plain_bootstrap = (
@@ -98,8 +98,8 @@ def plan_job(
         data = data.converted() if alters_values else method.accept(data)
     if not (data.is_on_device or data.is_irregular):
         check_kind(method.takes, data.matrix, data.was_sparse)
-    units = resampler._units(data.n_items, data.groups, data.classes)
-    sample_size = resampler._sample_size(units, data.n_items)
+    units = resampler.units(data.n_items, data.groups, data.classes)
+    sample_size = resampler.sample_size(units, data.n_items)
     problem = Problem(
         data,
         backend,
@@ -110,10 +110,10 @@ def plan_job(
         init=_automatic_init(method, data, sample_size, ks),
     )
     seed = check_seed(resampling.random_state)
-    label_all = resampling.label_undrawn or method.always_labels_all or resampler._counts_undrawn
+    label_all = resampling.label_undrawn or method.always_labels_all or resampler.counts_undrawn
     job = Job(resampling, execution, problem, demand, method, resampler, units, seed, label_all)
     _checked(job)
-    if not (alters_values or resampler._varies_rows(units)):
+    if not (alters_values or resampler.varies_rows(units)):
         _check_sameness_is_meant(units)
     return job
 
@@ -145,7 +145,7 @@ def _checked(job: Job) -> Job:
     return job
 
 
-def _check_sameness_is_meant(units: _Units) -> None:
+def _check_sameness_is_meant(units: Units) -> None:
     if units.unit_of_item is not None or units.strata is not None:
         raise ValueError(
             "Every replicate would get the same data, since the groups or classes leave nothing to "

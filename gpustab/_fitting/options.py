@@ -62,6 +62,11 @@ class Execution:
         """Dask workers choose their own backends, so the machine that directs them needs no GPU."""
         return "numba" if self.client is not None and self.backend != "numpy" else self.backend
 
+    @property
+    def where(self) -> dict[str, Any]:
+        """The arguments with which the analyses run alike."""
+        return {name: getattr(self, name) for name in ("backend", "n_jobs", "progress", "client")}
+
     def __reduce__(self) -> tuple[Any, ...]:
         """The client and the checkpoint stay with the process that made the call."""
         return Execution, (self.backend, self.n_jobs)
@@ -78,5 +83,5 @@ def options_of(
     **execution: Any,
 ) -> tuple[Resampling, Execution]:
     """From keywords of `fit_ensemble`."""
-    own = clusterer, n_clusters, resampler, n_replicates, random_state, label_undrawn
-    return Resampling(*own), Execution(**execution)
+    fields = clusterer, n_clusters, resampler, n_replicates, random_state, label_undrawn
+    return Resampling(*fields), Execution(**execution)

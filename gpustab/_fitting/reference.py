@@ -50,9 +50,10 @@ def check_is_kmeans(reference: Reference, n_clusters: int | None, X: np.ndarray)
 def _share_nearest_own_mean(X: np.ndarray, labels: np.ndarray) -> float:
     from scipy.spatial.distance import cdist
 
-    means, n_nearest = np.array([mean for mean, _ in centred_clusters(X, labels)]), 0
+    means = np.array([mean for mean, _ in centred_clusters(X, labels)])
+    n_nearest = 0
     for block in slices(len(X), _BLOCK_ROWS) if len(means) else ():
-        distances, own = cdist(X[block], means), labels[block]
-        is_nearest = distances[np.arange(len(own)), own] <= distances.min(axis=1)
-        n_nearest += int(np.count_nonzero(is_nearest & (own >= 0)))
+        distances = cdist(X[block], means)
+        is_nearest = distances[np.arange(len(distances)), labels[block]] <= distances.min(axis=1)
+        n_nearest += int(np.count_nonzero(is_nearest & (labels[block] >= 0)))
     return n_nearest / len(X)

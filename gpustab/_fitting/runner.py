@@ -77,7 +77,7 @@ class Runner:
         for seed in np.random.SeedSequence(job.seed).generate_state(ATTEMPTS).tolist():
             counts = np.ones(job.data.n_items, np.int64)
             if not job.method.fits_full_data(job.problem):
-                counts = job.resampler._draw(
+                counts = job.resampler.draw(
                     np.random.default_rng(seed), job.units, job.data.n_items
                 ).counts
             labels = self.fitter.fit(Samples([counts], [seed], not counts.all()))[0]
@@ -124,7 +124,7 @@ class Runner:
 
     def bootstraps(self, replicates: Sequence[int], attempt: int = 0) -> Bootstraps:
         job = self.job
-        n_draws = job.resampler._sample_size(job.units, job.data.n_items)
+        n_draws = job.resampler.sample_size(job.units, job.data.n_items)
         return bootstraps_of(job.seed, replicates, attempt, job.data.n_items, n_draws)
 
     def samples(self, replicates: Sequence[int], attempt: int = 0) -> tuple[Samples, np.ndarray]:
@@ -139,7 +139,7 @@ class Runner:
     def _drawn(self, streams: list[tuple[int, np.random.Generator]]) -> tuple[Samples, np.ndarray]:
         job = self.job
         draws = [
-            job.resampler._draw(generator, job.units, job.data.n_items) for _, generator in streams
+            job.resampler.draw(generator, job.units, job.data.n_items) for _, generator in streams
         ]
         counts, drawn = zip(*draws, strict=True)
         seeds = [seed for seed, _ in streams]
@@ -166,7 +166,7 @@ class Runner:
         self, generator: np.random.Generator, sample: Samples
     ) -> np.ndarray | Exception:
         problem = self.job.problem
-        X, chosen = self.job.resampler._alter(generator, problem.X)
+        X, chosen = self.job.resampler.alter(generator, problem.X)
         names = problem.data.feature_names
         data = problem.data.with_values(X, feature_names=names and [names[at] for at in chosen])
         altered = problem._replace(data=data, n_threads=1)

@@ -3,48 +3,30 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from gpustab._clusterers.nearest import Space, label_by_nearest
 from gpustab._data.contingency import contingency
-from gpustab._data.dataset import Dataset
-from gpustab._data.irregular import size_in_bytes
 from gpustab._data.labels import unpack_drawn
 from gpustab._ensemble.ensemble import Labeller
 from gpustab._ensemble.storage import Stored
 from gpustab._fitting.job import Job
 from gpustab._fitting.runner import Batch
+from gpustab._fitting.snapshot import Snapshot
 from gpustab._fitting.workers import Local
-from gpustab._utils.memory import has_room, threads_that_fit
+from gpustab._utils.memory import threads_that_fit
 from gpustab._utils.progress import progress_bar
 from gpustab._utils.threads import map_threads
 
 # Of the drawn items. Ties, or another backend's rounding, may move a few.
 _MAX_MOVED_SHARE = 0.01
-# Little is left for the analyses, since doing without the copy may cost a second fit of everything.
-_ROOM_FOR_A_COPY = 1.25
-
-
-class Snapshot:
-    """One copy of the data for all the labelling that is put off, as the user's may change."""
-
-    def __init__(self) -> None:
-        self._copies: dict[bool, Any] = {}
-
-    def of(self, data: Dataset) -> Any:
-        """None if there is no room for it."""
-        X, form = data.values, data.is_irregular
-        if form not in self._copies and has_room(int(_ROOM_FOR_A_COPY * size_in_bytes(X))):
-            self._copies[form] = X.copy()
-        return self._copies.get(form)
 
 
 def put_off_labelling(stored: Stored, job: Job, snapshot: Snapshot) -> Labeller | None:
     """Until the labels are read, unless there is no room to keep the data so long."""
     job = job._replace(label_all=True, execution=replace(job.execution, client=None))
-    if (X := snapshot.of(job.data)) is not None:
+    if (X := snapshot.copy_of(job.data)) is not None:
         return partial(_fill_undrawn, stored, job.with_problem(data=job.data.with_values(X)))
     fault = _fill_undrawn(stored, job, None)
     return lambda n_threads: fault
@@ -52,9 +34,9 @@ def put_off_labelling(stored: Stored, job: Job, snapshot: Snapshot) -> Labeller 
 
 def _fill_undrawn(stored: Stored, job: Job, n_threads: int | None) -> str | None:
     job = job.with_problem(n_threads=n_threads or job.problem.n_threads)
-    total, progress = job.resampling.n_replicates, job.execution.progress
-    with progress_bar(total, "Labelling undrawn items", progress) as advance:
-        if job.method.labels_undrawn_by_distance and not job.demand.alters_values:
+    total = job.resampling.n_replicates
+    with progress_bar(total, "Labelling undrawn items", job.execution.progress) as advance:
+        if job.method.is_opaque and not job.demand.alters_values:
             _by_distance(stored, job, advance)
             return None
         try:
@@ -100,11 +82,18 @@ def _by_refitting(stored: Stored, job: Job, advance: Callable[[int], object]) ->
     Local(job).run(range(job.resampling.n_replicates), fill)
 
 
+def first_numbers(first: np.ndarray, again: np.ndarray, n_labels: int) -> np.ndarray:
+    """For each label of a second fit, and last for noise, what the first fit called that cluster.
+
+    A clusterer that ignores its seed may number its clusters differently each time.
+    """
+    shared = contingency(again, first, (n_labels, int(first.max()) + 1))
+    shared[0] = shared[:, 0] = 0
+    return np.roll(shared.argmax(axis=1) - 1, -1)
+
+
 def _extend(labels: np.ndarray, drawn: np.ndarray, again: np.ndarray) -> float:
     """Fill in ``labels`` from a second fit, and return the share of drawn items that it moved."""
-    # A clusterer that ignores its seed may number its clusters differently this time.
-    shared = contingency(again[drawn], labels[drawn], (int(again.max()) + 1, int(labels.max()) + 1))
-    shared[0] = shared[:, 0] = 0
-    renumbered = (shared.argmax(axis=1) - 1)[again + np.int64(1)]
+    renumbered = first_numbers(labels[drawn], again[drawn], int(again.max()) + 1)[again]
     labels[~drawn] = renumbered[~drawn]
     return float(np.mean(renumbered[drawn] != labels[drawn]))

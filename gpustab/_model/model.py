@@ -7,28 +7,31 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpustab._clusterers.distances import METRICS_FOR_GAPS, check_defined
-from gpustab._data.conversion import as_floats, as_matrix, is_sparse, on_host
-from gpustab._data.dataset import Dataset
-from gpustab._data.irregular import as_irregular, take_rows
-from gpustab._data.labels import NOISE
-from gpustab._files.table import Table
-from gpustab._model.parts import Parts
+from gpustab._clusterers.distances import METRICS_FOR_MISSING, check_defined
+from gpustab._data import conversion
+from gpustab._data.irregular import take_rows
+from gpustab._data.labels import NOISE, scattered
+from gpustab._data.preparation.recipe import NewRows, Recipe
+from gpustab._data.table import Table
+from gpustab._model.contents import Contents
+from gpustab._model.matching import Shares
 from gpustab._model.storage import read_model, write_model
-from gpustab._model.tally import Shares
-from gpustab._utils.errors import warn
 from gpustab._utils.threads import count_threads, map_threads, slices
 
-STATUSES = ("core", "weak", "novel")
-_CHUNK_ROWS, _CHUNK_VALUES, _BLOCK_ROWS = 2**16, 2**23, 256
+STATUSES = ("core", "weak", "novel", "dropped")
+CORE, WEAK, NOVEL, DROPPED = range(len(STATUSES))
+_CHUNK_ROWS = 2**16
+_CHUNK_VALUES = 2**23
+_BLOCK_ROWS = 256
 
 
 class Judged(NamedTuple):
+    """An entry for each new row."""
+
     clusters: np.ndarray
     probability: np.ndarray
     runners_up: np.ndarray
     status: np.ndarray
-    """Positions in `STATUSES`."""
     votes: np.ndarray
 
 
@@ -45,151 +48,148 @@ class Model:
         Those of the fit.
     """
 
-    def __init__(self, parts: Parts) -> None:
-        self._parts, self.settings, recipe = parts, parts.settings, parts.recipe
-        self.columns = [name for name, _, _ in recipe.columns.names] if recipe.is_named else None
-        self.holds_rows = parts.held is not None or 1 in parts.sizes[1:]
+    def __init__(self, contents: Contents) -> None:
+        columns = contents.recipe.columns
+        self.contents = contents
+        self.settings = contents.settings
+        self.columns = columns.titles if columns.is_named else None
+        self.holds_rows = contents.held is not None or 1 in contents.sizes[1:]
 
-    def assign(self, X: Any, *, n_jobs: int | None = -1) -> pd.DataFrame:
-        """A row for each new row: its ``cluster``, ``probability``, ``runner_up`` and ``status``.
+    def assign(
+        self,
+        X: Any,
+        *,
+        missing: str | None = None,
+        use_rep: str | None = None,
+        n_jobs: int | None = -1,
+    ) -> pd.DataFrame:
+        """Score new rows.
 
-        ``probability`` is the share of replicates that put it in that cluster. The cluster is -1 if most
-        call it noise, and so is ``runner_up`` if no other cluster got a vote. ``status`` is "novel" if
-        the row lies far outside what the cluster's own items span; "core" if it stays with the cluster's
-        core with probability at least 1 - alpha; and otherwise "weak".
+        Parameters
+        ----------
+        X : array-like, frame, sparse matrix or AnnData
+            As the first data were given, before any preparation. Columns and genes are matched by name.
+        missing : {"error", "drop", "median"}, optional
+            What to do where a value is missing, if not what was done at first.
+        use_rep, n_jobs
+            As in `fit_ensemble`.
 
-        Give the data as the first were given. A DataFrame's columns are matched by name.
+        Returns
+        -------
+        DataFrame
+            Each row's ``cluster``, ``probability``, ``runner_up`` and ``status``. ``probability`` is the
+            share of replicates that put it in that cluster. The cluster is -1 if most call it noise, and
+            so is ``runner_up`` if no other cluster got a vote. ``status`` is "novel" if the row lies far
+            outside what the cluster's own items span; "core" if it stays with the cluster's core with
+            probability at least 1 - alpha; "dropped" for its missing values; and otherwise "weak".
         """
-        data = Dataset.of(X)
-        return self._table(self._judge(self._read(data), n_jobs), data.item_names)
+        rows = self.read(X, missing, use_rep)
+        return self.tabulated(self.judge(rows, n_jobs), rows.item_names)
+
+    def predict(self, X: Any, *, n_jobs: int | None = -1, **options: Any) -> np.ndarray:
+        """Return what the estimator's ``predict`` would. The options are those of `assign`.
+
+        For cores, that is the cluster of each row whose status is core, and otherwise -1. For votes, it
+        is the cluster with most votes.
+        """
+        judged = self.judge(self.read(X, **options), n_jobs)
+        return np.where(self.contents.is_of_votes | (judged.status == CORE), judged.clusters, NOISE)
+
+    def predict_proba(self, X: Any, *, n_jobs: int | None = -1, **options: Any) -> np.ndarray:
+        """Return, for each new row, the share of the replicates that put it in each cluster."""
+        return self.judge(self.read(X, **options), n_jobs).votes
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one file, which `load_model` and ``gpustab predict`` read. Nothing is pickled."""
-        write_model(Path(path), self._parts)
+        write_model(Path(path), self.contents)
 
-    def _table(self, judged: Judged, index: pd.Index | None) -> pd.DataFrame:
+    def read(self, X: Any, missing: str | None = None, use_rep: str | None = None) -> NewRows:
+        held = self.contents.held
+        takes_missing = held is not None and held.space.metric in METRICS_FOR_MISSING
+        recipe = self.contents.recipe.for_new_rows(missing, takes_missing)
+        if held is None or not held.takes_cells:
+            return recipe.read(Table.of(X, use_rep, recipe.reading.first_obsm))
+        cells = conversion.on_host(conversion.features_of(X, use_rep))
+        table = (
+            Table(cells, row_word="index") if isinstance(cells, pd.DataFrame) else Table.of(cells)
+        )
+        cells = table.cells.iloc[:, recipe.locate(table)]
+        if isinstance(held.rows, pd.DataFrame):
+            cells = cells.set_axis(held.rows.columns, axis=1)
+        return NewRows(recipe, cells, np.ones(len(cells), bool), table.item_names, {}, [])
+
+    def judge(self, rows: NewRows, n_jobs: int | None) -> Judged:
+        n_rows, n_columns = rows.values.shape
+        size = _CHUNK_ROWS if self._keeps_sparse else _CHUNK_VALUES // n_columns
+        chunks = [
+            self._judge_chunk(self._features(rows.recipe, rows.values, part), count_threads(n_jobs))
+            for part in slices(n_rows, int(np.clip(size, _BLOCK_ROWS, _CHUNK_ROWS)))
+        ]
+        fields = map(np.concatenate, zip(*chunks, strict=True))
+        of_dropped = NOISE, np.nan, NOISE, DROPPED, 0
+        return Judged(*map(scattered, fields, [rows.kept] * len(of_dropped), of_dropped))
+
+    def tabulated(self, judged: Judged, index: pd.Index | None) -> pd.DataFrame:
         table: dict[str, Any] = {"cluster": judged.clusters}
-        if (names := self._parts.cluster_names) is not None:
+        if (names := self.contents.cluster_names) is not None:
             table["cluster_name"] = pd.Categorical(
                 np.array([*names, None], object)[judged.clusters]
             )
         table |= {"probability": judged.probability, "runner_up": judged.runners_up}
-        table["status"] = pd.Categorical.from_codes(judged.status, pd.Index(STATUSES))
+        statuses = STATUSES if DROPPED in judged.status else STATUSES[:DROPPED]
+        table["status"] = pd.Categorical.from_codes(judged.status, pd.Index(statuses))
         return pd.DataFrame(table, index)
-
-    def _read(self, data: Dataset) -> Any:
-        """The values of the model's columns, in their order."""
-        recipe, held, X = self._parts.recipe, self._parts.held, on_host(data.values)
-        recipe.check_basis(data.scanpy)
-        known, positions = recipe.columns, list(range(X.shape[1]))
-        if recipe.is_named and isinstance(X, pd.DataFrame):
-            positions = known.positions(list(X.columns))
-        elif X.shape[1] != len(known.names):
-            raise ValueError(
-                f"X has {X.shape[1]:,} features, but the model expects {len(known.names):,}."
-            )
-        if is_sparse(X):
-            return X.tocsr()
-        if held and (held.space.steps or callable(held.space.metric)):
-            X = X.iloc[:, positions] if isinstance(X, pd.DataFrame) else X
-            if isinstance(held.rows, pd.DataFrame):
-                return pd.DataFrame(X).set_axis(held.rows.columns, axis=1)
-            return as_floats(X) if np.asarray(held.rows).dtype.kind == "f" else X
-        if not (isinstance(X, pd.DataFrame) or known.levels or known.na_values):
-            return as_floats(X)
-        cells = pd.DataFrame(X).infer_objects()
-        rows = known.read(Table(cells, row_word="index"), positions)
-        if unseen := known.unseen(rows):
-            warn(unseen_warning(unseen))
-        return rows
-
-    def _judge(self, X: Any, n_jobs: int | None) -> Judged:
-        if not X.shape[0]:
-            raise ValueError("X has no rows to score.")
-        size = _CHUNK_ROWS if self._keeps_sparse else _CHUNK_VALUES // X.shape[1]
-        parts = [
-            self._judge_chunk(self._prepared(X, part), count_threads(n_jobs))
-            for part in slices(X.shape[0], int(np.clip(size, _BLOCK_ROWS, _CHUNK_ROWS)))
-        ]
-        return Judged(*map(np.concatenate, zip(*parts, strict=True)))
 
     @property
     def _keeps_sparse(self) -> bool:
-        return self._parts.held is not None and is_sparse(self._parts.held.rows)
+        return self.contents.held is not None and conversion.is_sparse(self.contents.held.rows)
 
-    @property
-    def _takes_irregular(self) -> bool:
-        held = self._parts.held
-        return held is not None and (
-            held.space.metric in METRICS_FOR_GAPS or as_irregular(held.rows) is not None
-        )
-
-    def _prepared(self, X: Any, part: slice) -> Any:
-        recipe, held = self._parts.recipe, self._parts.held
-        rows, numbers = take_rows(X, np.arange(part.start, part.stop)), range(part.start, part.stop)
-        if (
-            held
-            and self._takes_irregular
-            and (held.space.steps or held.space.metric not in METRICS_FOR_GAPS)
-        ):
-            return rows  # The user's own code took such rows as they came.
-        rows = as_floats(rows)
-        is_bad = ~np.isfinite(rows)
-        if recipe.fills_gaps or (held and held.space.metric in METRICS_FOR_GAPS):
-            is_bad = np.isinf(rows)
-        is_bad[:, list(recipe.columns.levels)] = False
-        if is_bad.any():
-            row, at = np.argwhere(is_bad)[0]
-            column = repr(recipe.columns.names[at][0]) if recipe.is_named else at
-            raise ValueError(
-                f"X holds {'NaN' if np.isnan(rows[row, at]) else 'infinity'} at row {numbers[row]}, "
-                f"column {column}. Impute it, or drop such rows."
-            )
-        rows = recipe.prepared(rows)
+    def _features(self, recipe: Recipe, values: Any, part: slice) -> Any:
+        held = self.contents.held
+        rows = take_rows(values, np.arange(part.start, part.stop))
+        if held and (held.takes_cells or self._keeps_sparse):
+            return rows
+        rows = conversion.as_floats(recipe.prepared(rows))
         if held and not held.space.steps:
-            check_defined(held.space.metric, rows, numbers)
-        return rows if held else as_matrix(rows)
+            check_defined(held.space.metric, rows, range(part.start, part.stop))
+        return rows if held else conversion.as_matrix(rows)
 
     def _judge_chunk(self, rows: Any, n_threads: int) -> Judged:
-        parts, blocks = self._parts, list[Shares]()
-        ballots = parts.voters.ballots(rows, n_threads)
+        contents = self.contents
+        ballots = contents.voters.ballots(rows, n_threads)
+        blocks: list[Shares] = []
         map_threads(
-            lambda part: parts.matching.shares(ballots.labels(part)),
+            lambda part: contents.matching.shares(ballots.labels(part)),
             slices(rows.shape[0], _BLOCK_ROWS),
             n_threads,
             blocks.append,
         )
         votes, noise, stays = map(np.concatenate, zip(*blocks, strict=True))
         # The last column is for no cluster, so that -1 finds it.
-        shares, stays, every = np.c_[votes, noise], np.c_[stays, 0 * noise], np.arange(len(noise))
+        shares = np.c_[votes, noise]
+        stays = np.c_[stays, np.zeros(len(noise))]
+        every = np.arange(len(noise))
         # A small cluster that often merges gets few votes, even from the rows that never leave its core.
         likest = (stays + shares * 1e-9).argmax(axis=1)
-        is_core = stays[every, likest] >= 1 - parts.alpha - 1e-12
+        is_core = stays[every, likest] >= 1 - contents.alpha - 1e-12
         clusters = np.where(is_core, likest, shares.argmax(axis=1))
         clusters[(clusters == votes.shape[1]) | ~(is_core | shares.any(axis=1))] = NOISE
         probability = shares[every, clusters]
         shares[every, clusters] = shares[:, -1] = 0
         runners_up = np.where(shares.any(axis=1), shares.argmax(axis=1), NOISE)
         is_near = (stays[:, :-1] >= 0.5) | (clusters[:, None] == np.arange(votes.shape[1]))
-        is_novel = parts.span.is_outside(rows, ballots.distances, is_near)
-        status = np.where(is_novel, 2, ~is_core).astype(np.int8)
+        is_novel = contents.reach.is_outside(rows, ballots.distances, is_near)
+        status = np.select([is_novel, is_core], [NOVEL, CORE], WEAK).astype(np.int8)
         return Judged(clusters, probability, runners_up, status, votes)
 
     def __repr__(self) -> str:
-        parts = self._parts
+        contents = self.contents
         return (
-            f"Model({len(parts.sizes) - 1:,} clusters, {parts.voters.n_replicates:,} replicates, "
-            f"{len(parts.recipe.columns.names):,} columns)"
+            f"Model({len(contents.sizes) - 1:,} clusters, {contents.voters.shape[0]:,} replicates, "
+            f"{len(contents.recipe.columns.names):,} columns)"
         )
 
 
-def unseen_warning(unseen: dict[str, int]) -> str:
-    counts = ", ".join(f"{count:,} in {name!r}" for name, count in unseen.items())
-    return (
-        f"Some rows hold a category that the first data lacked: {counts}. It matches no known one."
-    )
-
-
 def load_model(path: str | os.PathLike) -> Model:
-    """Read a file that ``save`` or the command wrote. Loading never runs code."""
+    """Return the `Model` in a file that ``save`` or the command wrote. Loading never runs code."""
     return Model(read_model(Path(path)))

@@ -1,111 +1,146 @@
-"""A model's parts, to and from a file of format 1."""
+"""A model's contents, to and from a file of format 1."""
 
 import json
+from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from gpustab._catalogue import VOTERS
+from gpustab._clusterers.named import resolved
 from gpustab._clusterers.nearest import Space
+from gpustab._clusterers.voters.held_rows import HeldRows, is_within
+from gpustab._clusterers.voters.refitted import LEAST_AGREEMENT, Refitted
 from gpustab._data.conversion import is_sparse
+from gpustab._data.preparation.columns import Columns
+from gpustab._data.preparation.recipe import Recipe
+from gpustab._data.table import Reading
 from gpustab._ensemble.archive import read_archive, write_archive
 from gpustab._ensemble.storage import plain
-from gpustab._files.known_columns import KnownColumns
-from gpustab._files.recipe import Recipe
-from gpustab._model.centres import Centres
-from gpustab._model.gaussians import Gaussians
-from gpustab._model.held import Held
-from gpustab._model.items import DrawnItems, Medoids
-from gpustab._model.parts import Parts
-from gpustab._model.spans import Span
-from gpustab._model.tally import Matching
-from gpustab._model.voters import ABSENT
+from gpustab._model.contents import Contents
+from gpustab._model.matching import Matching
+from gpustab._model.novelty import Reach
 
 _KIND = "model"
-_VOTERS: dict[str, Any] = {
-    "centres": Centres,
-    "gaussians": Gaussians,
-    "medoids": Medoids,
-    "drawn items": DrawnItems,
-}
 _SPARSE_PARTS = ("data", "indices", "indptr")
 
 
-def write_model(path: Path, parts: Parts) -> None:
-    recipe, held, arrays = parts.recipe, parts.held, {"sizes": parts.sizes}
-    for name in ("recipe", "voters", "matching", "span"):
-        arrays |= _arrays_of(name, getattr(parts, name))
+def write_model(path: Path, contents: Contents) -> None:
+    check_storable(contents)
+    recipe, held = contents.recipe, contents.held
+    arrays = {"sizes": contents.sizes}
+    parts: Any = recipe, contents.voters, contents.matching, contents.reach, held
+    for prefix, part in zip(("recipe", "voters", "matching", "span", "held"), parts, strict=True):
+        fields = part._asdict().items() if part else ()
+        arrays |= {
+            f"{prefix}_{name}": field for name, field in fields if isinstance(field, np.ndarray)
+        }
+    if recipe.onehot is not None:
+        arrays["recipe_flags"] = arrays.pop("recipe_onehot")
+    columns = recipe.columns._asdict()
     header = {
-        "voters": next(name for name, kind in _VOTERS.items() if isinstance(parts.voters, kind)),
-        "alpha": parts.alpha,
-        "cluster_names": parts.cluster_names and [*map(plain, parts.cluster_names)],
-        "settings": {name: plain(value) for name, value in parts.settings.items()},
-        "columns": recipe.columns._asdict(),
-        **{name: getattr(recipe, name) for name in ("is_named", "log", "reading", "basis")},
+        "voters": next(
+            name for name in VOTERS if isinstance(contents.voters, resolved(VOTERS[name]))
+        ),
+        "alpha": contents.alpha,
+        "is_of_votes": contents.is_of_votes,
+        "cluster_names": contents.cluster_names and [*map(plain, contents.cluster_names)],
+        "settings": {name: plain(value) for name, value in contents.settings.items()},
+        "is_named": columns.pop("is_named"),
+        "columns": columns,
+        "log": bool(recipe.log),
+        "reading": asdict(recipe.reading) | {"missing": recipe.missing},
+        "basis": recipe.basis,
     }
     if held is not None:
-        header["space"], arrays = _storable(held.space), arrays | _arrays_of("held", held)
+        options = json.loads(
+            json.dumps(dict(held.space.options), default=lambda array: array.tolist())
+        )
+        header["space"] = {
+            "takes": held.space.takes,
+            "metric": held.space.metric,
+            "options": options,
+        }
         if is_sparse(held.rows):
             arrays |= {f"sparse_{name}": getattr(held.rows, name) for name in _SPARSE_PARTS}
     write_archive(path, _KIND, header, arrays, deflate=held is not None)
 
 
-def _arrays_of(prefix: str, part: NamedTuple) -> dict[str, np.ndarray]:
-    fields = part._asdict().items()
-    return {f"{prefix}_{name}": own for name, own in fields if isinstance(own, np.ndarray)}
-
-
-def _storable(space: Space) -> dict[str, Any]:
+def check_storable(contents: Contents) -> None:
+    space = contents.held.space if contents.held else Space()
+    if isinstance(contents.voters, Refitted) and not space.steps:
+        raise ValueError(
+            "This model needs the estimator's own predict, which cannot be stored without a pickle. The "
+            f"nearest rows cannot stand in for it: in one cluster they are shown to agree with it for "
+            f"{contents.voters.agreement:.0%} of the undrawn items, and {LEAST_AGREEMENT:.0%} are needed. "
+            "Score new rows in Python, with the fitted estimator's assign."
+        )
     if space.steps:
         raise ValueError(
-            "This model needs your pipeline's steps, and those cannot be stored without a pickle. Apply "
-            "them to X yourself, and fit with the last step alone as the clusterer. Or let the command "
-            "prepare the data, with --scale, --pca and the like, which a model does store."
+            "This model needs your pipeline's steps, and those cannot be stored without a pickle. Fit "
+            "with the last step alone as the clusterer, and either apply the others to X yourself, or "
+            "pass prepare=gpustab.Preparation(scale=True, pca=...), which a model does store."
         )
     if callable(space.metric):
         raise ValueError(
             "This model needs your own metric function, and code cannot be stored safely. Use a metric "
             'that has a name, or measure the distances yourself and pass metric="precomputed".'
         )
-    options = json.loads(json.dumps(dict(space.options), default=lambda own: own.tolist()))
-    return {"takes": space.takes, "metric": space.metric, "options": options}
 
 
-def read_model(path: Path) -> Parts:
+def read_model(path: Path) -> Contents:
     with read_archive(path, _KIND) as (header, arrays):
 
         def fields(prefix: str) -> dict[str, Any]:
             named = (item for item in arrays.items() if item[0].startswith(f"{prefix}_"))
-            return {name.removeprefix(f"{prefix}_"): own for name, own in named}
+            return {name.removeprefix(f"{prefix}_"): array for name, array in named}
 
-        own, voters = header["columns"], fields("voters")
-        columns = KnownColumns(
-            [(str(name), int(which), int(total)) for name, which, total in own["names"]],
-            {int(at): list(map(str, levels)) for at, levels in own["levels"].items()},
-            list(map(str, own["na_values"])),
-        )
-        steps = {"log": header["log"], "reading": dict(header["reading"]), **fields("recipe")}
-        recipe = Recipe(columns, header["is_named"], basis=header["basis"], **steps)
-        n_features = recipe.prepared(np.zeros((1, len(columns.names)))).shape[1]
+        recipe = _recipe(header, fields("recipe"))
+        n_features = recipe.prepared(np.zeros((1, len(recipe.columns.names)))).shape[1]
+        voters = fields("voters")
         if "space" in header:
             space = Space(*(header["space"][name] for name in ("takes", "metric", "options")))
             rows = arrays.get("held_rows")
             if "sparse_data" in arrays:
                 rows = _sparse_rows(fields("sparse"), n_features)
-            voters["held"] = Held(space, rows, arrays["held_candidates"], arrays["held_categories"])
-        parts = Parts(
+            voters["held"] = HeldRows(
+                space, rows, arrays["held_candidates"], arrays["held_categories"]
+            )
+        contents = Contents(
             recipe,
-            _VOTERS[header["voters"]](**voters),
+            resolved(VOTERS[header["voters"]])(**voters),
             Matching(**fields("matching")),
-            Span(**fields("span")),
+            Reach(**fields("span")),
             float(header["alpha"]),
             arrays["sizes"],
             header["cluster_names"],
             dict(header["settings"]),
+            bool(header.get("is_of_votes")),
         )
-        if not (_voters_fit(parts.voters, n_features) and _tables_fit(parts, n_features)):
+        if not (contents.voters.is_sound(n_features) and _tables_fit(contents, n_features)):
             raise ValueError("its parts do not fit together")
-    return parts
+    return contents
+
+
+def _recipe(header: Mapping[str, Any], steps: dict[str, Any]) -> Recipe:
+    stored, reading = header["columns"], dict(header["reading"])
+    names = [(str(name), int(which), int(total)) for name, which, total in stored["names"]]
+    # Without the key, only all the columns of a bare matrix show where they ended.
+    numbers = [str(at + 1) for at in range(len(names))]
+    is_matrix = [name for name, _, _ in names] == numbers and reading.get("header", True)
+    columns = Columns(
+        names,
+        {int(at): list(map(str, levels)) for at, levels in stored["levels"].items()},
+        list(map(str, stored["na_values"])),
+        header["is_named"],
+        stored.get("ends", numbers[-1:] if is_matrix else None),
+    )
+    reading.pop("distances", None)
+    steps["missing"] = reading.pop("missing", "error")
+    steps["onehot"] = steps.pop("flags", None)
+    return Recipe(columns, Reading(**reading), header["basis"], log=header["log"], **steps)
 
 
 def _sparse_rows(stored: dict[str, np.ndarray], n_features: int) -> Any:
@@ -117,50 +152,18 @@ def _sparse_rows(stored: dict[str, np.ndarray], n_features: int) -> Any:
     return rows
 
 
-def _within(array: np.ndarray, lowest: int, stop: int) -> bool:
-    return array.dtype.kind == "i" and bool(((array >= lowest) & (array < stop)).all())
-
-
-def _voters_fit(voters: Centres | Gaussians | Medoids | DrawnItems, n_features: int) -> bool:
-    """The kernels trust these arrays, so a file's must be checked."""
-    shape = voters.n_replicates, voters.n_labels
-    if isinstance(voters, Centres):
-        return (voters.centres.shape, voters.centres.dtype) == ((*shape, n_features), float)
-    if isinstance(voters, Gaussians):
-        width, is_round = len(voters.varying), voters.precision.all()
-        axes = voters.axes.shape if is_round and voters.axes.ndim == 4 else (*shape, width, width)
-        shapes = (*shape, width), axes, (shape[0], 1), shape, shape[:1], (n_features,), (1,)
-        is_shaped = [(own.shape, own.dtype) for own in voters[:7]] == [
-            (own, float) for own in shapes
-        ]
-        return is_shaped and _within(voters.varying, 0, n_features)
-    held = voters.held
-    n_rows, width = (n_features, n_features) if held.rows is None else held.rows.shape
-    is_whole = (
-        width == n_features
-        and (held.rows is None) == (held.space.takes != "features")
-        and _within(held.candidates, 0, n_rows)
-        and (np.diff(held.candidates) > 0).all()
-        and _within(held.categories, 0, n_features)
-    )
-    if isinstance(voters, Medoids):
-        return bool(is_whole) and _within(voters.medoids, -1, len(held.candidates))
-    has_labels = voters.labels.shape == (len(held.candidates), shape[0])
-    return bool(is_whole) and has_labels and _within(voters.labels, ABSENT, shape[1])
-
-
-def _tables_fit(parts: Parts, n_features: int) -> bool:
-    (stands_for, homes), span, voters = parts.matching, parts.span, parts.voters
-    n_clusters = len(parts.sizes) - 1
-    shapes = [None if own is None else own.shape for own in span]
+def _tables_fit(contents: Contents, n_features: int) -> bool:
+    stands_for, homes = contents.matching
+    n_replicates, n_labels = contents.voters.shape
+    n_clusters = len(contents.sizes) - 1
     expected = [(1, n_clusters), (1,), None, None]
-    if parts.held is None:
+    if contents.held is None:
         expected = [(2, n_clusters), (1,), (n_clusters, n_features), (2, n_features)]
     return (
-        shapes == expected
-        and homes.shape == (voters.n_replicates, n_clusters)
-        and stands_for.shape[0] == voters.n_replicates
-        and stands_for.shape[1] >= voters.n_labels
-        and _within(stands_for, -1, n_clusters)
-        and len(parts.cluster_names or range(n_clusters)) == n_clusters
+        [None if array is None else array.shape for array in contents.reach] == expected
+        and homes.shape == (n_replicates, n_clusters)
+        and stands_for.shape[0] == n_replicates
+        and stands_for.shape[1] >= n_labels
+        and is_within(stands_for, -1, n_clusters)
+        and len(contents.cluster_names or range(n_clusters)) == n_clusters
     )

@@ -1,6 +1,7 @@
 """The command's report, for a result in Python."""
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from gpustab._cores.cores import Cores
-from gpustab._data.conversion import as_floats, is_anndata, is_sparse
-from gpustab._data.labels import aligned, as_vector
+from gpustab._data.conversion import as_floats, features_of, is_anndata, is_sparse
+from gpustab._data.labels import aligned, as_vector, of_kept_rows
 from gpustab._data.scanpy import Scanpy
 from gpustab._drawing.projections import UMAP_AXES, Plane, plane_of_features
 from gpustab._explaining.features import Features
-from gpustab._report.known import Known
+from gpustab._report.item_data import ItemData
 from gpustab._report.of_cores import report_of_cores
 from gpustab._report.of_selection import report_of_selection
 from gpustab._report.of_votes import report_of_votes
 from gpustab._report.page import Run, render
+from gpustab._report.python_steps import python_step
 from gpustab._selection.selection import Selection
 from gpustab._utils.atomic_writes import replacing
 from gpustab._utils.threads import count_threads
@@ -25,9 +27,16 @@ from gpustab._voting.votes import Votes
 
 
 def report(
-    result: Cores | Votes | Selection, path: str | os.PathLike, *, X: Any = None, y: Any = None
+    result: Cores | Votes | Selection,
+    path: str | os.PathLike,
+    *,
+    X: Any = None,
+    y: Any = None,
+    use_rep: str | None = None,
 ) -> None:
     """Write one offline page that says what was found, what each cluster is, and what to try next.
+
+    Nothing is returned.
 
     Parameters
     ----------
@@ -37,56 +46,55 @@ def report(
     X : array-like, DataFrame, sparse matrix or AnnData, optional
         Features that describe the clusters, as in `markers`. Unscaled ones are the easiest to read.
     y : (n,) array-like, optional
-        Known classes, or a column of an AnnData's ``obs``.
+        ItemData classes, or a column of an AnnData's ``obs``.
     """
-    if isinstance(result, Cores):
-        source = result.ensemble
-        known = _known(X, y, n_items := len(result.labels), source.item_names)
-        page = report_of_cores(result, known)
-        settings = source.settings | {"alpha": result.alpha, "confidence": result.confidence}
-        settings["n_replicates"] = getattr(source, "n_replicates", None)
-    elif isinstance(result, Votes):
-        known = _known(X, y, n_items := len(result.labels), result.item_names)
-        page = report_of_votes(result, known, count_threads(-1))
-        settings = result._settings | {"n_replicates": result.n_replicates}
-    elif isinstance(result, Selection):
-        own = next(iter(result.ensembles.values()), None)
-        n_items, settings = own.n_items if own else 0, result.settings
-        known = _known(X, y, n_items, own.item_names) if own else Known()
-        page = report_of_selection(result, known, null_test=result.p_value is not None or None)
-    else:
+    if not isinstance(result, Cores | Votes | Selection):
         raise TypeError(
             f"report takes Cores, Votes or a Selection, got {type(result).__name__}. Of an estimator, "
             "pass its cores_ or votes_."
         )
-    account = [f"{n_items:,} items"] if n_items else []
-    content = render(
-        page, Run("gpustab report", account, [], [], settings, lambda step: step.python)
-    )
+    describe = partial(_item_data, X, y, use_rep)
+    fit: Any = result.ensemble if isinstance(result, Cores) else result
+    settings = fit.provenance.settings() | {"n_replicates": getattr(fit, "n_replicates", None)}
+    if isinstance(result, Cores):
+        page = report_of_cores(result, describe(len(result.labels), fit))
+        settings |= {"alpha": result.alpha, "confidence": result.confidence}
+    elif isinstance(result, Votes):
+        page = report_of_votes(result, describe(len(result.labels), fit), count_threads(-1))
+    else:
+        first = next(iter(result.ensembles.values()), None)
+        page = report_of_selection(result, describe(first.n_items, first) if first else ItemData())
+    phrase = partial(python_step, result=result)
+    run = Run("gpustab report", fit.origin.account, fit.origin.warnings, [], settings, phrase)
+    content = render(page, run)
     with replacing(Path(path)) as draft:
         draft.write_bytes(content)
 
 
-def _known(X: Any, y: Any, n_items: int, item_names: pd.Index | None) -> Known:
-    known = Known(item_names=item_names)
-    if isinstance(y, str) and is_anndata(X):
-        y = X.obs[y]
+def _item_data(X: Any, y: Any, use_rep: str | None, n_items: int, fit: Any) -> ItemData:
+    known = ItemData(item_names=fit.item_names)
+    if isinstance(y, str) and (is_anndata(X) or hasattr(X, "columns")):
+        y = X.obs[y] if is_anndata(X) else X[y]
     if y is not None:
-        classes = as_vector("y", aligned("y", y, item_names), n_items)
+        y = of_kept_rows(aligned("y", y, fit.item_names), fit.origin.kept)
+        classes = as_vector("y", y, n_items)
         words = pd.DataFrame({"class": pd.Categorical(classes)})
         known = known._replace(classes=classes, words=Features.of(words, n_items, None))
     if X is None:
         return known
-    features = Features.of(X, n_items, item_names)
-    return known._replace(features=features, plane=_plane(X, features, item_names))
+    features = Features.of(X, n_items, fit.item_names, fit.origin.kept, use_rep)
+    return known._replace(features=features, plane=_plane(X, use_rep, features, fit.item_names))
 
 
-def _plane(X: Any, features: Features, item_names: pd.Index | None) -> Plane | None:
-    table, names = features.table, None
+def _plane(
+    X: Any, use_rep: str | None, features: Features, item_names: pd.Index | None
+) -> Plane | None:
+    table = features.table
+    names = None
     if is_anndata(X):
         umap = Scanpy.of(X).umap
-        table = pd.DataFrame(as_floats(X) if umap is None else umap, X.obs_names)
-        table = aligned("X", table, item_names).to_numpy()
+        points = as_floats(features_of(X, use_rep)) if umap is None else umap
+        table = aligned("X", pd.DataFrame(points, X.obs_names), item_names).to_numpy()
         if umap is not None:
             return Plane(table, UMAP_AXES)
     elif isinstance(table, pd.DataFrame):

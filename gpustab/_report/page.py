@@ -14,6 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure as Canvas
 
 from gpustab._files.escaping import for_terminal
+from gpustab._scores.findings import Advice, Findings
 
 _MAX_TABLE_ROWS = 200
 _SETTINGS = (
@@ -29,20 +30,6 @@ class Figure(NamedTuple):
     height: float = 4.4
 
 
-class Step(NamedTuple):
-    """One thing to do next, for a terminal and for Python."""
-
-    command: str | None
-    flags: Mapping[str, Any] | str
-    """How they differ from this run's; None takes one away. With no command, a file to open."""
-    python: str
-
-
-class Advice(NamedTuple):
-    text: str
-    step: Step
-
-
 class Profile(NamedTuple):
     title: str
     verdict: str
@@ -52,11 +39,8 @@ class Profile(NamedTuple):
 
 
 class Report(NamedTuple):
-    headline: str
-    findings: Sequence[str]
-    advice: Sequence[Advice]
+    findings: Findings
     figures: Sequence[Figure]
-    table: pd.DataFrame
     glossary: Mapping[str, str]
     profiles: Sequence[Profile] = ()
     n_clusters: int = 0
@@ -72,7 +56,7 @@ class Run(NamedTuple):
     warnings: Sequence[str]
     commands: Sequence[str]
     settings: Mapping[str, Any]
-    phrase: Callable[[Step], str | None]
+    phrase: Callable[[Advice], str | None]
     """How the reader takes a step, or None if that cannot be done with these data."""
 
 
@@ -84,12 +68,16 @@ def render(report: Report, run: Run) -> bytes:
         finalize=lambda value: value if hasattr(value, "__html__") else for_terminal(str(value)),
     )
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
+    numbers = report.findings.table.reset_index()
+    if "name" in numbers:
+        numbers["cluster"] = numbers.pop("name").astype(str)
     return template.render(
         report=report,
         run=run,
-        advice=[(text, code) for text, step in report.advice if (code := run.phrase(step))],
+        glossary={name: text for name, text in report.glossary.items() if name in numbers},
+        advice=[(step.text, code) for step in report.findings.advice if (code := run.phrase(step))],
         images=[_image(figure) for figure in report.figures],
-        numbers=_table(report.table),
+        numbers=_table(numbers),
         doubtful=_table(report.doubtful),
         settings={name: run.settings.get(name) for name in _SETTINGS},
     ).encode()
@@ -115,7 +103,8 @@ def _image(figure: Figure) -> str:
     options: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "", "text.usetex": False}
     with mpl.rc_context(options), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        canvas, buffer = Canvas((6.4, figure.height), layout="constrained"), io.BytesIO()
+        canvas = Canvas((6.4, figure.height), layout="constrained")
+        buffer = io.BytesIO()
         figure.draw(ax=canvas.add_subplot())
         canvas.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
     return base64.b64encode(buffer.getvalue()).decode()

@@ -9,10 +9,10 @@ import pandas as pd
 
 from gpustab._cores.cores import Cores
 from gpustab._explaining.markers import contrasts
-from gpustab._report.known import Known
+from gpustab._report.item_data import ItemData
 from gpustab._report.page import Figure, Profile
-from gpustab._report.wording import joined, percent, two_numbers
 from gpustab._scores.verdicts import HOLDS, SMALLEST_JUDGED, UNCHECKED
+from gpustab._utils.wording import joined, percent, two_numbers
 from gpustab.plots._of_markers import grid_height, grid_of, marker_grid
 
 MAX_PROFILES = 40
@@ -26,7 +26,7 @@ class Descriptions:
     """Of the items of each cluster that are ``firm``, against the other clusters."""
 
     def __init__(
-        self, known: Known, clusters: np.ndarray, firm: np.ndarray, n_threads: int
+        self, known: ItemData, clusters: np.ndarray, firm: np.ndarray, n_threads: int
     ) -> None:
         # The means of one or two items would be those items.
         is_large = np.bincount(clusters[firm] + 1, minlength=clusters.max() + 2) >= SMALLEST_JUDGED
@@ -95,28 +95,31 @@ def partners(shares: np.ndarray, least: float) -> list[int]:
     return best[shares[best] >= least].tolist()
 
 
-def profiles_of_cores(cores: Cores, known: Known, descriptions: Descriptions) -> list[Profile]:
+def profiles_of_cores(cores: Cores, known: ItemData, descriptions: Descriptions) -> list[Profile]:
     names, sizes, core_sizes = cores.ensemble.cluster_names, cores.cluster_sizes, cores.core_sizes
     return [
         Profile(
             f"Cluster {names[cluster]}",
-            str(verdict := cores._verdicts[cluster]),
+            str(verdict := cores.judgements[cluster]),
             verdict.kind in (HOLDS, UNCHECKED),
             f"{size_of(sizes[cluster], len(cores.labels))}, {core_sizes[cluster]:,} in its core.",
-            descriptions.of(cluster) + (_doubts(cores, known, cluster) if cores.stability else []),
+            descriptions.of(cluster) + _doubts(cores, known, cluster),
         )
         for cluster in largest(sizes)
     ]
 
 
-def _doubts(cores: Cores, known: Known, cluster: int) -> list[str]:
-    names, sentences = cores.ensemble.cluster_names, []
-    shares = cores._replicated[1]._merge_shares(cluster)
+def _doubts(cores: Cores, known: ItemData, cluster: int) -> list[str]:
+    if (stability := cores.stability) is None:
+        return []
+    names = cores.ensemble.cluster_names
+    sentences = []
+    shares = stability.merge_shares(cluster)
     if others := partners(shares, WORTH_SAYING):
         texts = [f"with cluster {names[other]} in {percent(shares[other])}" for other in others]
         sentences.append(f"It merges {joined(texts)} of the resamples.")
     is_weak = (cores.reference == cluster) & (cores.labels < 0)
-    for split in cores._splits:
+    for split in cores.hidden_groups:
         if split.cluster == cluster:
             is_weak[split.items] = False
             opening = (
@@ -125,7 +128,7 @@ def _doubts(cores: Cores, known: Known, cluster: int) -> list[str]:
             )
             described = _described_part(cores, known, cluster, split.items)
             sentences.append(" ".join([opening, *described]))
-    runners_up, how_often = cores._runners_up
+    runners_up, how_often = cores.runners_up
     counts = np.bincount(runners_up[is_weak & (how_often >= WORTH_SAYING)], minlength=len(names))
     if others := partners(counts, 1):
         texts = [f"{counts[other]:,} towards cluster {names[other]}" for other in others]
@@ -137,11 +140,11 @@ def _doubts(cores: Cores, known: Known, cluster: int) -> list[str]:
     return sentences
 
 
-def _described_part(cores: Cores, known: Known, cluster: int, items: np.ndarray) -> list[str]:
+def _described_part(cores: Cores, known: ItemData, cluster: int, items: np.ndarray) -> list[str]:
     sides = np.where(cores.labels == cluster, 1, -1)
     sides[items] = 0
     is_shown = sides >= 0
-    own = Known(
+    own = ItemData(
         features=known.features and known.features.of_rows(is_shown[known.feature_rows]),
         words=known.words and known.words.of_rows(is_shown),
         feature_rows=np.cumsum(is_shown)[known.feature_rows][is_shown[known.feature_rows]] - 1,
@@ -153,7 +156,7 @@ def _described_part(cores: Cores, known: Known, cluster: int, items: np.ndarray)
 
 
 def doubtful_items(
-    known: Known, items: np.ndarray, doubt: np.ndarray, columns: dict[str, np.ndarray]
+    known: ItemData, items: np.ndarray, doubt: np.ndarray, columns: dict[str, np.ndarray]
 ) -> pd.DataFrame:
     """Those of ``items`` with most ``doubt``. That and ``columns`` have a value for every item."""
     shown = items[np.argsort(-doubt[items], kind="stable")[:_MAX_DOUBTFUL]]

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpustab._backends.protocol import LabelTable
 from gpustab._data.contingency import cell_of
 from gpustab._data.labels import NOISE
+from gpustab._ensemble.ensemble import Ensemble
 from gpustab._jit.decorators import kernel
 from gpustab._scores.stability import Stability
 from gpustab._utils.memory import require_memory
@@ -26,16 +26,18 @@ class RunnersUp(NamedTuple):
     shares: Array
 
 
-def runners_up(table: LabelTable, reference: Array, stands_for: Array, n_threads: int) -> RunnersUp:
+def runners_up(ensemble: Ensemble, stands_for: Array, n_threads: int) -> RunnersUp:
     """Each item's commonest cluster but its own, among the replicates that drew it."""
-    n_items, width = len(reference), int(reference.max()) + 2
+    table, reference, n_items = ensemble.table, ensemble.reference, ensemble.n_items
+    width = ensemble.n_clusters + 1
     found = RunnersUp(np.empty(n_items, np.int64), np.empty(n_items))
     columns = stands_for.astype(np.int32) + 1
 
     def tally(part: slice) -> None:
         visits = np.zeros((part.stop - part.start, width), np.int32)
         _count_visits(reference, table.labels, table.drawn_bits, columns, part.start, visits)
-        n_drawn, rows = visits.sum(axis=1), np.arange(len(visits))
+        n_drawn = visits.sum(axis=1)
+        rows = np.arange(len(visits))
         visits[:, 0] = visits[rows, reference[part] + 1] = 0
         best = visits.argmax(axis=1)
         found.clusters[part] = best + NOISE
@@ -51,19 +53,18 @@ def _count_visits(
     reference: Array, labels: Array, bits: Array, columns: Array, start: int, visits: Array
 ) -> None:
     for replicate in range(len(labels)):
-        own_labels, own_bits, own_columns = labels[replicate], bits[replicate], columns[replicate]
+        given, drawn, column_of = labels[replicate], bits[replicate], columns[replicate]
         for row in range(np.uint64(len(visits))):
-            _, label, count = cell_of(reference, own_labels, own_bits, np.uint64(start) + row)
-            visits[row, np.uint32(own_columns[label])] += count
+            _, label, count = cell_of(reference, given, drawn, np.uint64(start) + row)
+            visits[row, np.uint32(column_of[label])] += count
 
 
 def merges(stability: Stability) -> pd.DataFrame:
     n_clusters = stability.jaccard.shape[1]
     what = f"A row for each pair of {n_clusters:,} clusters"
     require_memory(_BYTES_PER_PAIR * n_clusters**2 // 2, what, "Read the verdicts instead.")
-    shares = [stability._merge_shares(cluster)[cluster + 1 :] for cluster in range(n_clusters)]
+    shares = [stability.merge_shares(cluster)[cluster + 1 :] for cluster in range(n_clusters)]
     first, second = np.triu_indices(n_clusters, 1)
-    table = pd.DataFrame(
-        {"cluster": first, "other": second, "share": np.concatenate([[], *shares])}
-    )
+    table = pd.DataFrame({"cluster": first, "other": second})
+    table["share"] = np.concatenate([[], *shares])
     return table.sort_values("share", ascending=False, kind="stable", ignore_index=True)

@@ -1,15 +1,15 @@
 """Scores for each reference cluster and each item."""
 
-import html
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from gpustab._data.labels import members_of_clusters
+from gpustab._data.labels import members_of_clusters, triviality
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
+from gpustab._ensemble.records import Provenance
 from gpustab._pairs.consensus import consensus_sums
-from gpustab._scores.headline import Basis, headline
+from gpustab._scores.findings import Findings, Shown, remarks_on, triviality_headline
 from gpustab._scores.jaccard import jaccard_and_sums
 from gpustab._utils.threads import count_threads
 
@@ -20,7 +20,7 @@ MAX_ITEMS_FOR_PAIRWISE = 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Stability:
+class Stability(Shown):
     """What `cluster_stability` returns. A score that no replicate informs is NaN.
 
     Attributes
@@ -37,9 +37,10 @@ class Stability:
     jaccard: np.ndarray
     consensus: np.ndarray
     item_consensus: np.ndarray
-    _homes: np.ndarray
-    _stands_for: np.ndarray
-    _basis: Basis
+    homes: np.ndarray
+    stands_for: np.ndarray
+    trivial: str | None
+    provenance: Provenance
 
     def summary(self) -> pd.DataFrame:
         """A row per cluster: mean Jaccard, how often it was at most 0.5 or above 0.75, consensus."""
@@ -52,55 +53,48 @@ class Stability:
             }
         ).rename_axis("cluster")
 
-    def _merge_shares(self, cluster: int) -> np.ndarray:
+    def merge_shares(self, cluster: int) -> np.ndarray:
         """Of the replicates that drew from it and another, the share with most of both in one cluster."""
-        own, is_drawn = self._homes[:, [cluster]], ~np.isnan(self.jaccard)
+        home = self.homes[:, [cluster]]
+        is_drawn = ~np.isnan(self.jaccard)
         n_drawn = (is_drawn & is_drawn[:, [cluster]]).sum(axis=0)
-        shares = ((self._homes == own) & (own >= 0)).sum(axis=0) / np.maximum(n_drawn, 1)
+        shares = ((self.homes == home) & (home >= 0)).sum(axis=0) / np.maximum(n_drawn, 1)
         shares[cluster] = 0
         return shares
 
-    def _headline(self) -> str:
-        return headline(f"Stability over {len(self.jaccard):,} replicates", self._basis)
-
-    def __repr__(self) -> str:
-        return f"{self._headline()}\n{self.summary().round(3)}"
-
-    def _repr_html_(self) -> str:
-        return (
-            f"<p>{html.escape(self._headline())}</p>{self.summary().round(3).to_html(max_rows=60)}"
-        )
+    def findings(self) -> Findings:
+        figures = f"Stability over {len(self.jaccard):,} replicates"
+        headline = triviality_headline(self.trivial) or figures
+        return Findings(headline, self.summary(), "", remarks_on(self.provenance))
 
 
 def cluster_stability(
     ensemble: Ensemble, *, backend: str = "auto", n_jobs: int | None = -1
 ) -> Stability:
-    """Score each reference cluster and each item.
+    """Return the `Stability` of each reference cluster and each item.
 
     In a cluster of over 10,000 items, consensus is ``sum(together) / sum(present)`` over the pairs:
     the same mean, but weighted by how often each pair was drawn.
     """
-    clusters, n_threads = (
-        members_of_clusters(check_ensemble(ensemble).reference),
-        count_threads(n_jobs),
-    )
+    clusters = members_of_clusters(check_ensemble(ensemble).reference)
+    n_threads = count_threads(n_jobs)
     is_large = [len(members) > MAX_ITEMS_FOR_PAIRWISE for members in clusters]
     jaccard, sums, homes, stands_for = jaccard_and_sums(
         ensemble.table, ensemble.reference, any(is_large), n_threads
     )
     small = [members for members, pooled in zip(clusters, is_large, strict=True) if not pooled]
-    for members, own in zip(
-        small, consensus_sums(ensemble, small, backend, n_threads), strict=True
-    ):
-        sums[:, members] = own
+    pairwise = consensus_sums(ensemble, small, backend, n_threads)
+    for members, sums_of_cluster in zip(small, pairwise, strict=True):
+        sums[:, members] = sums_of_cluster
     by_cluster = np.reshape([sums[:, members].sum(axis=1) for members in clusters], (-1, 2)).T
     return Stability(
         jaccard=jaccard,
         consensus=_ratio(*by_cluster),
         item_consensus=_ratio(*sums),
-        _homes=homes,
-        _stands_for=stands_for,
-        _basis=Basis.of(ensemble),
+        homes=homes,
+        stands_for=stands_for,
+        trivial=triviality(ensemble.reference),
+        provenance=ensemble.provenance,
     )
 
 

@@ -51,10 +51,9 @@ def judge(
         if share < PARTLY_FIRM:
             return Verdict(UNSTABLE)
         # A partial core that lies inside another cluster is no core of its own.
-        if stability is not None and jaccard[cluster] <= (
-            RECOVERED if share >= FIRM else DISSOLVED
-        ):
-            shares = stability._merge_shares(cluster)
+        least_jaccard = RECOVERED if share >= FIRM else DISSOLVED
+        if stability is not None and jaccard[cluster] <= least_jaccard:
+            shares = stability.merge_shares(cluster)
             return Verdict(MERGES, str(names[shares.argmax()])) if shares.any() else Verdict(PARTLY)
         if share < FIRM:
             return Verdict(PARTLY)

@@ -1,96 +1,96 @@
-"""The planned jobs among which a choice is made. They share their resamples."""
+"""The candidates among which a choice is made. They share their resamples."""
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
+from gpustab._clusterers import get_method
 from gpustab._clusterers.protocol import MERGED, PLAIN, Method
 from gpustab._data.dataset import Dataset
 from gpustab._fitting.job import Job, plan_job
 from gpustab._fitting.options import Execution, Resampling
 from gpustab._fitting.reference import method_for
-from gpustab._utils.limits import MAX_CANDIDATES, check_limit
 
-Key = Any
-"""A candidate's number of clusters, or its name."""
+Name = Any
+"""A text, or for `select_k` the number of clusters."""
 
 
 @dataclass(frozen=True)
-class Candidates:
-    """Numbers of clusters for one clusterer."""
+class Candidate:
+    name: Name
+    k: int | None
+    """Its number of clusters, if the candidates differ in nothing else."""
+    method: Method = field(compare=False)
+    job: Job | None = field(default=None, compare=False)
+    """Other candidates may each take the data in another form."""
 
+    @property
+    def slug(self) -> str:
+        """For the names of a checkpoint's files."""
+        if self.k:
+            return str(self.k)
+        return hashlib.sha256(self.name.encode(errors="replace")).hexdigest()[:16]
+
+    @property
+    def folder(self) -> str:
+        return f"k{self.k}" if self.k else f"candidate-{self.slug}"
+
+    def __str__(self) -> str:
+        return f"k={self.k}" if self.k else repr(self.name)
+
+
+class Lineup(NamedTuple):
     common: Job
     """It has the seed, and identifies a checkpoint whatever the candidates are."""
-    keys: Sequence[Key]
-    errors: Mapping[Key, Exception]
+    candidates: Sequence[Candidate]
+    errors: Mapping[Name, Exception]
     """Of those that were refused."""
-
-    are_ks = True
-
-    def job(self, key: Key) -> Job:
-        return self.common.with_clusters(key)
-
-    def described(self, key: Key) -> str:
-        return f"k={key}"
-
-    def slug(self, key: Key) -> str:
-        """For the names of a checkpoint's files."""
-        return str(key)
-
-    def folder(self, key: Key) -> str:
-        return f"k{key}"
+    largest_k: int
+    """Among them all, or 0 if they differ in more than k."""
 
 
-@dataclass(frozen=True)
-class NamedCandidates(Candidates):
-    """Any clusterers."""
-
-    jobs: Mapping[str, Job]
-
-    are_ks = False
-
-    def job(self, key: Key) -> Job:
-        job = self.jobs[key].with_problem(init=self.common.problem.init)
-        return job._replace(seed=self.common.seed, resampling=self.common.resampling)
-
-    def described(self, key: Key) -> str:
-        return repr(key)
-
-    def slug(self, key: Key) -> str:
-        return hashlib.sha256(key.encode(errors="replace")).hexdigest()[:16]
-
-    def folder(self, key: Key) -> str:
-        return f"candidate-{self.slug(key)}"
-
-
-def check_named(clusterers: Any) -> None:
-    if not (
-        isinstance(clusterers, Mapping)
-        and clusterers
-        and all(isinstance(name, str) for name in clusterers)
-    ):
-        raise TypeError(
-            'candidates must be a dict from names to clusterers, such as gpustab.grid("leiden") gives. '
-            "For numbers of clusters, use select_k."
-        )
-    check_limit("The candidates", len(clusterers), MAX_CANDIDATES)
-
-
-def plan_named(
-    data: Dataset, clusterers: Mapping[str, Any], resampling: Resampling, execution: Execution
-) -> NamedCandidates:
-    methods = [method_for(own, None, data) for own in clusterers.values()]
-    if resampling.resampler == "auto" and not all(own.suits_bootstrap for own in methods):
+def line_up(
+    data: Dataset,
+    clusterers: Mapping[Name, Any],
+    ks: Mapping[Name, int],
+    resampling: Resampling,
+    execution: Execution,
+) -> Lineup:
+    """``ks`` has each candidate's number of clusters, or is empty."""
+    methods = {
+        name: method_for(clusterer, ks.get(name), data) for name, clusterer in clusterers.items()
+    }
+    if resampling.resampler == "auto" and not all(one.suits_bootstrap for one in methods.values()):
         resampling = replace(resampling, resampler="subsample")
-    jobs, errors = {}, dict[Key, Exception]()
-    for name, clusterer in clusterers.items():
+    common = None
+    if ks:  # For two clusters, since k is no part of what identifies a checkpoint.
+        first = replace(resampling, clusterer=next(iter(clusterers.values())), n_clusters=2)
+        common = plan_job(data, first, execution, list(ks.values()))
+    jobs = {}
+    errors: dict[Name, Exception] = {}
+    for name in sorted(clusterers, key=lambda name: ks.get(name, 0)):
         try:
-            jobs[name] = plan_job(data, replace(resampling, clusterer=clusterer), execution)
+            alone = replace(resampling, clusterer=clusterers[name])
+            jobs[name] = (
+                common.with_method(methods[name]) if common else plan_job(data, alone, execution)
+            )
         except ValueError as error:
             errors[name] = error
     if not jobs:
         raise next(iter(errors.values()))
-    common = next(iter(jobs.values()))._replace(method=Method(), resampling=resampling)
-    init = MERGED if any(job.init == MERGED for job in jobs.values()) else PLAIN
-    return NamedCandidates(common.with_problem(init=init), list(jobs), errors, jobs)
+    candidates = [
+        Candidate(name, ks.get(name), job.method, None if common else job)
+        for name, job in jobs.items()
+    ]
+    if common is None:
+        init = MERGED if any(job.init == MERGED for job in jobs.values()) else PLAIN
+        common = next(iter(jobs.values())).with_problem(init=init)
+        common = common._replace(method=Method(), resampling=resampling)
+    return Lineup(common, candidates, errors, max(ks.values(), default=0))
+
+
+def with_k(common: Job, k: int) -> Candidate:
+    """One that may be no candidate of the user's, for a criterion that compares neighbouring k."""
+    method = get_method(common.resampling.clusterer, k)
+    return Candidate(k, k, common.with_method(method).method)

@@ -1,39 +1,25 @@
 """Fits each candidate, scores it, and chooses."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from gpustab._cores.cores import Cores, find_cores
 from gpustab._fitting.checkpoints.folder import open_checkpoint
-from gpustab._fitting.ensembles import describe_job
-from gpustab._fitting.options import Execution
+from gpustab._fitting.ensembles import provenance_of
 from gpustab._pairs.link_rule import check_rule
-from gpustab._scores.separation import Gaps, record_gaps
 from gpustab._scores.verdicts import HOLDS, UNCHECKED, UNKNOWN
-from gpustab._selection.candidates import Candidates, Key
+from gpustab._selection.candidates import Candidate, Lineup, Name
 from gpustab._selection.criteria import CRITERIA
-from gpustab._selection.evidence import (
-    LIKE_NOISE,
-    NONE_HOLDS,
-    STABLEST,
-    UNDIVIDED,
-    Answer,
-    Evidence,
-    choose,
-    evidence_table,
-)
-from gpustab._selection.feasibility import (
-    check_criteria,
-    makes_ensembles,
-    those_that_work,
-)
-from gpustab._selection.null_test import LEVEL, null_p_value
+from gpustab._selection.feasibility import check_criteria, makes_ensembles
+from gpustab._selection.findings import called
 from gpustab._selection.selection import Selection
+from gpustab._selection.structure import evidence as rule
+from gpustab._selection.structure.evidence import Answer, Evidence
+from gpustab._selection.structure.null_test import LEVEL, null_p_value
+from gpustab._selection.structure.unclustered import beats_unclustered
 from gpustab._selection.study import Score, Study
-from gpustab._selection.unclustered import beats_unclustered
 from gpustab._utils.checks import check_count
 from gpustab._utils.errors import is_failed_fit, warn
 from gpustab._utils.progress import progress_bar
@@ -60,115 +46,125 @@ class Question(NamedTuple):
         return any(CRITERIA[name].labels_undrawn for name in self.criteria)
 
 
-def compare(
-    candidates: Candidates, question: Question, names: Mapping[int, str] | None = None
-) -> Selection:
-    """``names`` take the place of numbers of clusters in the result."""
-    criteria, purpose = question.criteria, "select_k" if candidates.are_ks else "select"
-    with open_checkpoint(candidates.common, purpose) as (store, common):
-        study = Study(
-            replace(candidates, common=common), question.n_replicates, question.alpha, store
-        )
-        left_out = _fit(study, criteria)
+def compare(lineup: Lineup, question: Question, varied: Mapping[Name, Any]) -> Selection:
+    criteria = question.criteria
+    purpose = "select_k" if lineup.largest_k else "select"
+    with open_checkpoint(lineup.common, purpose) as (store, common):
+        study = Study(lineup._replace(common=common), question.n_replicates, question.alpha, store)
+        errors = {**lineup.errors, **_fit(study, criteria)}
+        left_out = {
+            name: f"{type(errors[name]).__name__}: {errors[name]}" for name in sorted(errors)
+        }
+        if left_out:
+            warn(
+                f"{called(left_out)} cannot be fitted, and so cannot be chosen. {left_out[min(errors)]}"
+            )
         scores = _score(study, criteria)
         picks = {name: CRITERIA[name].choose(study, scores[name]) for name in criteria}
-        is_divided = max(map(study.n_clusters, study.keys)) > 1
-        if (first_choice := picks[criteria[0]][0]) is None and is_divided:
-            every = "k" if candidates.are_ks else "candidate"
+        is_divided = max(map(study.n_clusters, study.candidates)) > 1
+        first_choice = picks[criteria[0]][0]
+        if picks[criteria[0]] == (None, None) and is_divided:
             raise ValueError(
-                f"{criteria[0]} is undefined for every {every}: {_cause(study)}"
+                f"{criteria[0]} is undefined for every candidate: {_cause(study)}"
             ) from study.last_error
         p_value = null_p_value(study) if question.null_test and is_divided else None
-    keys, is_noise = study.keys, p_value is not None and p_value > LEVEL
-    fitted = {key: study.ensembles[key] for key in keys if key in study.ensembles}
-    gaps = {key: record_gaps(own, study.coordinates(key)) for key, own in fitted.items()}
-    evidence = {key: _evidence(study, key, gaps[key]) for key in keys if question.uses_rule}
-    cores: dict[Key, Cores] = {}
-    if not is_divided or is_noise:
-        answer = Answer(None, LIKE_NOISE if is_divided else UNDIVIDED)
+    candidates = {candidate.name: candidate for candidate in study.candidates}
+    ensembles = {
+        name: study.ensembles[one] for name, one in candidates.items() if one in study.ensembles
+    }
+    evidence = {
+        name: _evidence(study, one) for name, one in candidates.items() if question.uses_rule
+    }
+    cores: dict[Name, Cores] = {}
+    if not is_divided or (p_value is not None and p_value > LEVEL):
+        answer = Answer(None, rule.LIKE_NOISE if is_divided else rule.UNDIVIDED)
     elif question.uses_rule:
-        answer = _by_rule(study, evidence, first_choice, question.null_test, cores)
+        answer = _by_rule(study, evidence, candidates[first_choice], question.null_test, cores)
     else:
-        answer = Answer(first_choice if first_choice in keys else None, "")
-    best = answer.best
-    if candidates.are_ks and best == keys[-1] and len(keys) > 1 and max(left_out, default=0) < best:
-        warn(f"The best k, {best}, is the largest candidate. Try larger ones too.")
-
-    def named(key: Key) -> Key:
-        return key if names is None else names.get(key)
-
-    index = pd.Index(
-        [*map(named, keys)], name="k" if candidates.are_ks and not names else "candidate"
-    )
-
-    def table(part: str) -> pd.DataFrame:
-        return pd.DataFrame(
-            {name: [getattr(own, part) for own in path.values()] for name, path in scores.items()},
-            index,
-        )
-
-    settings = describe_job(study.plan(keys[0] if best is None else best))
-    if own := fitted.get(best, next(iter(fitted.values()), None)):
-        settings["backend"] = own.settings["backend"]  # Dask workers choose their own.
+        answer = Answer(first_choice if first_choice in candidates else None, "")
+    best = candidates.get(answer.best, study.candidates[0])
+    if best.k == lineup.largest_k and best != study.candidates[0]:
+        warn(f"The best k, {best.k}, is the largest candidate. Try larger ones too.")
+    index = pd.Index(list(candidates), name="candidate" if isinstance(best.name, str) else "k")
+    shown = ensembles.get(best.name)
     return Selection(
-        best=named(best),
+        best=answer.best,
         reason=answer.reason if question.uses_rule or not is_divided else None,
-        coarser=named(answer.coarser),
-        finer=named(answer.finer),
-        evidence=evidence_table(evidence, index) if evidence else None,
-        scores=table("value"),
-        standard_errors=table("error"),
-        replicate_scores={
-            name: pd.DataFrame(
-                [pd.Series(score.replicates, dtype=float) for score in path.values()], index
-            )
-            for name, path in scores.items()
-            if any(score.replicates is not None for score in path.values())
-        },
-        choices={name: named(pick[0]) for name, pick in picks.items()},
-        runners_up={name: named(pick[1]) for name, pick in picks.items()},
+        coarser=answer.coarser,
+        finer=answer.finer,
+        evidence=rule.evidence_table(evidence, index) if evidence else None,
+        **_tables(scores, index),
+        choices={name: pick[0] for name, pick in picks.items()},
+        runners_up={name: pick[1] for name, pick in picks.items()},
         p_value=p_value,
-        ensembles={named(key): own for key, own in fitted.items()},
-        left_out={named(key): why for key, why in left_out.items()},
-        settings=settings | {"n_replicates": question.n_replicates},
-        _n_clusters={named(key): study.n_clusters(key) for key in keys},
-        _execution=Execution(study.backend, study.n_threads, study.progress),
-        _cores=cores,
+        ensembles=ensembles,
+        left_out=left_out,
+        null_test=question.null_test,
+        n_replicates=question.n_replicates,
+        # Dask workers choose their own backends.
+        provenance=provenance_of(
+            study.plan(best), [str(shown.provenance.backend)] if shown else []
+        ),
+        origin=common.data.origin,
+        varied=varied,
+        n_clusters={name: study.n_clusters(candidate) for name, candidate in candidates.items()},
+        execution=study.execution,
+        found_cores=cores,
     )
 
 
-def _fit(study: Study, criteria: list[str]) -> dict[Key, str]:
-    """Return why each candidate that is left out could not be fitted."""
-    candidates, failures = study.candidates, dict[Key, Exception]()
-    if criteria != ["prediction_strength"]:
-        first_fit = (
-            study.ensemble
-            if makes_ensembles(criteria) or not candidates.are_ks
-            else study.reference
-        )
-        with progress_bar(len(study.keys), "Trying each candidate", study.progress) as advance:
-            study.keys, failures = those_that_work(study.keys, first_fit, is_failed_fit, advance)
-    errors = {**candidates.errors, **failures}
-    left_out = {key: f"{type(errors[key]).__name__}: {errors[key]}" for key in sorted(errors)}
-    if left_out:
-        listed = "k = " * candidates.are_ks + ", ".join(map(repr, left_out))
-        warn(f"{listed} cannot be fitted, and so cannot be chosen. {left_out[min(left_out)]}")
-    return left_out
+def _tables(scores: dict[str, dict[Candidate, Score]], index: pd.Index) -> dict[str, Any]:
+    paths = {name: list(path.values()) for name, path in scores.items()}
+    values = {name: [score.value for score in path] for name, path in paths.items()}
+    errors = {name: [score.error for score in path] for name, path in paths.items()}
+    terms = {
+        name: pd.DataFrame([pd.Series(score.replicates, dtype=float) for score in path], index)
+        for name, path in paths.items()
+        if any(score.replicates is not None for score in path)
+    }
+    return {
+        "scores": pd.DataFrame(values, index),
+        "standard_errors": pd.DataFrame(errors, index),
+        "replicate_scores": terms,
+    }
 
 
-def _evidence(study: Study, key: Key, gaps: Gaps | None) -> Evidence:
-    has_any_shape = not study.candidates.are_ks and not study.plan(key).method.has_k
-    return Evidence.of(
-        study.ensembles[key], gaps, study.n_clusters(key), study.n_threads, has_any_shape
-    )
+def _fit(study: Study, criteria: list[str]) -> dict[Name, Exception]:
+    """Leave out the candidates that cannot be fitted, and return their errors."""
+    errors: dict[Name, Exception] = {}
+    if criteria == ["prediction_strength"]:
+        return errors
+    bar = progress_bar(len(study.candidates), "Trying each candidate", study.execution.progress)
+    with bar as advance:
+        for candidate in study.candidates:
+            fit = (
+                study.reference if candidate.k and not makes_ensembles(criteria) else study.ensemble
+            )
+            try:
+                fit(candidate)
+            except Exception as error:
+                if not is_failed_fit(error):
+                    raise
+                errors[candidate.name] = error
+            advance(1)
+    study.candidates = [candidate for candidate in study.candidates if candidate.name not in errors]
+    if not study.candidates:
+        raise next(iter(errors.values()))
+    return errors
+
+
+def _evidence(study: Study, candidate: Candidate) -> Evidence:
+    ensemble = study.ensembles[candidate]
+    has_any_shape = not (candidate.k or candidate.method.has_k)
+    return Evidence.of(ensemble, study.gaps[candidate], candidate.k, study.n_threads, has_any_shape)
 
 
 def _by_rule(
     study: Study,
-    evidence: dict[Key, Evidence],
-    stablest: Key,
+    evidence: dict[Name, Evidence],
+    stablest: Candidate,
     null_test: bool | None,
-    cores: dict[Key, Cores],
+    cores: dict[Name, Cores],
 ) -> Answer:
     """``cores`` gains any that had to be found."""
     job = study.plan(stablest)
@@ -176,40 +172,32 @@ def _by_rule(
     def beats(kinds: Sequence[int]) -> bool:
         if null_test is not None or (points := study.coordinates(stablest)) is None:
             return True
-        return beats_unclustered(
-            points.spread_rows, kinds, job.problem.backend, study.n_threads, job.seed
-        )
+        rows = points.spread_rows
+        return beats_unclustered(rows, kinds, job.problem.backend, study.n_threads, job.seed)
 
-    answer = choose(evidence, stablest, job.data.n_items, beats)
-    if study.candidates.are_ks or answer.reason != STABLEST or evidence[stablest].is_stable:
+    answer = rule.choose(evidence, stablest.name, job.data.n_items, beats)
+    if stablest.k or answer.reason != rule.STABLEST or evidence[stablest.name].is_stable:
         return answer
     # The data have clusters, but all the candidates may have missed them.
-    options: dict[str, Any] = {
-        "backend": study.backend,
-        "n_jobs": study.n_threads,
-        "progress": study.progress,
-    }
-    cores[stablest] = find_cores(study.ensembles[stablest], **options)
-    return (
-        answer
-        if {HOLDS, UNCHECKED, UNKNOWN} & {*cores[stablest].verdicts}
-        else Answer(None, NONE_HOLDS)
-    )
+    cores[stablest.name] = find_cores(study.ensembles[stablest], **study.execution.where)
+    may_hold = {HOLDS, UNCHECKED, UNKNOWN} & {*cores[stablest.name].verdicts}
+    return answer if may_hold else Answer(None, rule.NONE_HOLDS)
 
 
-def _score(study: Study, names: list[str]) -> dict[str, dict[Key, Score]]:
-    scores: dict[str, dict[Key, Score]] = {name: {} for name in names}
-    with progress_bar(len(study.keys), "Scoring each candidate", study.progress) as advance:
-        for key in study.keys:
+def _score(study: Study, names: list[str]) -> dict[str, dict[Candidate, Score]]:
+    scores: dict[str, dict[Candidate, Score]] = {name: {} for name in names}
+    bar = progress_bar(len(study.candidates), "Scoring each candidate", study.execution.progress)
+    with bar as advance:
+        for candidate in study.candidates:
             for name in names:
                 try:
-                    scores[name][key] = CRITERIA[name].score(study, key)
+                    scores[name][candidate] = CRITERIA[name].score(study, candidate)
                 except Exception as error:  # Some criteria fit other data, or a neighbouring k.
                     if not is_failed_fit(error):
                         raise
-                    scores[name][key], study.last_error = Score(float("nan")), error
-                    which = study.candidates.described(key)
-                    warn(f"{name} has no score at {which}, as a fit failed with {error!r}.")
+                    scores[name][candidate] = Score(float("nan"))
+                    study.last_error = error
+                    warn(f"{name} has no score at {candidate}, as a fit failed with {error!r}.")
             advance(1)
     return scores
 

@@ -1,8 +1,9 @@
 """Checks of what `select` and `select_k` are asked, made before the first fit."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +11,11 @@ from gpustab._backends.rows import count_distinct_rows
 from gpustab._data.labels import within_sum_of_squares
 from gpustab._fitting.collector import label_bytes
 from gpustab._fitting.job import Job
-from gpustab._selection.candidates import Key
+from gpustab._selection.candidates import Lineup
 from gpustab._selection.criteria import CRITERIA
 from gpustab._utils.checks import check_choice, check_count
 from gpustab._utils.errors import TooLargeError
-from gpustab._utils.limits import MAX_CANDIDATES
+from gpustab._utils.limits import MAX_CANDIDATES, check_limit
 from gpustab._utils.memory import require_memory
 
 DEFAULT_CANDIDATES = range(2, 11)
@@ -38,33 +39,37 @@ def check_candidates(k_values: Iterable[int]) -> list[int]:
     return ks
 
 
-def candidates_that_suit(job: Job) -> list[int]:
+def check_named(clusterers: Any) -> None:
+    has_names = isinstance(clusterers, Mapping) and all(
+        isinstance(name, str) for name in clusterers
+    )
+    if not (has_names and clusterers):
+        raise TypeError(
+            'candidates must be a dict from names to clusterers, such as gpustab.grid("leiden") gives. '
+            "For numbers of clusters, use select_k."
+        )
+    check_limit("The candidates", len(clusterers), MAX_CANDIDATES)
+
+
+def those_that_suit(lineup: Lineup) -> Lineup:
     """With under two items a cluster, clusters are stable merely for being single items."""
+    job = lineup.common
     most = min(job.data.n_items, job.problem.sample_size) // 2
     if not job.data.is_irregular:
         most = min(most, count_distinct_rows(job.problem.X, DEFAULT_CANDIDATES[-1]))
-    return [k for k in DEFAULT_CANDIDATES if k <= max(2, most)]
+    most = max(2, most)
+    candidates = [candidate for candidate in lineup.candidates if candidate.name <= most]
+    errors = {k: error for k, error in lineup.errors.items() if k <= most}
+    return Lineup(job, candidates, errors, min(most, lineup.largest_k))
 
 
-def those_that_work(
-    ks: Sequence[Key],
-    attempt: Callable[[Key], object],
-    is_fault_of_k: Callable[[Exception], bool],
-    advance: Callable[[int], object] = lambda steps: None,
-) -> tuple[list[Key], dict[Key, Exception]]:
-    """Also the others' errors. If none works, the first is raised."""
-    errors = {}
-    for k in ks:
-        try:
-            attempt(k)
-        except Exception as error:
-            if not is_fault_of_k(error):
-                raise
-            errors[k] = error
-        advance(1)
-    if len(errors) == len(ks):
-        raise errors[ks[0]]
-    return [k for k in ks if k not in errors], errors
+def check_lineup(lineup: Lineup, criteria: list[str], null_test: bool, n_replicates: int) -> None:
+    ks = [candidate.k or 2 for candidate in lineup.candidates]
+    for job in [candidate.job for candidate in lineup.candidates if candidate.job] or [
+        lineup.common
+    ]:
+        _check_feasible(job, max(ks), criteria, null_test)
+    _check_room(ks, criteria, n_replicates, lineup.common.data.n_items)
 
 
 def check_criteria(criterion: str | Sequence[str]) -> tuple[list[str], bool]:
@@ -77,15 +82,16 @@ def check_criteria(criterion: str | Sequence[str]) -> tuple[list[str], bool]:
     return list(dict.fromkeys(scored)), names[0] == "auto"
 
 
-def check_feasible(job: Job, k: int, names: list[str], null_test: bool) -> None:
+def _check_feasible(job: Job, k: int, names: list[str], null_test: bool) -> None:
     if job.method.classifies:
         raise ValueError("A classifier has no number of clusters to choose; use a clusterer")
-    needing = [name for name in names if CRITERIA[name].needs_features] + null_test * ["null_test"]
+    needing = [name for name in names if CRITERIA[name].needs_features]
+    needing += ["null_test"] if null_test else []
     if needing and job.method.takes != "features":
         raise ValueError(f"{needing[0]} needs features, not precomputed distances")
     if "slope" in names and job.method.takes == "similarities":
         raise ValueError("slope needs features or distances, not similarities")
-    measuring = needing + ["slope"] * ("slope" in names)
+    measuring = [*needing, "slope"] if "slope" in names else needing
     if measuring and job.method.is_pipeline and job.method.takes == "features":
         raise ValueError(
             f"{measuring[0]} would measure X as it is given, not as the pipeline transforms it. "
@@ -116,7 +122,7 @@ def makes_ensembles(names: list[str]) -> bool:
     return not all(CRITERIA[name].makes_own_fits for name in names)
 
 
-def check_room(ks: list[int], names: list[str], n_replicates: int, n_items: int) -> None:
+def _check_room(ks: list[int], names: list[str], n_replicates: int, n_items: int) -> None:
     if makes_ensembles(names):
         require_memory(
             sum(label_bytes(n_replicates, n_items, k) for k in ks),

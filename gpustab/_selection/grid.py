@@ -12,20 +12,9 @@ import numpy as np
 
 from gpustab._clusterers import get_method
 from gpustab._clusterers.named import Named, as_named, needs_k
+from gpustab._fitting.checkpoints.identity import digest
 from gpustab._selection.feasibility import DEFAULT_CANDIDATES
 from gpustab._utils.limits import MAX_CANDIDATES, check_limit
-
-_DEFAULTS: dict[str, dict[str, Any]] = {
-    # The lowest keep large groups whole, which the usual resolutions cut up.
-    "leiden": {"resolution": (0.01, 0.03, 0.1, 0.25, 0.5, 1.0, 2.0)},
-    "hdbscan": {"min_cluster_size": (5, 10, 20, 50, 100)},
-}
-
-
-class Grid(dict[str, Any]):
-    clusterer: Any = None
-    ks: Mapping[str, int] = {}
-    """If the candidates differ only in it, the number of clusters that each gives ``clusterer``."""
 
 
 def grid(clusterer: Any, **values: Any) -> dict[str, Any]:
@@ -40,6 +29,11 @@ def grid(clusterer: Any, **values: Any) -> dict[str, Any]:
         named ``step__parameter``. With no list, "leiden" tries resolutions from 0.01 to 2, and "hdbscan"
         smallest clusters of 5 to 100. Other names try 2 to 10 clusters, unless ``n_clusters`` is given.
 
+    Returns
+    -------
+    dict
+        From each name to a clusterer. Entries may be added or replaced before `select` gets it.
+
     Examples
     --------
     >>> import gpustab as gs
@@ -49,43 +43,69 @@ def grid(clusterer: Any, **values: Any) -> dict[str, Any]:
     clusterer = as_named(clusterer)
     if not isinstance(clusterer, Named):
         get_method(clusterer, None)  # It refuses what is no clusterer.
-    varied = {name: _listed(name, own) for name, own in values.items() if _is_list(own)}
-    clusterer = _with_settings(
-        clusterer, {name: values[name] for name in values if name not in varied}
-    )
+    varied = {name: _listed(name, given) for name, given in values.items() if _is_list(given)}
+    fixed = {name: value for name, value in values.items() if name not in varied}
+    clusterer = _with_settings(clusterer, fixed)
     if needs_k(clusterer):
         varied.setdefault("n_clusters", list(DEFAULT_CANDIDATES))
     if not varied and isinstance(clusterer, Named):
-        defaults = _DEFAULTS.get(clusterer.name, {})
-        varied = {name: own for name, own in defaults.items() if name not in clusterer.settings}
+        defaults = clusterer.entry.grid
+        varied = {name: [*defaults[name]] for name in defaults if name not in clusterer.settings}
     if not varied:
         raise ValueError(
             "A grid needs a list of values for a parameter, as in resolution=[0.5, 1]."
         )
     check_limit("The candidates", math.prod(map(len, varied.values())), MAX_CANDIDATES)
-    candidates = Grid()
+    candidates = {}
     for chosen in product(*varied.values()):
         settings = dict(zip(varied, chosen, strict=True))
-        name = ", ".join(f"{key}={_shown(value)}" for key, value in settings.items())
-        if name in candidates:
+        if (name := _name_for(settings)) in candidates:
             raise ValueError(
                 f"Two candidates would be named {name!r}. Drop one, or name them in a dict."
             )
         candidates[name] = _with_settings(clusterer, settings)
-    (key, ks), *others = varied.items()
-    if (
-        not others
-        and key == _name_of_k(clusterer)
-        and all(isinstance(k, Integral) and int(k) > 1 for k in ks)
-    ):
-        candidates.clusterer, candidates.ks = clusterer, dict(zip(candidates, ks, strict=True))
     return candidates
 
 
-def _is_list(value: Any) -> bool:
-    return isinstance(value, Iterable) and not (
-        isinstance(value, str | Mapping) or hasattr(value, "get_params")
+def numbers_of_clusters(candidates: Mapping[str, Any]) -> dict[str, int]:
+    """Each candidate's, if they are a `grid` of that alone. Otherwise none."""
+    ks = {}
+    for name, clusterer in candidates.items():
+        settings = _settings(as_named(clusterer))
+        parameter = _name_of_k(as_named(clusterer)) or ""
+        k = settings.get(parameter)
+        if not (isinstance(k, Integral) and int(k) > 1 and name == _name_for({parameter: k})):
+            return {}
+        ks[name] = int(k)
+    methods = [get_method(clusterer, 2) for clusterer in candidates.values()]
+    return ks if len({digest(method.identity) for method in methods}) == 1 else {}
+
+
+def varied_settings(clusterers: Mapping[Any, Any]) -> dict[Any, dict[str, Any]]:
+    """Of those that have names, the settings in which they differ."""
+    every = {name: one.settings for name, one in clusterers.items() if isinstance(one, Named)}
+    keys = {key for settings in every.values() for key in settings}
+    varied = [
+        key for key in sorted(keys) if len({_shown(one.get(key)) for one in every.values()}) > 1
+    ]
+    return {name: {key: settings.get(key) for key in varied} for name, settings in every.items()}
+
+
+def _name_for(settings: Mapping[str, Any]) -> str:
+    return ", ".join(f"{key}={_shown(value)}" for key, value in settings.items())
+
+
+def _settings(clusterer: Any) -> Mapping[str, Any]:
+    if hasattr(clusterer, "get_params"):
+        return clusterer.get_params()
+    return (
+        clusterer.settings if isinstance(clusterer, Named) else getattr(clusterer, "keywords", {})
     )
+
+
+def _is_list(value: Any) -> bool:
+    is_one = isinstance(value, str | Mapping) or hasattr(value, "get_params")
+    return isinstance(value, Iterable) and not is_one
 
 
 def _listed(name: str, values: Iterable[Any]) -> list[Any]:
@@ -107,7 +127,7 @@ def _with_settings(clusterer: Any, settings: dict[str, Any]) -> Any:
         return clone(clusterer).set_params(**clone(settings, safe=False))
     is_named = isinstance(clusterer, Named)
     known = clusterer.parameters if is_named else inspect.signature(clusterer).parameters
-    takes_any = any(own.kind is own.VAR_KEYWORD for own in known.values())
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values())
     if (unknown := [name for name in settings if name not in known]) and not takes_any:
         raise ValueError(f"The clusterer has no parameter {unknown[0]!r}, only {', '.join(known)}.")
     if is_named:
@@ -120,12 +140,5 @@ def _name_of_k(clusterer: Any) -> str | None:
     if hasattr(clusterer, "steps"):
         step, last = clusterer.steps[-1]
         return f"{step}__{_name_of_k(last)}"
-    if hasattr(clusterer, "get_params"):
-        names, known = ("n_clusters", "n_components"), clusterer.get_params(deep=False)
-    else:
-        is_named = isinstance(clusterer, Named)
-        names, known = (
-            ("n_clusters", "k"),
-            clusterer.parameters if is_named else inspect.signature(clusterer).parameters,
-        )
-    return next((name for name in names if name in known), None)
+    names = ("n_clusters", "n_components" if hasattr(clusterer, "get_params") else "k")
+    return next((name for name in names if name in _settings(clusterer)), None)

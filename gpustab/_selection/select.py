@@ -3,24 +3,17 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from gpustab._data.dataset import Dataset
-from gpustab._fitting.job import plan_job
+from gpustab._fitting.intake import dataset_for
+from gpustab._fitting.job import Job, plan_job
 from gpustab._fitting.options import Execution, Resampling
-from gpustab._selection.candidates import Candidates, check_named, plan_named
+from gpustab._selection import feasibility
+from gpustab._selection.candidates import Name, line_up
 from gpustab._selection.comparison import Question, compare
-from gpustab._selection.feasibility import (
-    DEFAULT_CANDIDATES,
-    candidates_that_suit,
-    check_candidates,
-    check_feasible,
-    check_need_no_k,
-    check_room,
-    makes_ensembles,
-    those_that_work,
-)
-from gpustab._selection.grid import Grid
+from gpustab._selection.grid import numbers_of_clusters, varied_settings
 from gpustab._selection.selection import Selection
 
 N_REPLICATES = 200
@@ -35,6 +28,8 @@ def select(
     alpha: float = 0.1,
     y: Any = None,
     groups: Any = None,
+    prepare: Any = None,
+    use_rep: str | None = None,
     resampler: Any = "auto",
     n_replicates: int = N_REPLICATES,
     backend: str = "auto",
@@ -58,8 +53,12 @@ def select(
         "auto" is the bootstrap if that suits every candidate, and otherwise an 80% subsample.
     null_test, alpha, n_replicates
         As in `select_k`.
-    X, y, groups, backend, n_jobs, progress, checkpoint, run_name, client, random_state
+    X, y, groups, prepare, use_rep, backend, n_jobs, progress, checkpoint, run_name, client, random_state
         As in `fit_ensemble`. A checkpoint may be resumed with other candidates and criteria.
+
+    Returns
+    -------
+    Selection
 
     Examples
     --------
@@ -68,22 +67,14 @@ def select(
     >>> gs.select(X, gs.grid("leiden", resolution=[0.5, 4]), random_state=0).best
     'resolution=0.5'
     """
-    check_named(candidates)
-    data = X if isinstance(X, Dataset) else Dataset.of(X, y, groups)
+    feasibility.check_named(candidates)
+    question = Question.of(criterion, null_test, alpha, n_replicates)
+    data = dataset_for(X, candidates.values(), prepare, use_rep, y=y, groups=groups)
     resampling = Resampling(None, None, resampler, n_replicates, random_state)
     execution = Execution(backend, n_jobs, progress, checkpoint, run_name, client)
-    if isinstance(candidates, Grid) and list(candidates) == list(candidates.ks):
-        names = {k: name for name, k in candidates.ks.items()}
-        resampling = replace(resampling, clusterer=candidates.clusterer)
-        return choose_k(data, resampling, execution, names, criterion, null_test, alpha, names)
-    question = Question.of(criterion, null_test, alpha, n_replicates)
-    check_need_no_k(question.criteria)
-    resampling = replace(resampling, label_undrawn=question.labels_undrawn)
-    planned = plan_named(data, candidates, resampling, execution)
-    for job in planned.jobs.values():
-        check_feasible(job, 2, question.criteria, bool(null_test))
-    check_room([2] * len(planned.keys), question.criteria, n_replicates, data.n_items)
-    return compare(planned, question)
+    return _choose(
+        data, candidates, numbers_of_clusters(candidates), question, resampling, execution
+    )
 
 
 def select_k(
@@ -96,6 +87,8 @@ def select_k(
     y: Any = None,
     groups: Any = None,
     clusterer: Any = "kmeans",
+    prepare: Any = None,
+    use_rep: str | None = None,
     resampler: Any = "auto",
     n_replicates: int = N_REPLICATES,
     backend: str = "auto",
@@ -127,8 +120,14 @@ def select_k(
         For "weak_fraction".
     n_replicates : int
         Resamples for each k. Instability compares them two by two.
-    X, y, groups, clusterer, resampler, backend, n_jobs, progress, checkpoint, run_name, client, random_state
+    X, y, groups, clusterer, prepare, use_rep, resampler
+        As in `fit_ensemble`.
+    backend, n_jobs, progress, checkpoint, run_name, client, random_state
         As in `fit_ensemble`. A checkpoint may be resumed with other candidates and criteria.
+
+    Returns
+    -------
+    Selection
 
     Examples
     --------
@@ -137,34 +136,64 @@ def select_k(
     >>> gs.select_k(X, range(2, 7), random_state=0).best_k
     3
     """
-    data = X if isinstance(X, Dataset) else Dataset.of(X, y, groups)
+    ks = None if k_values is None else feasibility.check_candidates(k_values)
+    question = Question.of(criterion, null_test, alpha, n_replicates)
+    data = dataset_for(X, [clusterer], prepare, use_rep, y=y, groups=groups)
     resampling = Resampling(clusterer, None, resampler, n_replicates, random_state)
     execution = Execution(backend, n_jobs, progress, checkpoint, run_name, client)
-    return choose_k(data, resampling, execution, k_values, criterion, null_test, alpha)
+    return _choose_k(data, ks, question, resampling, execution)
 
 
-def choose_k(
+def plan_choosing_k(
+    data: Dataset, resampling: Resampling, execution: Execution
+) -> tuple[Job, Selection | None]:
+    """`plan_job`, after the default `select_k` if the number of clusters is "auto"."""
+    if not resampling.chooses_k:
+        return plan_job(data, resampling, execution), None
+    if data.reference is not None:
+        raise ValueError(
+            'A reference has its own number of clusters, so "auto" has none to choose. '
+            "Leave out one of the two."
+        )
+    question = Question.of("auto", None, 0.1, min(max(resampling.n_replicates, 2), N_REPLICATES))
+    selection = _choose_k(data, None, question, resampling, execution)
+    k = selection.best_k
+    if execution.checkpoint is not None:  # The selection's own fits for this k are extended.
+        execution = replace(execution, checkpoint=Path(execution.checkpoint) / f"k{k}")
+    resampling = replace(resampling, n_clusters=k, random_state=selection.provenance.seed)
+    return plan_job(data, resampling, execution), selection
+
+
+def _choose_k(
     data: Dataset,
+    ks: Sequence[int] | None,
+    question: Question,
     resampling: Resampling,
     execution: Execution,
-    k_values: Iterable[int] | None = None,
-    criterion: str | Sequence[str] = "auto",
-    null_test: bool | None = None,
-    alpha: float = 0.1,
-    names: Mapping[int, str] | None = None,
 ) -> Selection:
-    ks = list(DEFAULT_CANDIDATES) if k_values is None else check_candidates(k_values)
-    question = Question.of(criterion, null_test, alpha, resampling.n_replicates)
-    n_fitted = question.n_replicates if makes_ensembles(question.criteria) else 1
-    # For two clusters, whatever the candidates, since k is no part of what identifies a checkpoint.
+    names = {k: k for k in ks or feasibility.DEFAULT_CANDIDATES}
+    clusterers = dict.fromkeys(names, resampling.clusterer)
+    return _choose(data, clusterers, names, question, resampling, execution, ks is None)
+
+
+def _choose(
+    data: Dataset,
+    clusterers: Mapping[Name, Any],
+    ks: Mapping[Name, int],
+    question: Question,
+    resampling: Resampling,
+    execution: Execution,
+    may_drop_large_k: bool = False,
+) -> Selection:
+    if not ks:
+        feasibility.check_need_no_k(question.criteria)
+    has_ensembles = not ks or feasibility.makes_ensembles(question.criteria)
+    n_fitted = question.n_replicates if has_ensembles else 1
     resampling = replace(
-        resampling, n_clusters=2, n_replicates=n_fitted, label_undrawn=question.labels_undrawn
+        resampling, n_clusters=None, n_replicates=n_fitted, label_undrawn=question.labels_undrawn
     )
-    common = plan_job(data, resampling, execution, ks)
-    ks = candidates_that_suit(common) if k_values is None else ks
-    check_feasible(common, ks[-1], question.criteria, bool(null_test))
-    ks, errors = those_that_work(
-        ks, common.with_clusters, lambda error: isinstance(error, ValueError)
-    )
-    check_room(ks, question.criteria, question.n_replicates, data.n_items)
-    return compare(Candidates(common, ks, errors), question, names)
+    lineup = line_up(data, clusterers, ks, resampling, execution)
+    if may_drop_large_k:
+        lineup = feasibility.those_that_suit(lineup)
+    feasibility.check_lineup(lineup, question.criteria, bool(question.null_test), n_fitted)
+    return compare(lineup, question, varied_settings(clusterers))

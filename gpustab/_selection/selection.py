@@ -1,7 +1,7 @@
 """The result of `select` and `select_k`."""
 
-import html
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,18 +11,21 @@ import pandas as pd
 from gpustab._backends import backend_at_hand
 from gpustab._cores.cores import Cores, find_cores
 from gpustab._data.labels import unpack_drawn
+from gpustab._data.origin import Origin
 from gpustab._ensemble.ensemble import Ensemble
+from gpustab._ensemble.records import Provenance
 from gpustab._explaining.consensus import cdf_areas, consensus_cdf
 from gpustab._fitting.options import Execution
+from gpustab._scores.findings import Findings, Shown
 from gpustab._scores.verdicts import HOLDS
-from gpustab._selection.candidates import Key
-from gpustab._selection.evidence import LIKE_NOISE, ONE_CLOUD
-from gpustab._selection.null_test import LEVEL
+from gpustab._selection.candidates import Name
+from gpustab._selection.findings import called, denial, findings_of_selection
+from gpustab._selection.structure.evidence import LIKE_NOISE, ONE_CLOUD
 from gpustab._utils.errors import warn
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Selection:
+class Selection(Shown):
     """What `select` and `select_k` return. Candidates go by their names, which for `select_k` are the k.
 
     Attributes
@@ -56,81 +59,87 @@ class Selection:
     settings : dict
     """
 
-    best: Key
+    best: Name
     reason: str | None
-    coarser: Key
-    finer: Key
+    coarser: Name
+    finer: Name
     evidence: pd.DataFrame | None
     scores: pd.DataFrame
     standard_errors: pd.DataFrame
     replicate_scores: dict[str, pd.DataFrame]
-    choices: dict[str, Key]
-    runners_up: dict[str, Key]
+    choices: dict[str, Name]
+    runners_up: dict[str, Name]
     p_value: float | None
-    ensembles: dict[Key, Ensemble]
-    left_out: dict[Key, str]
-    settings: dict[str, Any]
-    _n_clusters: dict[Key, int]
-    _execution: Execution
-    _cores: dict[Key, Cores]
+    ensembles: dict[Name, Ensemble]
+    left_out: dict[Name, str]
+    null_test: bool | None
+    n_replicates: int
+    provenance: Provenance
+    origin: Origin
+    varied: Mapping[Name, Mapping[str, Any]]
+    """Of each candidate that has a name in the catalogue, the settings in which they differ."""
+    n_clusters: dict[Name, int]
+    execution: Execution
+    found_cores: dict[Name, Cores]
     """Those that have been found, by the default link rule."""
 
     @property
+    def settings(self) -> dict[str, Any]:
+        return self.provenance.settings() | {"n_replicates": self.n_replicates}
+
+    @property
     def best_k(self) -> int:
-        return self._n_clusters.get(self.best, 1)
+        return self.n_clusters.get(self.best, 1)
 
     @property
     def coarser_k(self) -> int | None:
-        return self._n_clusters.get(self.coarser)
+        return self.n_clusters.get(self.coarser)
 
     @property
     def finer_k(self) -> int | None:
-        return self._n_clusters.get(self.finer)
+        return self.n_clusters.get(self.finer)
 
     @property
-    def runner_up(self) -> Key:
+    def runner_up(self) -> Name:
         """The candidate, other than ``best``, that the first criterion likes best."""
         name = self.scores.columns[0]
         is_overruled = self.reason is not None and self.choices[name] != self.best
         return self.choices[name] if is_overruled else self.runners_up[name]
 
     @property
-    def _shown(self) -> Key:
-        """Where there is no evidence of clusters, the best cut is still worth a look."""
+    def shown(self) -> Name:
+        """``best``. Where there is no evidence of clusters, the best cut, which is still worth a look."""
         choice = self.choices[self.scores.columns[0]] if self.best is None else self.best
-        return choice if choice in self._n_clusters else None
+        return choice if choice in self.n_clusters else None
 
     @property
-    def _is_of_k(self) -> bool:
+    def is_of_k(self) -> bool:
         return self.scores.index.name == "k"
 
-    def _called(self, key: Key) -> str:
-        return f"k = {key}" if self._is_of_k else str(key)
-
-    def cores(self, k: Key = None, *, alpha: float = 0.1, confidence: float | None = None) -> Cores:
-        """The cores of ``best``, or of the candidate ``k``, with no refit.
+    def cores(
+        self, k: Name = None, *, alpha: float = 0.1, confidence: float | None = None
+    ) -> Cores:
+        """Return the `Cores` of ``best``, or of the candidate ``k``, with no refit.
 
         If ``best`` is None, they are those of the most stable cut, with a warning. ``alpha`` is
         independent of the one that was given for "weak_fraction".
         """
-        if k is None and (k := self._shown) != self.best and k in self.ensembles:
-            warn(f"{self._denial}. These are the cores of the best cut, {'k=' * self._is_of_k}{k}.")
+        if k is None and (k := self.shown) != self.best and k in self.ensembles:
+            warn(f"{denial(self)}. These are the cores of the best cut, {called([k])}.")
         if k not in self.ensembles:
-            asked = f"k={k or 1}" if self._is_of_k else repr(k)
             raise ValueError(
-                f"No resamples were clustered for {asked}, only for {list(self.ensembles)}. "
+                f"No resamples were clustered for {called([k or 1])}, only for {list(self.ensembles)}. "
                 "Name one of those, or call fit_ensemble."
             )
-        known = self._cores if (alpha, confidence) == (0.1, None) else {}
+        known = self.found_cores if (alpha, confidence) == (0.1, None) else {}
         if k not in known:
-            run = self._execution
-            options: dict[str, Any] = {
-                "backend": backend_at_hand(run.backend),
-                "n_jobs": run.n_jobs,
-                "progress": run.progress,
-            }
-            known[k] = find_cores(self.ensembles[k], alpha, confidence, **options)
+            where = replace(self.execution, backend=backend_at_hand(self.execution.backend)).where
+            known[k] = find_cores(self.ensembles[k], alpha, confidence, **where)
         return known[k]
+
+    def findings(self) -> Findings:
+        """What printing and the report say."""
+        return findings_of_selection(self)
 
     def summary(self) -> pd.DataFrame:
         """A row per candidate. The first call finds the cores of them all.
@@ -139,12 +148,11 @@ class Selection:
         ``n_holding`` counts the clusters whose verdict is "holds"; it is 0 if the default rule found
         that the data have no clusters. Each criterion has its standard error.
         """
-        rows = {key: self._figures(key) for key in self.ensembles}
-        table = pd.DataFrame(list(rows.values()), self.scores.index[: len(rows)]).reindex(
-            self.scores.index
-        )
+        rows = {name: self._figures(name) for name in self.ensembles}
+        table = pd.DataFrame.from_dict(rows, "index").reindex(self.scores.index)
         for name in self.scores:
-            table[name], table[f"{name}_se"] = self.scores[name], self.standard_errors[name]
+            table[name] = self.scores[name]
+            table[f"{name}_se"] = self.standard_errors[name]
         return table
 
     def delta_area(self) -> pd.DataFrame:
@@ -153,91 +161,32 @@ class Selection:
         That is the rise from the candidate with the next fewer clusters, as a share of that one's
         area. For the first, it is the area itself.
         """
-        return cdf_areas(self._cdfs).rename_axis(self.scores.index.name)
+        return cdf_areas(self.cdfs).rename_axis(self.scores.index.name)
 
     @cached_property
-    def _cdfs(self) -> dict[Any, pd.Series]:
-        n_jobs = self._execution.n_jobs
-        return {key: consensus_cdf(own, n_jobs=n_jobs) for key, own in self._by_size.items()}
+    def cdfs(self) -> dict[Any, pd.Series]:
+        n_jobs = self.execution.n_jobs
+        return {name: consensus_cdf(one, n_jobs=n_jobs) for name, one in self.by_size.items()}
 
     @property
-    def _by_size(self) -> dict[Any, Ensemble]:
+    def by_size(self) -> dict[Name, Ensemble]:
         if not self.ensembles:
             raise ValueError(
                 "These criteria clustered no resamples, and this needs them. Add one of stability."
             )
         return dict(sorted(self.ensembles.items(), key=lambda item: item[1].n_clusters))
 
-    def _figures(self, key: Key) -> dict[str, Any]:
-        cores, table = self.cores(key), self.ensembles[key].table
-        drawn = (
-            own[unpack_drawn(bits, len(own))]
-            for own, bits in zip(table.labels, table.drawn_bits, strict=True)
-        )
-        counts = [np.count_nonzero(np.bincount(own[own >= 0])) for own in drawn]
+    def _figures(self, name: Name) -> dict[str, Any]:
+        cores = self.cores(name)
+        replicates = zip(*self.ensembles[name].replicates, strict=True)
+        drawn = (labels[unpack_drawn(bits, len(labels))] for labels, bits, _ in replicates)
+        counts = [np.count_nonzero(np.bincount(labels[labels >= 0])) for labels in drawn]
         fewest, most = np.quantile(counts, [0.05, 0.95], method="nearest").tolist()
+        has_clusters = self.reason not in (LIKE_NOISE, ONE_CLOUD)
         return {
             "n_clusters": len(cores.exact),
             "fewest": fewest,
             "most": most,
-            "n_holding": 0
-            if self.reason in (LIKE_NOISE, ONE_CLOUD)
-            else cores.verdicts.count(HOLDS),
+            "n_holding": cores.verdicts.count(HOLDS) if has_clusters else 0,
             "weak_fraction": cores.weak_fraction,
         }
-
-    @property
-    def _is_significant(self) -> bool:
-        return self.p_value is not None and self.p_value <= LEVEL
-
-    @property
-    def _may_want_smaller_k(self) -> bool:
-        """Whether a criterion rejects every candidate, but smaller ones were not tried."""
-        return self._shown is None and self.p_value is None and min(self._n_clusters.values()) > 2
-
-    @property
-    def _denial(self) -> str:
-        return "There is no evidence of clusters" if self._is_of_k else "No candidate holds"
-
-    def _headline(self) -> str:
-        left_out = "k = " * self._is_of_k + ", ".join(map(str, self.left_out))
-        return f"{self._answer()}." + f" {left_out} could not be fitted." * bool(self.left_out)
-
-    def _answer(self) -> str:
-        criterion, is_of_k = self.scores.columns[0], self._is_of_k
-        if self._may_want_smaller_k:
-            return f"No candidate suits {criterion}, so best k = 1; try from k = 2"
-        test = "" if self.p_value is None else f" (p = {self.p_value:.3g} against unclustered data)"
-        if self.best is None and self.reason is not None:
-            cut = f". The most stable cut is at {self._called(self._shown)}" * (
-                self._shown is not None
-            )
-            return f"{self._denial}{', so best k = 1' * is_of_k}: {self.reason}{test}{cut}"
-        if self.best is None and not self._is_significant:
-            return f"There is no evidence of clusters{test}: best k = 1"
-        best = f"Best k = {self.best_k}"
-        if not is_of_k and self.best is not None:
-            best = f"Best is {self.best} ({self.best_k} clusters)"
-        if self.reason is not None:
-            return ". ".join([f"{best}: {self.reason}{test}", *self._other_levels])
-        second = "" if self.runner_up is None else f", then {self.runner_up}"
-        return f"{best} by {criterion}{second}{test}"
-
-    @property
-    def _other_levels(self) -> list[str]:
-        levels = {
-            "There is also a coarser structure, at {}": self.coarser,
-            "A finer structure, at {}, is stable too, but its gaps are less clear": self.finer,
-        }
-        return [text.format(self._called(key)) for text, key in levels.items() if key is not None]
-
-    def _table(self) -> pd.DataFrame:
-        if not self._is_of_k:
-            return self.summary()
-        return self.scores if self.evidence is None else self.scores.join(self.evidence)
-
-    def __repr__(self) -> str:
-        return f"{self._headline()}\n{self._table().round(3).to_string()}"
-
-    def _repr_html_(self) -> str:
-        return f"<p>{html.escape(self._headline())}</p>{self._table().round(3).to_html()}"

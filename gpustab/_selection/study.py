@@ -1,26 +1,29 @@
 """The fits that the criteria share. Each is made once, when it is first needed."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property, partial
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpustab._backends.protocol import Parallelism
 from gpustab._ensemble.ensemble import Ensemble
+from gpustab._ensemble.records import Gaps
 from gpustab._fitting.checkpoints.folder import Checkpoint
 from gpustab._fitting.checkpoints.proof import Claim, spread_over
 from gpustab._fitting.ensembles import fit_family
-from gpustab._fitting.executors import run_locally, run_once, workers_that_fit
+from gpustab._fitting.executors import run_once
 from gpustab._fitting.job import Job
+from gpustab._fitting.options import Execution
 from gpustab._fitting.runner import Runner
-from gpustab._fitting.undrawn import Snapshot
+from gpustab._fitting.snapshot import Snapshot
+from gpustab._fitting.tasks import map_tasks
 from gpustab._fitting.workers import Local
-from gpustab._scores.coordinates import Coordinates, coordinates_of_job
-from gpustab._selection.candidates import Candidates, Key
+from gpustab._selection.candidates import Candidate, Lineup, with_k
+from gpustab._separation.coordinates import Coordinates
 from gpustab._utils.errors import failed_fit
+from gpustab.resamplers import Units
 
 # Spawn keys of the study's own random streams, far above any replicate's number.
 _STREAMS = {name: 2**31 + index for index, name in enumerate(["gap", "critical", "halves", "null"])}
@@ -39,99 +42,94 @@ class Score(NamedTuple):
         return cls(float(values.mean()) if len(values) else np.nan, float(error), values)
 
 
-@dataclass
-class _Tasks:
-    function: Callable[[int], Any]
-    parallelism: Parallelism
-    batch_size: int = 1
-
-    def run(self, numbers: range) -> list[Any]:
-        return [self.function(number) for number in numbers]
-
-
-@dataclass
 class Study:
-    candidates: Candidates
-    n_replicates: int
-    alpha: float
-    checkpoint: Checkpoint | None
-    ensembles: dict[Key, Ensemble] = field(default_factory=dict)
-    last_error: Exception | None = None
-    """Of a fit that a criterion did without."""
-    _references: dict[Key, np.ndarray] = field(default_factory=dict)
-    _snapshot: Snapshot = field(default_factory=Snapshot)
-
-    _coordinates: dict[Any, Coordinates | None] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        execution = self.candidates.common.execution
-        self.keys, self.seed = list(self.candidates.keys), self.candidates.common.seed
-        self.n_threads, self.progress = execution.n_threads, execution.progress
+    def __init__(
+        self, lineup: Lineup, n_replicates: int, alpha: float, checkpoint: Checkpoint | None
+    ) -> None:
+        self.common = lineup.common
+        self.candidates = list(lineup.candidates)
+        self.n_replicates = n_replicates
+        self.alpha = alpha
+        self.checkpoint = checkpoint
+        self.ensembles: dict[Candidate, Ensemble] = {}
+        self.gaps: dict[Candidate, Gaps | None] = {}
+        self.last_error: Exception | None = None  # Of a fit that a criterion did without.
+        self.snapshot = Snapshot()
+        self._references: dict[int | None, np.ndarray] = {}
+        execution = self.common.execution
+        self.n_threads = execution.n_threads
         # Criteria count on this machine, whose GPU "auto" may use if there is one.
         self.backend = "auto" if execution.backend == "auto" else execution.local_backend
+        self.execution = Execution(self.backend, self.n_threads, execution.progress)
 
-    def plan(self, key: Key) -> Job:
-        return self.candidates.job(key)
-
-    @cached_property
-    def first_job(self) -> Job:
-        return self.plan(self.keys[0])
+    def plan(self, candidate: Candidate) -> Job:
+        common = self.common
+        job = (candidate.job or common).with_problem(init=common.problem.init)
+        return job._replace(method=candidate.method, seed=common.seed, resampling=common.resampling)
 
     @cached_property
     def _parallelism(self) -> Parallelism:
         """One that suits every candidate."""
-        jobs = map(self.plan, self.keys[: 1 if self.candidates.are_ks else None])
+        jobs = [self.plan(candidate) for candidate in self.candidates if candidate.job]
         kinds = {
-            job.method.prepare(job.problem._replace(preparation="none")).parallelism for job in jobs
+            job.method.prepare(job.problem._replace(precomputation="none")).parallelism
+            for job in jobs or [self.common]
         }
         return "serial" if "serial" in kinds else "processes" if "processes" in kinds else "threads"
 
-    def coordinates(self, key: Key) -> Coordinates | None:
-        """The last are kept, since the next candidate mostly sees the items alike."""
-        job = self.first_job if self.candidates.are_ks else self.plan(key)
-        method = job.method
-        is_own = method.runs_users_code and not self.candidates.are_ks
-        view = key if is_own else (method.takes, method.metric, job.data.is_irregular)
-        if view not in self._coordinates:
-            self._coordinates = {view: coordinates_of_job(job)}
-        return self._coordinates[view]
+    def coordinates(self, candidate: Candidate) -> Coordinates | None:
+        geometry = self.snapshot.geometry(self.plan(candidate))
+        return geometry.coordinates if geometry else None
 
-    def n_clusters(self, key: Key) -> int:
-        return key if self.candidates.are_ks else self.ensemble(key).n_clusters
+    def n_clusters(self, candidate: Candidate) -> int:
+        return candidate.k or self.ensemble(candidate).n_clusters
 
-    def ensemble(self, key: Key) -> Ensemble:
+    def ensemble(self, candidate: Candidate) -> Ensemble:
         """The other candidates of its family are fitted with it."""
-        if key not in self.ensembles:
-            jobs = {key: self.plan(key)}
-            if (family := jobs[key].method.family) is not None:
-                waiting = ((own, self.plan(own)) for own in self.keys if own not in self.ensembles)
-                jobs |= islice(
-                    ((own, job) for own, job in waiting if job.method.family == family), _MAX_FAMILY
-                )
-            fitted = fit_family([self._in_own_folder(*own) for own in jobs.items()], self._snapshot)
-            self.ensembles.update(zip(jobs, fitted, strict=True))
-        return self.ensembles[key]
+        if candidate not in self.ensembles:
+            family = candidate.method.family
+            others = [
+                other
+                for other in self.candidates
+                if family
+                and other.method.family == family
+                and other not in {*self.ensembles, candidate}
+            ]
+            members = [candidate, *others][:_MAX_FAMILY]
+            fitted = fit_family([*map(self._in_its_folder, members)], self.snapshot)
+            for member, ensemble in zip(members, fitted, strict=True):
+                self.ensembles[member] = ensemble
+                self.gaps[member] = (
+                    ensemble.gaps
+                )  # At once, or each would keep its sample of the rows.
+        return self.ensembles[candidate]
 
-    def _in_own_folder(self, key: Key, job: Job) -> Job:
-        folder = self.checkpoint.folder / self.candidates.folder(key) if self.checkpoint else None
+    def _in_its_folder(self, candidate: Candidate) -> Job:
+        job = self.plan(candidate)
+        folder = self.checkpoint.folder / candidate.folder if self.checkpoint else None
         return job._replace(execution=replace(job.execution, checkpoint=folder))
 
-    def reference(self, k: Key) -> np.ndarray:
-        if k in self.ensembles:
-            return self.ensembles[k].reference
-        if k == 1 and not self.first_job.method.trims:
-            return np.zeros(self.first_job.data.n_items, np.int64)
-        if k not in self._references:
-            try:
-                job = self.plan(k)
-            except ValueError as error:
-                # This k is next to a candidate, and the data do not allow it.
-                raise failed_fit(error) from None
-            self._references[k] = Local(job).once(Runner.reference)
-        return self._references[k]
+    def reference(self, candidate: Candidate) -> np.ndarray:
+        if candidate in self.ensembles:
+            return self.ensembles[candidate].reference
+        if candidate.k not in self._references:
+            self._references[candidate.k] = Local(self.plan(candidate)).once(Runner.reference)
+        return self._references[candidate.k]
+
+    def reference_at(self, k: int) -> np.ndarray:
+        """For a k that may be next to a candidate's."""
+        if k == 1 and not self.common.method.trims:
+            return np.zeros(self.common.data.n_items, np.int64)
+        try:
+            candidate = next((one for one in self.candidates if one.k == k), None) or with_k(
+                self.common, k
+            )
+        except ValueError as error:  # The data do not allow it.
+            raise failed_fit(error) from None
+        return self.reference(candidate)
 
     def features(self) -> np.ndarray:
-        return self.first_job.data.matrix
+        return self.common.data.matrix
 
     def map(
         self, name: str, function: Callable[[int], Any], n_tasks: int, task_bytes: int
@@ -142,18 +140,15 @@ class Study:
         """
 
         def compute() -> np.ndarray:
-            results: list[Any] = []
-            tasks = _Tasks(function, self._parallelism)
-            n_workers = workers_that_fit(self.first_job, tasks.parallelism, task_bytes)
-            run_locally(tasks, range(n_tasks), n_workers, results.extend)
-            return np.array(results)
+            job = self.plan(self.candidates[0])
+            return np.array(map_tasks(function, n_tasks, job, self._parallelism, task_bytes))
 
         def refit(task: int) -> np.ndarray:
             return np.array(run_once(self._parallelism, partial(function, task)))
 
         def claims_of(stored: np.ndarray) -> list[Claim]:
             # Zeros and NaN stand for fits that failed, perhaps in an outage.
-            sound = [at for at, own in enumerate(stored) if np.isfinite(own).all() and np.any(own)]
+            sound = [at for at, row in enumerate(stored) if np.isfinite(row).all() and np.any(row)]
             return [Claim(stored[task], partial(refit, task)) for task in spread_over(sound, 2)]
 
         return self.checkpoint.remember(name, compute, claims_of) if self.checkpoint else compute()
@@ -165,10 +160,6 @@ def stream(job: Job, name: str, *key: int) -> np.random.Generator:
 
 def on_other_data(job: Job, X: np.ndarray, generator: np.random.Generator) -> Runner:
     """The same method and resampler, with other rows and a fresh seed."""
-    units = (
-        job.units
-        if len(X) == job.data.n_items
-        else job.units._replace(n_units=len(X), unit_of_item=None, strata=None)
-    )
+    units = job.units if len(X) == job.data.n_items else Units(len(X), None, None)
     job = job.with_problem(data=job.data.with_values(X, is_irregular=False))
     return Runner(job._replace(units=units, seed=int(generator.integers(2**32))))

@@ -16,11 +16,17 @@ class TooLargeError(MemoryError, ValueError):
     """A request was refused before any work, because it cannot fit in memory."""
 
 
+class OptionError(ValueError):
+    """Options that do not go together. The command exits as for any wrong flag."""
+
+
 def warn(message: str) -> None:
     """Issue a StabilityWarning that points at the user's line, however deep the call."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, StabilityWarning, stacklevel=level)
 
 

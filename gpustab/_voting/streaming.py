@@ -7,7 +7,7 @@ import numpy as np
 from gpustab._data.labels import unpack_drawn
 from gpustab._ensemble.ensemble import Replicates
 from gpustab._fitting.collector import Failures
-from gpustab._fitting.ensembles import describe_job, fit_reference
+from gpustab._fitting.ensembles import fit_reference, provenance_of
 from gpustab._fitting.job import Job
 from gpustab._fitting.runner import Batch
 from gpustab._fitting.workers import place_for
@@ -15,7 +15,8 @@ from gpustab._utils.progress import progress_bar
 from gpustab._voting.votes import Voter, Votes, check_voting
 
 # So many labels are kept, or so many replicates if that is more.
-_KEPT_LABELS, _KEPT_REPLICATES = 2**24, 100
+_KEPT_LABELS = 2**24
+_KEPT_REPLICATES = 100
 
 
 class _Converged(Exception):
@@ -25,16 +26,18 @@ class _Converged(Exception):
 def fit_and_vote(job: Job, matching: str, tol: float | None) -> tuple[Votes, Replicates]:
     """Also the first replicates, through which new rows are scored."""
     check_voting(matching, tol)
-    n_replicates, predict = job.resampling.n_replicates, job.resampling.label_undrawn
+    n_replicates = job.resampling.n_replicates
     failures = Failures(n_replicates)
     backends: set[str] = set()
-    first, n_first = list[tuple](), max(_KEPT_LABELS // job.data.n_items, _KEPT_REPLICATES)
+    first: list[tuple] = []
+    n_first = max(_KEPT_LABELS // job.data.n_items, _KEPT_REPLICATES)
     with (
         progress_bar(n_replicates, "Clustering and voting", job.execution.progress) as advance,
         place_for(job) as place,
         suppress(_Converged),
     ):
-        voter = Voter(fit_reference(place)[0].labels, matching, predict, tol, job.seed)
+        reference = fit_reference(place)[0].labels
+        voter = Voter(reference, matching, job.resampling.label_undrawn, tol, job.seed)
 
         def take(batch: Batch) -> None:
             kept = failures.add(batch)
@@ -49,5 +52,5 @@ def fit_and_vote(job: Job, matching: str, tol: float | None) -> tuple[Votes, Rep
 
         place.run(range(n_replicates), take)
     failures.report()
-    votes = voter.result(job.data.item_names, None, describe_job(job, backends))
+    votes = voter.result(job.data.item_names, None, provenance_of(job, backends), job.data.origin)
     return votes, Replicates(*map(np.array, zip(*first, strict=True)))

@@ -1,6 +1,5 @@
 """Truecluster (Oehlschlägel): multiple-match voting and the cluster information criterion."""
 
-import html
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +7,15 @@ import numpy as np
 import pandas as pd
 
 from gpustab._data.labels import NOISE, own_names, triviality, unpack_drawn
+from gpustab._data.origin import Origin
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
-from gpustab._scores.headline import Basis, headline
+from gpustab._ensemble.records import Provenance
+from gpustab._scores.findings import Findings, Shown
 from gpustab._utils.checks import check_choice, check_number, check_seed
 from gpustab._utils.errors import warn
 from gpustab._utils.progress import progress_bar
 from gpustab._voting.ballots import BallotBox, NoiseTally
+from gpustab._voting.findings import findings_of_votes
 from gpustab._voting.information import Scores, scores_of, terms_of
 from gpustab._voting.matching import MATCHINGS
 
@@ -22,7 +24,7 @@ _STEADY_POINTS = 6  # CIC must hold still over 100 replicates.
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Votes:
+class Votes(Shown):
     """What `vote` returns. Entropies are in bits.
 
     Attributes
@@ -63,8 +65,9 @@ class Votes:
     degenerate: bool
     item_names: pd.Index | None
     cluster_names: np.ndarray | None = None
-    _basis: Basis
-    _settings: dict[str, Any]
+    trivial: str | None
+    provenance: Provenance
+    origin: Origin
 
     @property
     def n_replicates(self) -> int:
@@ -86,29 +89,14 @@ class Votes:
         return table.rename_axis("cluster")
 
     @property
-    def _shown_names(self) -> list[str]:
+    def shown_names(self) -> list[str]:
         if self.cluster_names is None:
             return [str(cluster) for cluster in range(self.probabilities.shape[1])]
         return [str(name) or f"unnamed {at}" for at, name in enumerate(self.cluster_names)]
 
-    def _headline(self) -> str:
-        return headline(self._figures(), self._basis)
-
-    def _figures(self) -> str:
-        noise = np.mean((self.labels < 0) & (self.p_noise > 0))
-        figures = (
-            f"Votes of {self.n_replicates:,} replicates: CIC {self.cic:.3f} = information "
-            f"{self.information:.3f} - uncertainty {self.uncertainty:.3f}"
-        )
-        return figures + f"; {noise:.1%} of the items are noise" * bool(noise)
-
-    def __repr__(self) -> str:
-        return f"{self._headline()}\n{self.summary().round(3)}"
-
-    def _repr_html_(self) -> str:
-        return (
-            f"<p>{html.escape(self._headline())}</p>{self.summary().round(3).to_html(max_rows=60)}"
-        )
+    def findings(self, y: Any = None) -> Findings:
+        """What printing and the report say. Given known classes ``y``, that includes the purity."""
+        return findings_of_votes(self, y)
 
 
 class Voter:
@@ -118,7 +106,9 @@ class Voter:
         self, reference: np.ndarray, matching: str, predict: bool, tol: float | None, seed: int
     ) -> None:
         matching, self.tol = check_voting(matching, tol)
-        self.reference, self.predict, self.noise = reference, predict, NoiseTally(len(reference))
+        self.reference = reference
+        self.predict = predict
+        self.noise = NoiseTally(len(reference))
         self.box = self.papers_box = BallotBox(reference, matching, seed)
         if matching == "overlap":
             self.papers_box = BallotBox(reference, "heuristic", seed)
@@ -136,22 +126,20 @@ class Voter:
             return False
         self.trace[self.n_replicates] = scores_of(self.papers_box.counts)
         recent = [scores.cic for scores in self.trace.values()][-_STEADY_POINTS:]
-        return (
-            self.tol is not None
-            and len(recent) == _STEADY_POINTS
-            and bool(np.ptp(recent) <= self.tol)
-        )
+        spread = np.ptp(recent) if len(recent) == _STEADY_POINTS else np.inf
+        return self.tol is not None and bool(spread <= self.tol)
 
     def result(
         self,
         item_names: pd.Index | None,
-        cluster_names: np.ndarray | None = None,
-        settings: dict[str, Any] | None = None,
+        cluster_names: np.ndarray | None,
+        provenance: Provenance,
+        origin: Origin,
     ) -> Votes:
         if self.n_replicates not in self.trace:
             self.trace[self.n_replicates] = scores_of(self.papers_box.counts)
         information, uncertainty, cic = self.trace[self.n_replicates]
-        terms, p_noise = terms_of(self.papers_box.counts), self.noise.shares()
+        p_noise = self.noise.shares()
         shares = self.box.counts / np.maximum(self.box.counts.sum(axis=1, keepdims=True), 1)
         shares *= 1 - p_noise[:, None]
         best = shares.max(axis=1)
@@ -178,20 +166,20 @@ class Voter:
             information=information,
             uncertainty=uncertainty,
             cic=cic,
-            cic_terms=terms,
+            cic_terms=terms_of(self.papers_box.counts),
             trace=trace.rename_axis("replicates"),
             degenerate=bool(n_winners < self.n_clusters),
             item_names=item_names,
             cluster_names=cluster_names,
-            _basis=Basis(triviality(self.reference), (settings or {}).get("reference_agreement")),
-            _settings=settings or {},
+            trivial=triviality(self.reference),
+            provenance=provenance,
+            origin=origin,
         )
 
 
 def check_voting(matching: str, tol: float | None) -> tuple[str, float | None]:
-    return check_choice("matching", matching, MATCHINGS), None if tol is None else check_number(
-        "tol", tol, 0
-    )
+    check_choice("matching", matching, MATCHINGS)
+    return matching, None if tol is None else check_number("tol", tol, 0)
 
 
 def vote(
@@ -219,6 +207,10 @@ def vote(
     random_state : int, Generator, RandomState or None
         Breaks ties.
 
+    Returns
+    -------
+    Votes
+
     Examples
     --------
     >>> import gpustab as gs
@@ -226,12 +218,12 @@ def vote(
     >>> gs.vote(ensemble).labels.tolist()
     [0, 0, 1, 1]
     """
-    voter = Voter(
-        check_ensemble(ensemble).reference, matching, predict, tol, check_seed(random_state)
-    )
+    reference = check_ensemble(ensemble).reference
+    voter = Voter(reference, matching, predict, tol, check_seed(random_state))
     with progress_bar(ensemble.n_replicates, "Voting", progress) as advance:
         for replicate, labels in enumerate(ensemble.labels if predict else ensemble.table.labels):
             if voter.add(labels, unpack_drawn(ensemble.table.drawn_bits[replicate], len(labels))):
                 break
             advance(1)
-    return voter.result(ensemble.item_names, own_names(ensemble.cluster_names), ensemble.settings)
+    names = own_names(ensemble.cluster_names)
+    return voter.result(ensemble.item_names, names, ensemble.provenance, ensemble.origin)

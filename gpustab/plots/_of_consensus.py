@@ -18,6 +18,7 @@ from gpustab._drawing.projections import sample_of_clusters
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._explaining.consensus import MAX_CDF_ITEMS, classes_of, consensus_tree
 from gpustab._pairs.counts import pair_counts
+from gpustab._selection.findings import called
 from gpustab._selection.selection import Selection
 from gpustab._utils.checks import check_result
 from gpustab._utils.limits import check_limit
@@ -73,13 +74,11 @@ def consensus_cdf(selection: Selection, *, ax: Axes | None = None) -> Axes:
     check_result(selection, Selection, "select or select_k")
     deltas, ax = selection.delta_area()["delta_area"], style.axes(ax)
     places = np.linspace(0, 1, _CDF_STEPS + 1)
-    for cdf, colour in zip(selection._cdfs.values(), palette(len(deltas)), strict=True):
+    for cdf, colour in zip(selection.cdfs.values(), palette(len(deltas)), strict=True):
         shares = np.append(0, cdf)[np.searchsorted(cdf.index, places, "right")]
         ax.plot(places, shares, color=colour, drawstyle="steps-post")
     if len(deltas) <= _MAX_KEYS:
-        texts = [
-            f"{style.shown(selection._called(key))}: Δ {own:.2f}" for key, own in deltas.items()
-        ]
+        texts = [f"{style.shown(called([key]))}: Δ {own:.2f}" for key, own in deltas.items()]
         style.key_beside(ax, list(ax.lines)[-len(texts) :], texts, 1)
     ax.set(xlabel="Consensus", ylabel="Share of pairs at or below it", ylim=(0, 1.02))
     style.note_sample(ax, MAX_CDF_ITEMS, next(iter(selection.ensembles.values())).n_items)
@@ -101,7 +100,7 @@ def tracking(selection: Selection, *, ax: Axes | None = None) -> Axes:
     Above 700 items, the classes are those of a sample.
     """
     check_result(selection, Selection, "select or select_k")
-    ensembles = selection._by_size
+    ensembles = selection.by_size
     items, rows = _sample(finest := [*ensembles.values()][-1]), list[np.ndarray]()
     for ensemble in ensembles.values():
         tree = consensus_tree(ensemble, items, 1)
@@ -111,7 +110,7 @@ def tracking(selection: Selection, *, ax: Axes | None = None) -> Axes:
     ax.imshow(
         to_rgba_array(palette(table.max() + 1))[table[:, np.lexsort(table[::-1])]], **_STRIPES
     )
-    names = list(map(selection._called, ensembles))
+    names = [called([name]) for name in ensembles]
     style.name_ticks(ax.yaxis, np.arange(len(names)), names, len(names) / 40, 40)
     ax.set(xticks=[], xlabel="Items")
     style.note_sample(ax, len(items), finest.n_items)

@@ -14,7 +14,8 @@ from matplotlib.ticker import PercentFormatter
 from gpustab._cores.clique.streamed import Budget
 from gpustab._cores.cores import Cores
 from gpustab._cores.links import links_of
-from gpustab._data.conversion import as_matrix, is_anndata
+from gpustab._data.conversion import as_matrix, as_pandas, features_of, flattened, is_anndata
+from gpustab._data.labels import of_kept_rows
 from gpustab._data.scanpy import Scanpy
 from gpustab._drawing import style
 from gpustab._drawing.colours import GREY, colours_for
@@ -30,7 +31,14 @@ _QUICK_SEARCH = Budget(max_nodes=2000)
 _ALPHAS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5)
 
 
-def cores(result: Cores, X: Any = None, *, embedding: Any = None, ax: Axes | None = None) -> Axes:
+def cores(
+    result: Cores,
+    X: Any = None,
+    *,
+    embedding: Any = None,
+    use_rep: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Core items filled, weak ones hollow, and trimmed ones as stars, as in Henelius et al. (2016).
 
     Parameters
@@ -40,14 +48,17 @@ def cores(result: Cores, X: Any = None, *, embedding: Any = None, ax: Axes | Non
         has one, and in its colours for these clusters.
     embedding : (n, 2) array-like
         Coordinates to use instead, such as a UMAP.
+    use_rep : str, optional
+        Of an AnnData, the features to show in place of its UMAP.
     """
     check_result(result, Cores, "find_cores")
     scanpy = Scanpy.of(X) if is_anndata(X) else None
-    if scanpy and scanpy.umap is not None and embedding is None:
+    if scanpy and scanpy.umap is not None and embedding is None and use_rep is None:
         X, embedding = None, pd.DataFrame(scanpy.umap, columns=UMAP_AXES)
-    points, axis_names = _plane(X, embedding, len(result.labels))
+    points, axis_names = _plane(features_of(X, use_rep), embedding, result)
     colours = colours_for(
-        len(result.exact), (scanpy and scanpy.colours_of(result.reference)) or result._colours
+        len(result.exact),
+        (scanpy and scanpy.colours_of(result.reference)) or [*result.ensemble.origin.colours],
     )
     ax, (*samples, noise) = style.axes(ax, 5), sample_of_clusters(result.reference, _MAX_POINTS)
     n_shown = sum(map(len, samples)) + len(noise)
@@ -90,7 +101,7 @@ def cooccurrence(result: Cores, *, ax: Axes | None = None) -> Axes:
     items = np.concatenate(samples)
     if isinstance(source, Ensemble):
         together, present = counts.pair_counts(
-            source, items, items, backend="numba", n_jobs=result._execution.n_jobs
+            source, items, items, backend="numba", n_jobs=result.execution.n_jobs
         )
     else:
         together, present = (m[np.ix_(items, items)] for m in (source.together, source.present))
@@ -123,14 +134,14 @@ def core_sizes(result: Cores, *, alphas: Sequence[float] = _ALPHAS, ax: Axes | N
     samples = sample_of_clusters(result.reference, _MAX_SEARCHED)[:-1]
     sizes, on_cpu = (
         np.zeros((len(alphas), len(samples))),
-        replace(result._execution, backend="numba"),
+        replace(result.execution, backend="numba"),
     )
     for row, alpha in zip(sizes, alphas, strict=True):
         links = links_of(result.ensemble, alpha, result.confidence, on_cpu)
         row[:] = [len(core) for core, _ in links.cores(samples, _QUICK_SEARCH, lambda steps: None)]
     # A set that is linked at one alpha is linked at any larger one.
     shares = np.maximum.accumulate(sizes) / list(map(len, samples))
-    colours = colours_for(len(samples), result._colours)
+    colours = colours_for(len(samples), [*result.ensemble.origin.colours])
     for cluster, path in enumerate(shares.T):
         ax.plot(alphas, path, color=colours[cluster], marker=style.marker_of(cluster), ms=3)
     overall = shares @ result.cluster_sizes / len(result.labels)
@@ -162,15 +173,17 @@ def stability(result: Cores, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _plane(X: Any, embedding: Any, n_items: int) -> Plane:
+def _plane(X: Any, embedding: Any, result: Cores) -> Plane:
     if (X is None) == (embedding is None):
         raise ValueError("Pass either the data X or an embedding, a point for each item")
     if isinstance(embedding, Plane):
         return embedding
-    given = X if embedding is None else embedding
-    matrix = as_matrix(given)
-    if len(matrix) != n_items:
-        raise ValueError(f"Got {len(matrix):,} rows, but the cores are of {n_items:,} items")
+    given = flattened(as_pandas(X if embedding is None else embedding))
+    matrix = as_matrix(of_kept_rows(given, result.ensemble.origin.kept))
+    if len(matrix) != len(result.labels):
+        raise ValueError(
+            f"Got {len(matrix):,} rows, but the cores are of {len(result.labels):,} items"
+        )
     names = list(map(str, given.columns)) if isinstance(given, pd.DataFrame) else None
     if embedding is None:
         return plane_of_features(matrix, names)

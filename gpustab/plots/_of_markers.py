@@ -14,9 +14,12 @@ from gpustab._utils.checks import check_count
 _MAX_FEATURES = 40
 
 
-def markers(result: Cores, X: Any, *, n_top: int = 3, ax: Axes | None = None) -> Axes:
+def markers(
+    result: Cores, X: Any, *, n_top: int = 3, use_rep: str | None = None, ax: Axes | None = None
+) -> Axes:
     """The AUC, in every cluster, of each cluster's ``n_top`` best `gpustab.markers`; at most 40 in all."""
-    n_top, table = check_count("n_top", n_top), explaining.markers(result, X, n_top=None)
+    check_count("n_top", n_top)
+    table = explaining.markers(result, X, n_top=None, use_rep=use_rep)
     return marker_grid(grid_of(table, n_top), result.ensemble.cluster_names, ax=ax)
 
 

@@ -13,6 +13,7 @@ from gpustab._drawing import style
 from gpustab._drawing.colours import GREY, palette
 from gpustab._scores.jaccard import jaccard_and_sums
 from gpustab._selection.criteria import CRITERIA
+from gpustab._selection.findings import called
 from gpustab._selection.selection import Selection
 from gpustab._utils.checks import check_choice, check_result
 
@@ -34,7 +35,7 @@ def criterion(selection: Selection, name: str | None = None, *, ax: Axes | None 
             places, low, high, color=colour, alpha=0.2, lw=0, label="± 2 standard errors"
         )
     if (choice := selection.choices[name] or 0) in scores.index:
-        label = "its choice" + f", k = {choice}" * selection._is_of_k
+        label = "its choice" + f", k = {choice}" * selection.is_of_k
         ax.plot(places[choice], scores[choice], "ko", ms=12, mfc="none", label=label)
     ax.set_ylabel(f"{name}\n({'higher' if CRITERIA[name].higher_is_better else 'lower'} is better)")
     if ax.get_legend_handles_labels()[0]:
@@ -44,8 +45,8 @@ def criterion(selection: Selection, name: str | None = None, *, ax: Axes | None 
 
 def candidate_axis(ax: Axes, selection: Selection, keys: pd.Index) -> pd.Series:
     """Label the horizontal axis, and return where each candidate lies on it."""
-    places = pd.Series(keys if selection._is_of_k else range(len(keys)), keys)
-    if selection._is_of_k:
+    places = pd.Series(keys if selection.is_of_k else range(len(keys)), keys)
+    if selection.is_of_k:
         ax.set_xlabel("Number of clusters, k")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     else:
@@ -62,7 +63,7 @@ def tree(selection: Selection, *, ax: Axes | None = None) -> Axes:
     colour is the mean Jaccard index. A line brings at least a tenth of the lower cluster's items.
     """
     check_result(selection, Selection, "select or select_k")
-    ensembles = selection._by_size
+    ensembles = selection.by_size
     ax = style.axes(ax, tree_height(selection))
     above, above_places = np.empty(0, int), np.empty(0)
     widest = max(1, *(own.n_clusters for own in ensembles.values()))
@@ -84,7 +85,7 @@ def tree(selection: Selection, *, ax: Axes | None = None) -> Axes:
             LineCollection(lines, colors=GREY, linewidths=2.2 * pulls[uppers, lowers], zorder=0)
         )
         jaccard = jaccard_and_sums(
-            ensemble.table, labels, False, selection._execution.n_threads
+            ensemble.table, labels, False, selection.execution.n_threads
         ).jaccard
         means, is_named = pd.DataFrame(jaccard).mean().to_numpy(), k <= _MAX_NODES_NAMED
         areas = np.maximum(largest * np.sqrt(sizes / len(labels)), 110 if is_named else 12)
@@ -104,7 +105,7 @@ def tree(selection: Selection, *, ax: Axes | None = None) -> Axes:
                 places[cluster], row, str(cluster), c=ink, size=7, ha="center", va="center_baseline"
             )
         above, above_places = labels, places
-    names = [selection._called(key) + " (best)" * (key == selection.best) for key in ensembles]
+    names = [called([key]) + " (best)" * (key == selection.best) for key in ensembles]
     style.name_ticks(ax.yaxis, np.arange(len(names)), names, len(names) / 40, 40)
     ax.set(xlim=(-0.02, 1.02), ylim=(len(names) - 0.5, -0.5), xticks=[])
     ax.spines[:].set_visible(False)

@@ -61,7 +61,7 @@ def _stripes(votes: Votes, ax: Axes | None) -> tuple[Axes, np.ndarray]:
     items = np.concatenate([part[np.argsort(-votes.gsd[part], kind="stable")] for part in samples])
     sizes = np.array([len(part) for part in samples[:-1]])
     winners = np.flatnonzero(sizes)
-    names = np.array(votes._shown_names, object)[winners]
+    names = np.array(votes.shown_names, object)[winners]
     style.name_ticks(ax.xaxis, (sizes.cumsum() - sizes / 2)[winners], names, len(items) / 45)
     for end in sizes.cumsum()[:60]:
         ax.axvline(end, color="white", linewidth=1)

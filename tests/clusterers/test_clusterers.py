@@ -57,7 +57,7 @@ def test_a_resample_is_cut_as_scipy_cuts_its_repeated_rows(linkage):
     rows = np.repeat(np.arange(50), counts)
     labels = (
         Hierarchical(linkage=linkage)
-        ._as_method(5)
+        .as_method(5)
         .prepare(Problem(Dataset.of(X).converted(), "numba", 50))
         .fit(Samples([counts], [0], True))[0]
     )

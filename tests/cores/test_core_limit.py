@@ -31,7 +31,7 @@ def pool_sizes(monkeypatch):
 def test_from_reading_the_file_to_the_report(
     command, iris_csv, tmp_path, monkeypatch, pool_sizes, job
 ):
-    monkeypatch.setattr("gpustab._files.text._PIECE_BYTES", 500)
+    monkeypatch.setattr("gpustab._files.text.parsing._PIECE_BYTES", 500)
     flags = "--replicates", 64, "--jobs", 3, "--out", tmp_path
     assert command(*job.split(), iris_csv, *flags).returncode == 0
     assert max(pool_sizes) == 3

@@ -5,7 +5,7 @@ import pytest
 
 import gpustab as gs
 from gpustab._backends.cuda import availability
-from gpustab._cli import doctor
+from gpustab._cli.commands import doctor
 from tests.cuda.test_auto import plant
 
 

@@ -103,7 +103,9 @@ def test_a_saved_ensemble_is_whole_or_refused(saved):
         except ValueError as error:
             assert is_our_own(error)  # noqa: PT017
         else:
-            assert ensemble.source.keys() == whole.source.keys()
+            assert [part is None for part in ensemble.origin] == [
+                part is None for part in whole.origin
+            ]
             assert (ensemble.labels == whole.labels).all()
 
 

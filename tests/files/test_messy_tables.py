@@ -8,8 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.preprocessing import scale
 
-from gpustab._cli.commands import cores
-from gpustab._cli.loading import load
+from tests.files.loading import load
 
 X = np.round(np.random.default_rng(0).normal(5, 1, (60, 3)) + np.arange(60)[:, None] % 3 * 2, 2)
 CLEAN = pd.DataFrame(X, columns=list("abc"))
@@ -21,8 +20,8 @@ def read(tmp_path):
     def read(content, *flags):
         text = content.to_csv(index=False) if isinstance(content, pd.DataFrame) else content
         (tmp_path / "data").write_text(text)
-        dataset, notes = load(cores.make_context("cores", [str(tmp_path / "data"), *flags]).params)
-        return dataset, " ".join(notes)
+        dataset = load(tmp_path / "data", *flags)
+        return dataset, " ".join(dataset.account)
 
     return read
 

@@ -13,14 +13,9 @@ from numpy.testing import assert_array_equal
 from sklearn.decomposition import PCA
 from sklearn.preprocessing import scale
 
-from gpustab._cli.commands import cores
-from gpustab._cli.loading import load
+from tests.files.loading import load as read
 
 openpyxl = pytest.importorskip("openpyxl")
-
-
-def read(path, *flags):
-    return load(cores.make_context("cores", [str(path), *flags]).params)[0]
 
 
 def joined(rows, delimiter=",", ending="\n"):
@@ -342,8 +337,8 @@ def test_files_of_an_earlier_run_are_pointed_out(command, iris_csv, tmp_path):
 
 @pytest.mark.parametrize("piece", range(1, 40, 3))
 def test_a_file_reads_the_same_in_pieces(piece, tmp_path, monkeypatch):
-    monkeypatch.setattr("gpustab._files.text._PIECE_BYTES", piece)
-    monkeypatch.setattr("gpustab._files.text._SAMPLE_LINES", 3)
+    monkeypatch.setattr("gpustab._files.text.parsing._PIECE_BYTES", piece)
+    monkeypatch.setattr("gpustab._files.text.parsing._SAMPLE_LINES", 3)
     path, start = tmp_path / "data", "id,a,b\n007,1,2\nq,2,TRUE\n\n\n"
     for name in ("r", '"two\nlines"'):
         path.write_text(f"{start}{name},3.5,4\n08,4,5\n")

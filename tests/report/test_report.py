@@ -12,7 +12,7 @@ import pytest
 from scipy.sparse import csr_matrix
 
 import gpustab as gs
-from gpustab._report.wording import percent
+from gpustab._utils.wording import percent
 from tests.cases import hidden_group
 
 sync_playwright = pytest.importorskip("playwright.sync_api").sync_playwright

@@ -7,7 +7,7 @@ from scipy.stats import norm
 from sklearn.datasets import make_moons
 
 import gpustab as gs
-from gpustab._scores import valleys
+from gpustab._separation import valleys
 from gpustab.clusterers import Hierarchical
 
 

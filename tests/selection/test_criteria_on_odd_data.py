@@ -10,7 +10,8 @@ from sklearn.neighbors import kneighbors_graph
 
 import gpustab as gs
 from gpustab._clusterers.tclust.method import TClust
-from gpustab._selection import geometric, null_test
+from gpustab._selection.criteria import geometric
+from gpustab._selection.structure import null_test
 from gpustab.clusterers import PAM
 
 OPTIONS = {"n_replicates": 10, "n_jobs": 1, "random_state": 0}

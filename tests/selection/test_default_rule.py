@@ -10,7 +10,7 @@ from sklearn.preprocessing import StandardScaler, scale
 
 import gpustab as gs
 from gpustab._fitting.runner import Runner
-from gpustab._selection.unclustered import GAUSSIAN, Shape
+from gpustab._selection.structure.unclustered import GAUSSIAN, Shape
 from gpustab.clusterers import PAM, Hierarchical, KMeans
 from tests.scores.test_separation import CLOUDS
 

@@ -13,11 +13,9 @@ from sklearn.metrics import pair_confusion_matrix, silhouette_score
 import gpustab as gs
 from gpustab._backends.numba.kmeans import gram_engine
 from gpustab._fitting.runner import Runner
-from gpustab._report.known import Known
-from gpustab._report.of_selection import report_of_selection
 from gpustab._scores.agreement import compare
 from gpustab._selection.criteria import CRITERIA
-from gpustab._selection.critical import critical_rows
+from gpustab._selection.criteria.critical import critical_rows
 from tests import naive
 from tests.cases import random_labels
 
@@ -219,8 +217,10 @@ def test_pac_agrees_with_consensusclusterplus(iris):
 
 def test_a_significant_test_is_not_called_no_evidence(iris):
     choice = gs.select_k(iris, [2, 3], "normalized_instability", n_replicates=10, random_state=0)
-    choice = dataclasses.replace(choice, best=None, p_value=0.025)  # As gap may choose.
-    report = report_of_selection(choice, Known(), null_test=True)
+    choice = dataclasses.replace(
+        choice, best=None, p_value=0.025, null_test=True
+    )  # As gap may choose.
+    report = choice.findings()
     assert "no evidence" not in repr(choice) + repr(report)
     assert "are more clustered" in repr(report)
 
@@ -315,10 +315,10 @@ def test_prediction_strength_gives_no_score_without_a_pair_to_test():
 
 def test_candidates_that_are_all_too_large_are_no_evidence_against_clusters():
     choice = gs.select_k(THREE, [6, 7], "prediction_strength", n_replicates=20, random_state=0)
-    said = repr(choice) + repr(report_of_selection(choice, Known(), null_test=False))
+    said = repr(choice) + repr(choice.findings())
     assert choice.best_k == 1
     assert "no evidence" not in said
-    assert "{'k': '2-6'}" in said
+    assert "{'k_values': range(2, 7)}" in said
 
 
 def test_fits_that_split_off_different_outliers_still_count_as_unstable():

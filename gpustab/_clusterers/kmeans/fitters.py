@@ -41,7 +41,7 @@ def pays_to_rotate(problem: Problem) -> bool:
     """Whether merged starts take the data `in_row_space`."""
     n_items, n_features = problem.X.shape
     is_flat = n_features >= _FEATURES_PER_ITEM * n_items
-    return is_flat and problem.preparation == "full" and not problem.data.is_on_device
+    return is_flat and problem.precomputation == "full" and not problem.data.is_on_device
 
 
 class _Fitter:
@@ -100,7 +100,7 @@ class DeviceKMeansFitter(_Fitter):
         size = self._with_engine(lambda engine: engine.batch_size)
         size = min(size, _MAX_BATCH_OF_STARTS) if self.merged else size
         # Data that are prepared for each fit are fitted one by one, whatever the batch.
-        self.batch_size = 1 if problem.preparation == "none" else size
+        self.batch_size = 1 if problem.precomputation == "none" else size
 
     def fit(self, samples: Samples) -> np.ndarray:
         starts = run_interruptibly(partial(self.starts, samples.counts, samples.seeds))

@@ -16,7 +16,10 @@ from gpustab._backends.rows import count_distinct_rows
 from gpustab._clusterers.kmeans.fitters import DeviceKMeansFitter, KMeansFitter, pays_to_rotate
 from gpustab._clusterers.kmeans.starts import FEW_CLUSTERS, bytes_per_start, work_of_start
 from gpustab._clusterers.protocol import MERGED, PLAIN, Demand, Footprint, Method, Problem
+from gpustab._clusterers.voters.centres import Centres
+from gpustab._clusterers.voters.protocol import Fitted, Voters
 from gpustab._data.conversion import is_on_device
+from gpustab._data.dataset import Dataset
 from gpustab._utils.checks import check_choice, check_count, check_number
 from gpustab._utils.limits import MAX_STARTS, check_limit
 
@@ -39,8 +42,8 @@ class KMeans(Method):
     tol: float = 1e-4
     init: str = "auto"
 
+    name = "kmeans"
     always_labels_all = True
-    is_kmeans = True
 
     @property
     def own_kmeans(self) -> Self:
@@ -107,9 +110,16 @@ class KMeans(Method):
     def check(self, problem: Problem) -> None:
         check_enough_rows(problem.X, self.settings().n_clusters)
 
+    def has_parameters(self, data: Dataset, alters_values: bool) -> bool:
+        return True
+
+    def voters(self, fitted: Fitted) -> Voters:
+        return Centres.of(fitted)
+
     def prepare(self, problem: Problem) -> KMeansFitter | DeviceKMeansFitter:
         settings = self.settings()._replace(
-            for_ensemble=problem.preparation == "full", needs_centres=problem.preparation == "none"
+            for_ensemble=problem.precomputation == "full",
+            needs_centres=problem.precomputation == "none",
         )
         fitter = DeviceKMeansFitter if problem.backend in GPU_BACKENDS else KMeansFitter
         return fitter(problem._replace(init=self.chosen_init(problem.init)), settings)

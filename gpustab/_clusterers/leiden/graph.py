@@ -49,7 +49,7 @@ class Ties(NamedTuple):
         """A label for every item. An undrawn one takes the weighted vote of its neighbours."""
         labels = np.full(len(drawn), NOISE, np.int32)
         labels[drawn] = communities
-        _vote(self.items, self.weights, np.flatnonzero(~drawn), labels)
+        vote_by_weight(self.items, self.weights, np.flatnonzero(~drawn), labels)
         return labels
 
 
@@ -80,7 +80,7 @@ class NeighbourTable:
         """As in scanpy, ``n_neighbors`` counts the item itself. At least two items are drawn."""
         items, distances = self.drawn_neighbours(drawn, min(n_neighbors, int(drawn.sum())) - 1)
         weights = np.empty(distances.shape, np.float32)
-        _weigh(distances.astype(np.float32), weights)  # Rounded as scanpy rounds them.
+        weigh(distances.astype(np.float32), weights)  # Rounded as scanpy rounds them.
         return Ties(items, weights)
 
 
@@ -106,7 +106,7 @@ def _first_drawn(
 
 
 @kernel
-def _weigh(distances: Array, weights: Array) -> None:
+def weigh(distances: Array, weights: Array) -> None:
     """``exp(-rate * (distance - nearest))``, with the rate at which a row sums to log2(n_neighbors).
 
     The sum's logarithm is convex in the rate, so Newton's steps rise to it and never pass it.
@@ -168,7 +168,7 @@ def _unite(
 
 
 @kernel
-def _vote(items: Array, weights: Array, undrawn: Array, labels: Array) -> None:
+def vote_by_weight(items: Array, weights: Array, undrawn: Array, labels: Array) -> None:
     """A tie goes to the nearer neighbour."""
     for item in undrawn:
         most, total = 0.0, 0.0

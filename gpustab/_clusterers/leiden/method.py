@@ -11,8 +11,11 @@ from gpustab._clusterers.distance_method import MetricMethod
 from gpustab._clusterers.distances import Metric
 from gpustab._clusterers.leiden.communities import communities
 from gpustab._clusterers.leiden.graph import NeighbourTable, table_width
+from gpustab._clusterers.leiden.voters import WeightedNeighbours
 from gpustab._clusterers.neighbours import Search
 from gpustab._clusterers.protocol import Fitter, Footprint, OnlyMember, Problem, Sample, Samples
+from gpustab._clusterers.voters.items import DrawnItems
+from gpustab._clusterers.voters.protocol import Fitted, Voters
 from gpustab._utils.checks import check_count, check_number
 from gpustab._utils.memory import require_memory
 
@@ -25,6 +28,7 @@ class Leiden(MetricMethod):
     n_neighbors: int = 15
     metric: Metric = "euclidean"
 
+    name = "leiden"
     always_labels_all = True
     suits_bootstrap = False
 
@@ -59,9 +63,14 @@ class Leiden(MetricMethod):
     def prepare_family(self, members: Sequence["Leiden"], problem: Problem) -> Fitter:
         return LeidenFitter(members, problem)
 
+    def voters(self, fitted: Fitted) -> Voters:
+        return WeightedNeighbours(
+            *DrawnItems.of(fitted.hold(), fitted), np.array([self.n_neighbors])
+        )
+
 
 def _width(n_neighbors: int, problem: Problem) -> int:
-    if problem.preparation == "none":
+    if problem.precomputation == "none":
         return 0
     n_items = problem.data.n_items
     share = problem.sample_size / n_items
@@ -90,9 +99,8 @@ class LeidenFitter:
         for n_neighbors in {member.n_neighbors for member in self.members}:
             ties = self.table.ties(drawn, n_neighbors)
             graph = ties.graph(drawn)
-            for own, member in zip(labels, self.members, strict=True):
+            for row, member in enumerate(self.members):
                 if member.n_neighbors == n_neighbors:
-                    own[:] = ties.extended(
-                        communities(graph, member.resolution, sample.seed), drawn
-                    )
+                    found = communities(graph, member.resolution, sample.seed)
+                    labels[row] = ties.extended(found, drawn)
         return labels

@@ -12,6 +12,9 @@ from gpustab._clusterers.kmeans.method import check_enough_rows
 from gpustab._clusterers.protocol import Footprint, Method, Problem, Samples
 from gpustab._clusterers.tclust import concentration
 from gpustab._clusterers.tclust.starts import run_starts
+from gpustab._clusterers.tclust.voters import TrimmedGaussians
+from gpustab._clusterers.voters.protocol import Fitted, Voters
+from gpustab._data.dataset import Dataset
 from gpustab._data.labels import NOISE
 from gpustab._utils.checks import check_count, check_number
 from gpustab._utils.limits import MAX_STARTS, check_limit
@@ -30,6 +33,7 @@ class TClust(Method):
     n_init: int = 50
     n_steps: int = 20
 
+    name = "tclust"
     always_labels_all = True
 
     @property
@@ -62,6 +66,20 @@ class TClust(Method):
 
     def prepare(self, problem: Problem) -> "TClustFitter":
         return TClustFitter(self, problem.X)
+
+    def has_parameters(self, data: Dataset, alters_values: bool) -> bool:
+        return not alters_values
+
+    def voters(self, fitted: Fitted) -> Voters:
+        if fitted.alters_values:
+            return super().voters(fitted)
+        return TrimmedGaussians.of(self.prepare(fitted.problem), fitted)
+
+
+def trimmed_kmeans(
+    n_clusters: int, trim: float = 0.05, n_init: int = 50, n_steps: int = 20
+) -> TClust:
+    return TClust(n_clusters, trim, 1.0, True, n_init, n_steps)
 
 
 class TrimmedFit(NamedTuple):

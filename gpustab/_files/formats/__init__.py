@@ -3,78 +3,76 @@
 import io
 import sys
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gpustab._data.conversion import as_floats, is_sparse, representation
-from gpustab._data.scanpy import Scanpy
+from gpustab._data import table as tables
+from gpustab._data.table import Reading, Table
 from gpustab._ensemble.archive import is_archive
-from gpustab._files.decoding import to_utf8, unzipped
 from gpustab._files.formats import declared, sparse
-from gpustab._files.formats.errors import reading
+from gpustab._files.formats.errors import reading_as
 from gpustab._files.formats.workbook import sheet_as_text
-from gpustab._files.table import Table, numbered
-from gpustab._files.text import Dialect, read_text
+from gpustab._files.text.decoding import to_utf8, unzipped
+from gpustab._files.text.parsing import read_text
 from gpustab._utils.extras import require_extra
+from gpustab._utils.wording import option
 
-_HDF5 = b"\x89HDF"
-
-
-@dataclass(frozen=True)
-class Part:
-    """Which table to take from a file that holds several."""
-
-    sheet: str | None = None
-    obsm: str | None = None
+HDF5 = b"\x89HDF"
+ZIP = b"PK\x03\x04"
 
 
-def read_table(
-    source: str,
-    dialect: Dialect,
-    part: Part,
-    text_columns: Collection[str],
-    notes: list[str],
-    n_threads: int,
+def read_cells(source: str, reading: Reading, as_written: Collection[str], n_threads: int) -> Table:
+    """Read a file, or standard input for "-". The columns ``as_written`` stay text."""
+    notes: list[str] = []
+    return replace(_read(source, reading, as_written, notes, n_threads), notes=notes)
+
+
+def _read(
+    source: str, reading: Reading, as_written: Collection[str], notes: list[str], n_threads: int
 ) -> Table:
-    """Read a file, or standard input for "-". ``notes`` gains a line for each choice made."""
+    """``notes`` gains a line for each choice made."""
     if source != "-" and Path(source).is_dir():
         return sparse.read_10x_folder(Path(source), notes)
     # Only part of an .h5ad is needed, and it may be larger than memory.
-    is_hdf5 = first_bytes(source).startswith(_HDF5)
+    is_hdf5 = first_bytes(source).startswith(HDF5)
     content = b"" if is_hdf5 else unzipped(_content(source))
     if is_archive(content[:64]):
-        raise ValueError("A saved ensemble must be given by its path, and not gzipped.")
-    if content.startswith(_HDF5):
+        raise ValueError(
+            "This is a saved ensemble or model. Give it to the command by its path and not gzipped, "
+            "or open it with Ensemble.load or load_model."
+        )
+    if content.startswith(HDF5):
         raise ValueError("An .h5 or .h5ad file must be given by its path, and not gzipped.")
-    is_zip = content.startswith(b"PK\x03\x04")
-    is_workbook = is_zip and not sparse.is_sparse_npz(content)
-    if (part.sheet and not is_workbook) or (part.obsm and not is_hdf5):
-        raise ValueError("--sheet is for .xlsx files only, and --obsm for .h5ad files.")
+    is_workbook = content.startswith(ZIP) and not sparse.is_sparse_npz(content)
+    if reading.sheet and not is_workbook:
+        raise ValueError(f"{option('sheet')} is for .xlsx files only.")
+    if reading.obsm and not is_hdf5:
+        raise ValueError(f"{option('obsm')} is for .h5ad files only.")
     if is_hdf5:
-        return _read_hdf5(Path(source), part.obsm, notes)
+        return _read_hdf5(source, reading, notes)
     if is_workbook:
-        text = sheet_as_text(content, part.sheet, dialect.decimal or ".", notes)
-        dialect = replace(dialect, delimiter="\t")
-        table = read_text(text, dialect, text_columns, notes, n_threads)
-        return replace(table, row_word="sheet row")
-    if is_zip:
+        text = sheet_as_text(content, reading.sheet, reading.decimal or ".", notes)
+        as_text = replace(reading, delimiter="\t", first_decimal=None)
+        return replace(read_text(text, as_text, as_written, notes, n_threads), row_word="sheet row")
+    if content.startswith(ZIP):
         return sparse.read_sparse_npz(content)
     if content[:14].lower() == b"%%matrixmarket":
-        return sparse.sparse_table(sparse.matrix_market(content), None)
+        return tables.sparse_table(sparse.matrix_market(content), None)
     if content.startswith(b"PAR1") and b"\0" in content[:4096]:
         return _read_parquet(content)
     if content.startswith(b"\x93NUMPY"):
         return _read_npy(content)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("This is an old or encrypted Excel file. Save it as plain .xlsx or CSV.")
-    content = to_utf8(content, dialect.encoding, notes)
+    content = to_utf8(content, reading.encoding, notes)
     if read := declared.reader_of(content):
         return read(content)
-    return read_text(content, dialect, text_columns, notes, n_threads)
+    return read_text(content, reading, as_written, notes, n_threads)
 
 
 def first_bytes(source: str) -> bytes:
@@ -93,88 +91,77 @@ def _read_parquet(content: bytes) -> Table:
     require_extra("pyarrow", "parquet", "Reading Parquet")
     from pyarrow.parquet import read_schema
 
-    with reading("Parquet"):
+    with reading_as("Parquet"):
         frame = pd.read_parquet(io.BytesIO(content), engine="pyarrow")
-        cells = pd.concat([_flattened(str(name), column) for name, column in frame.items()], axis=1)
+        details = tables.details_of_frame(frame)
         # Numbered categories are read as plain numbers.
-        described = (read_schema(io.BytesIO(content)).pandas_metadata or {}).get("columns", [])
-        categorical = {str(own["name"]) for own in described if own["pandas_type"] == "categorical"}
-    index = frame.index
-    details = {"categorical": categorical, "is_matrix": cells.shape[1] > 2 * frame.shape[1]}
-    if index.name is None and index.equals(pd.RangeIndex(len(frame))):
-        return numbered(cells, **details)
+        columns = (read_schema(io.BytesIO(content)).pandas_metadata or {}).get("columns", [])
+        declared = {
+            str(column["name"]) for column in columns if column["pandas_type"] == "categorical"
+        }
+    details["categorical"] |= declared
+    if frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame))):
+        return tables.numbered(**details)
     # The index's first level names the rows, and the others describe them.
-    levels = [index.get_level_values(level) for level in range(index.nlevels)]
-    cells = cells.drop(columns=[str(level.name) for level in levels], errors="ignore")
+    levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
+    cells = details.pop("cells").drop(columns=[level.name for level in levels], errors="ignore")
     for at, level in enumerate(levels):
         cells.insert(at and cells.shape[1], level.name or "", level, allow_duplicates=True)
-    return numbered(cells, has_ids=True, n_annotations=len(levels) - 1, **details)
-
-
-def _flattened(name: str, column: pd.Series) -> pd.DataFrame:
-    """A column of vectors, as embeddings are stored, becomes a column for each coordinate."""
-    known = column.dropna() if column.dtype == object else column.iloc[:0]
-    if not len(known) or not isinstance(first := known.iloc[0], np.ndarray | dict):
-        return column.to_frame(name)
-    if isinstance(first, dict) or first.dtype == object:
-        return column.astype(str).to_frame(name)
-    if known.map(len).nunique() > 1:
-        raise ValueError(f"the vectors of column {name!r} differ in length")
-    rows = [np.full(len(first), np.nan) if row is None else row for row in column]
-    return pd.DataFrame(np.stack(rows), column.index).add_prefix(f"{name}_")
+    return tables.numbered(cells, has_ids=True, n_annotations=len(levels) - 1, **details)
 
 
 def _read_npy(content: bytes) -> Table:
-    with reading("an .npy array of numbers"):
+    with reading_as("an .npy array of numbers"):
         array = np.load(io.BytesIO(content), allow_pickle=False)
     if array.ndim not in (1, 2):
         raise ValueError(f"The array has shape {array.shape}. It needs a row for each item.")
-    cells = pd.DataFrame(array.astype(array.dtype.newbyteorder("="), copy=False))
+    array = array.astype(array.dtype.newbyteorder("="), copy=False)
     if array.dtype.names:
-        return numbered(cells)
-    return numbered(cells.rename(columns=lambda at: at + 1), is_matrix=True)
+        return tables.numbered(pd.DataFrame(array))
+    return tables.matrix_table(array if array.ndim == 2 else array[:, None])
 
 
-def _read_hdf5(path: Path, obsm: str | None, notes: list[str]) -> Table:
+def _open_hdf5(source: str) -> Any:
     h5py = require_extra("h5py", "anndata", "Reading .h5ad and .h5")
-    with reading("an .h5ad or 10x .h5 file"):
-        file = h5py.File(path)
-    with file:
+    with reading_as("an .h5ad or 10x .h5 file"):
+        return h5py.File(source)
+
+
+def _open_h5ad(source: str | Path, backed: str | None) -> Any:
+    anndata = require_extra("anndata", "anndata", "Reading .h5ad")
+    with reading_as("an .h5ad file"):
+        return anndata.read_h5ad(source, backed=backed)
+
+
+def _read_hdf5(source: str, reading: Reading, notes: list[str]) -> Table:
+    with _open_hdf5(source) as file:
         if "obs" not in file:
             return sparse.read_10x_h5(file, notes)
-    return _read_h5ad(path, obsm, notes)
-
-
-def _read_h5ad(path: Path, obsm: str | None, notes: list[str]) -> Table:
-    anndata = require_extra("anndata", "anndata", "Reading .h5ad")
-    with reading("an .h5ad file"):
-        data = anndata.read_h5ad(path, backed="r")
-    try:
-        (key, values), scanpy = representation(data, obsm), Scanpy.of(data, obsm)
-        matrix = values if is_sparse(values) else as_floats(values)
-    finally:
-        data.file.close()
-    notes.append(f"Read the features from {key}; --obsm chooses another.")
-    names = data.var_names if key == "X" else [f"{key}_{at + 1}" for at in range(matrix.shape[1])]
-    ids, annotations = pd.DataFrame({"obs_names": data.obs_names}), data.obs.reset_index(drop=True)
-    if is_sparse(matrix):
-        return replace(
-            sparse.sparse_table(matrix, names, pd.concat([ids, annotations], axis=1)), scanpy=scanpy
-        )
-    cells = pd.concat([ids, pd.DataFrame(matrix, columns=names, copy=False), annotations], axis=1)
-    return numbered(
-        cells, has_ids=True, n_annotations=data.obs.shape[1], is_matrix=True, scanpy=scanpy
+    adata = _open_h5ad(source, "r")
+    with closing(adata.file):
+        table = tables.table_of_cells(adata, reading.obsm, reading.first_obsm)
+    notes.append(
+        f"Read the features from {table.scanpy and table.scanpy.key}; --obsm chooses another."
     )
+    return table
+
+
+def read_anndata(source: str, reading: Reading) -> Any:
+    """A whole .h5ad file; or None, for any other."""
+    if not first_bytes(source).startswith(HDF5):
+        return None
+    with _open_hdf5(source) as file:
+        if "obs" not in file:
+            return None
+    if given := [name for name, value in vars(reading).items() if value]:
+        raise ValueError(f"{given[0]}= does not apply to an .h5ad file, which is read whole.")
+    return _open_h5ad(source, None)
 
 
 def read_genes(path: Path, cells: np.ndarray) -> tuple[Any, pd.Index] | None:
     """Some rows of an .h5ad's ``raw`` or else ``X``, and the genes' names. None if it has no genes."""
-    anndata = require_extra("anndata", "anndata", "Reading .h5ad")
-    with reading("an .h5ad file"):
-        data = anndata.read_h5ad(path, backed="r")
-        try:
-            genes = data if data.raw is None else data.raw
-            has_genes = len(genes.var_names) and (genes is not data or "X" in data.file)
-            return (genes.X[cells], genes.var_names) if has_genes else None
-        finally:
-            data.file.close()
+    adata = _open_h5ad(path, "r")
+    with closing(adata.file), reading_as("an .h5ad file"):
+        genes = adata if adata.raw is None else adata.raw
+        has_genes = len(genes.var_names) and (genes is not adata or "X" in adata.file)
+        return (genes.X[cells], genes.var_names) if has_genes else None

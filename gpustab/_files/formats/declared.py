@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import pandas as pd
 
-from gpustab._files.formats.errors import reading
-from gpustab._files.numbers import MISSING, safe_precision
-from gpustab._files.table import Table, numbered
+from gpustab._data.numbers import MISSING, safe_precision
+from gpustab._data.table import Table, numbered
+from gpustab._files.formats.errors import reading_as
 
 _GEO_TABLE = re.compile(rb'^"?!series_matrix_table_begin.*\n', re.MULTILINE)
 _ARFF_START = re.compile(rb"(?:[ \t]*+(?:%[^\n]*+)?\n)*+[ \t]*@relation\s", re.IGNORECASE)
@@ -37,7 +37,7 @@ def _samples_in_columns(content: bytes, n_above: int, left_out: range = range(0)
 
 def _read_gct(content: bytes) -> Table:
     """Version 1.3 says how many columns describe the genes, and how many rows the samples."""
-    with reading("GCT"):
+    with reading_as("GCT"):
         _, sizes, rest = content.split(b"\n", 2)
         n_genes, n_samples, n_columns, n_rows = [*map(int, sizes.split()), 1, 0][:4]
         table = _samples_in_columns(rest, 2, range(1, 1 + n_columns))
@@ -50,7 +50,7 @@ def _read_gct(content: bytes) -> Table:
 
 
 def _read_series_matrix(content: bytes) -> Table:
-    with reading("a GEO series matrix"):
+    with reading_as("a GEO series matrix"):
         if (
             not (begin := _GEO_TABLE.search(content))
             or (end := content.rfind(b"!series_matrix_table_end")) < 0
@@ -66,7 +66,7 @@ def _read_series_matrix(content: bytes) -> Table:
 
 def _read_arff(content: bytes) -> Table:
     """SciPy's reader refuses text attributes, which is how ids are stored."""
-    with reading("ARFF"):
+    with reading_as("ARFF"):
         head, body = re.split(r"(?im)^[ \t]*@data\b.*\n", content.decode(), maxsplit=1)
         attributes = [(name.strip("'\""), kind.lower()) for name, kind in _ATTRIBUTE.findall(head)]
         if re.search(r"(?m)^[ \t]*\{", body):

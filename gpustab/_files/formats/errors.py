@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def reading(kind: str) -> Iterator[None]:
+def reading_as(kind: str) -> Iterator[None]:
     """Each library has its own errors for a damaged file, and remarks that are not for our users."""
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpustab._files.formats.errors import reading
+from gpustab._files.formats.errors import reading_as
 from gpustab._utils.extras import require_extra
 from gpustab._utils.limits import MAX_SHEET_CELLS, check_limit, check_unpacked
+from gpustab._utils.wording import option
 
 _KIND = "an .xlsx workbook"
 
 
 def sheet_as_text(content: bytes, name: str | None, decimal: str, notes: list[str]) -> bytes:
-    with reading(_KIND):
+    with reading_as(_KIND):
         members = zipfile.ZipFile(io.BytesIO(content)).infolist()
     if "[Content_Types].xml" not in [member.filename for member in members]:
         raise ValueError(
@@ -24,21 +25,23 @@ def sheet_as_text(content: bytes, name: str | None, decimal: str, notes: list[st
         )
     check_unpacked("The workbook", sum(member.file_size for member in members), len(content))
     openpyxl = require_extra("openpyxl", "excel", "Reading .xlsx")
-    with reading(_KIND):
+    with reading_as(_KIND):
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     titles = [sheet.title for sheet in book.worksheets]
     wanted = [s for s in book.worksheets if name is None or s.title.casefold() == name.casefold()]
     if not wanted:
-        raise ValueError(f"--sheet: there is no sheet {name!r}. The sheets are {titles}.")
+        raise ValueError(f"There is no sheet {name!r}. The sheets are {titles}.")
     for sheet in wanted:
-        with reading(_KIND):
+        with reading_as(_KIND):
             cells = _cells_of(sheet)
         if len(filled := np.flatnonzero(cells.notna().any())):
             break
     else:
         raise ValueError("The sheet is empty. It needs a row for each item.")
     if len(titles) > 1:
-        notes.append(f"Read the sheet {sheet.title!r}, of {len(titles)}; --sheet chooses another.")
+        notes.append(
+            f"Read the sheet {sheet.title!r}, of {len(titles)}; {option('sheet')} chooses another."
+        )
     used = cells.iloc[:, filled[0] :]
     if decimal != ".":
         used = used.map(

@@ -38,7 +38,7 @@ def identity_of(job: Job) -> dict[str, Any]:
         # So that "auto" resumes wherever it finds itself, with a GPU or without.
         "backend": job.execution.backend.replace("auto", "numba"),
     }
-    digests = {name: _digest(part) for name, part in parts.items()}
+    digests = {name: digest(part) for name, part in parts.items()}
     return {"seed": job.seed, RUN_NAME: job.execution.run_name, _INIT: job.init} | digests
 
 
@@ -56,28 +56,31 @@ def migrated(stored: Mapping[str, Any], job: Job) -> tuple[dict[str, Any], Job]:
 
     One with `_CLUSTERER_AND_CODE` is from when the default resampler was always the bootstrap,
     and the data always a dense matrix. One with no `_INIT` is from when starts were always plain.
+    One of principal components may be from when they were taken straight from their solver.
     """
     stored = {_INIT: PLAIN, **stored}
     if job.data.reference is None:
         job = job.with_problem(init=stored[_INIT])
+    if (scores := job.data.solver_scores) is not None and stored["data"] == digest(scores):
+        job = job.with_problem(data=job.data.with_values(scores))
     if _CLUSTERER in stored:
         return dict(stored), job
     identity = {name: value for name, value in stored.items() if name != "variables"}
-    digest = identity.pop(_CLUSTERER_AND_CODE)
+    with_code = identity.pop(_CLUSTERER_AND_CODE)
     job = job.with_problem(data=job.data.converted()) if job.data.is_irregular else job
     if _OPAQUE not in repr(_describe(job.method.identity)):
-        identity[_CLUSTERER] = digest
-    if job.resampling.resampler == "auto" and stored["resampler"] == _digest(Bootstrap()):
+        identity[_CLUSTERER] = with_code
+    if job.resampling.resampler == "auto" and stored["resampler"] == digest(Bootstrap()):
         job = job.with_problem(sample_size=job.data.n_items)._replace(resampler=Bootstrap())
     return identity, job
 
 
-def differences(stored: Mapping[str, Any], own: Mapping[str, Any]) -> list[str]:
+def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
     """The parts of a checkpoint's identity for which a run is refused. It may gain a name."""
-    return [name for name, value in stored.items() if value not in (None, own.get(name))]
+    return [name for name, value in stored.items() if value not in (None, current.get(name))]
 
 
-def _digest(value: Any) -> str:
+def digest(value: Any) -> str:
     return hashlib.sha256(repr(_describe(value)).encode()).hexdigest()
 
 
@@ -86,8 +89,8 @@ def _describe(value: Any, depth: int = _MAX_DEPTH) -> Any:
     if isinstance(value, Number | np.generic | str | bytes | None):
         return value.item() if isinstance(value, np.generic) else value
     if isinstance(value, np.ndarray) and value.dtype != object:
-        digest = hashlib.sha256(np.ascontiguousarray(value).view(np.uint8).data).hexdigest()
-        return value.shape, value.dtype.str, digest
+        content = hashlib.sha256(np.ascontiguousarray(value).view(np.uint8).data).hexdigest()
+        return value.shape, value.dtype.str, content
     if isinstance(value, set | frozenset):
         return sorted(repr(_describe(member, depth - 1)) for member in value)
     if (parts := _parts(value) if depth > 0 else []) is None:
@@ -106,7 +109,7 @@ def _parts(value: Any) -> list[Any] | None:
     if dataclasses.is_dataclass(value):
         # Defaults are left out, so that a setting added later does not orphan a checkpoint.
         settings = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
-        return [(field.name, own) for field, own in settings if own != field.default]
+        return [(field.name, setting) for field, setting in settings if setting != field.default]
     if hasattr(value, "get_params"):
         from gpustab._clusterers.introspection import is_own_kmeans
 

@@ -1,0 +1,171 @@
+"""``gpustab select`` and ``gpustab select-k``."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import click
+import pandas as pd
+
+from gpustab._catalogue import CLUSTERER_FLAGS
+from gpustab._cli import fit_options, loading
+from gpustab._cli.invocation import Flags
+from gpustab._cli.results import output, saved_ensemble
+from gpustab._cli.scheduler import connected
+from gpustab._clusterers.named import Named
+from gpustab._explaining.consensus import consensus_classes
+from gpustab._selection.feasibility import DEFAULT_CANDIDATES
+from gpustab._selection.grid import grid
+from gpustab._selection.select import select, select_k
+from gpustab._selection.selection import Selection
+from gpustab._utils.limits import MAX_CANDIDATES, check_limit
+
+# Items x features x the sum of the candidates, up to which k-means' null test takes seconds.
+_CHEAP_NULL_TEST = 500_000
+# Up to here, the consensus tree takes about a second for each k.
+_MAX_CLASSED_ITEMS = 5_000
+
+
+def run_for_k(flags: Flags) -> None:
+    ks = None if flags.k is None else _candidates(flags.k)
+    clusterer = fit_options.clusterer_of(flags)
+    loaded = _load(flags, [clusterer])
+    if flags.null_test is None and loading.listed_values(flags.criterion)[0] != "auto":
+        work = loaded.data.values.size * sum(ks or DEFAULT_CANDIDATES)
+        flags = flags.but(null_test=clusterer.name == "kmeans" and work <= _CHEAP_NULL_TEST)
+    _run(flags, loaded, partial(select_k, k_values=ks, clusterer=clusterer))
+
+
+def run_for_grid(flags: Flags) -> None:
+    clusterer = fit_options.clusterer_of(flags)
+    candidates = grid(clusterer, **_grid_values(flags, clusterer))
+    _run(flags, _load(flags, [*candidates.values()]), partial(select, candidates=candidates))
+
+
+def _load(flags: Flags, clusterers: list[Named]) -> loading.Loaded:
+    if saved_ensemble.is_saved_ensemble(flags.file):
+        raise click.UsageError(
+            "A saved ensemble holds one k, so there is none to choose. Give the data; with "
+            "--checkpoint, other candidates and criteria reuse the fits."
+        )
+    return loading.load(flags, clusterers)
+
+
+def _run(flags: Flags, loaded: loading.Loaded, choose: Callable[..., Selection]) -> None:
+    origin = saved_ensemble.origin_of(flags, loaded)
+    output.begin(flags, origin.account, ["scores.csv", "items.csv", "consensus_classes.csv"])
+    with connected(flags.scheduler) as client:
+        selection = choose(
+            loaded.data,
+            criterion=loading.listed_values(flags.criterion),
+            resampler=fit_options.resampler_of(flags),
+            n_replicates=flags.replicates,
+            random_state=flags.seed,
+            n_jobs=flags.jobs,
+            client=client,
+            **{
+                name: getattr(flags, name)
+                for name in ("null_test", "alpha", "backend", "checkpoint")
+            },
+        )
+    summary = output.data_summary(origin) | _summary(selection) | selection.settings
+    lines = selection.findings().lines()
+    has_classes = selection.is_of_k and loaded.data.n_items <= _MAX_CLASSED_ITEMS
+    if flags.out and selection.is_of_k and not has_classes:
+        lines.append(f"Consensus classes are written for at most {_MAX_CLASSED_ITEMS:,} items.")
+    if flags.null_test is False:
+        lines.append("--null-test runs the test for no clusters at all.")
+
+    def files() -> dict[str, output.Content]:
+        from gpustab._cli.results.report_file import item_data, report_file
+        from gpustab._report.of_selection import report_of_selection
+
+        report = report_of_selection(selection, item_data(flags, origin, loaded))
+        prefix = "k=" if selection.is_of_k else ""
+        ensembles = {f"{prefix}{name}": one for name, one in selection.ensembles.items()}
+        tables = {"items.csv": {name: one.reference for name, one in ensembles.items()}}
+        tables["consensus_classes.csv"] = {
+            f"k={k}": consensus_classes(one, k, n_jobs=flags.jobs)
+            for k, one in selection.ensembles.items()
+            if has_classes
+        }
+        shown = flags.but(k=selection.n_clusters.get(selection.shown))
+        return {
+            **report_file(report, selection, flags, origin, summary),
+            "scores.csv": _scores(selection).to_csv().encode(),
+            **{
+                name: output.items_csv(pd.DataFrame(one), origin)
+                for name, one in tables.items()
+                if one
+            },
+            **saved_ensemble.ensemble_file(shown, selection.ensembles.get(selection.shown), origin),
+        }
+
+    output.finish(flags, summary, lines, files)
+
+
+def _scores(selection: Selection) -> pd.DataFrame:
+    if not selection.is_of_k:
+        return selection.summary()
+    scores = selection.scores.join(selection.standard_errors.add_suffix("_se"))
+    return scores.join(selection.delta_area()) if selection.ensembles else scores
+
+
+def _summary(selection: Selection) -> dict[str, Any]:
+    names = "best", "best_k", "reason", "coarser_k", "finer_k", "runner_up", "p_value", "choices"
+    summary = {name: getattr(selection, name) for name in names} | {
+        "evidence": None if selection.evidence is None else selection.evidence.to_dict(),
+        "scores": selection.scores.to_dict(),
+        "standard_errors": selection.standard_errors.to_dict(),
+        "null_test": bool(selection.null_test),
+    }
+    if selection.is_of_k:
+        return summary | {"left_out_k": selection.left_out}
+    return summary | {
+        "coarser": selection.coarser,
+        "finer": selection.finer,
+        "left_out": selection.left_out,
+        "candidates": selection.summary().to_dict("index"),
+    }
+
+
+def _grid_values(flags: Flags, clusterer: Named) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    if flags.k is not None:
+        ks = _candidates(flags.k)
+        values["n_clusters"] = ks if ks[1:] else ks[0]
+    for text in flags.grid:
+        key, _, listed = (part.strip() for part in text.partition("="))
+        if not (key and all(parts := [part.strip() for part in listed.split(",")])):
+            raise click.UsageError(
+                f"--grid takes KEY=A,B,C, as in resolution=0.5,1,2; got {text!r}."
+            )
+        key = key.replace("-", "_")
+        key = CLUSTERER_FLAGS[key].parameter if key in CLUSTERER_FLAGS else key
+        key = "n_clusters" if key == "k" else key
+        if key in values or key in clusterer.settings:
+            raise click.UsageError(f"{key} is given twice. List all its values in one --grid.")
+        values[key] = _candidates(listed) if key == "n_clusters" else list(map(_value, parts))
+    return values
+
+
+def _value(text: str) -> Any:
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return {"true": True, "false": False, "none": None}.get(text.lower(), text)
+
+
+def _candidates(text: str) -> list[int]:
+    ks: list[int] = []
+    for part in text.split(","):
+        found = re.fullmatch(r"\s*(\d{1,6})\s*(?:-\s*(\d{1,6})\s*)?", part)
+        if not found or not 2 <= int(found[1]) <= int(found[2] or found[1]):
+            raise click.UsageError(
+                f"-k takes numbers from 2 up, as in 2-10 or 10,12,15; got {text!r}."
+            )
+        ks += range(int(found[1]), int(found[2] or found[1]) + 1)
+        check_limit("The candidates", len(ks), MAX_CANDIDATES)
+    return ks

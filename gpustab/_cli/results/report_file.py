@@ -1,0 +1,82 @@
+"""What a command tells its report about the run and the data."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpustab._cli.invocation import Flags, given_flags, invocation
+from gpustab._cli.loading import Loaded
+from gpustab._cli.results.next_commands import next_command
+from gpustab._cli.results.saved_ensemble import is_saved_ensemble
+from gpustab._data.origin import Origin
+from gpustab._data.preparation.features import levels_of
+from gpustab._data.table import as_text
+from gpustab._drawing.projections import Plane
+from gpustab._explaining.features import Features
+from gpustab._files.formats import read_genes
+from gpustab._report.item_data import ItemData
+from gpustab._report.page import Report, Run, render
+from gpustab._report.python_steps import python_step
+from gpustab._scores.findings import Advice
+
+# That one clustering is like another says nothing of what a cluster is.
+_IS_A_CLUSTERING = re.compile("leiden|louvain|gpustab_|_snn_res|seurat_clusters", re.IGNORECASE)
+_MAX_CELLS = 20_000
+_MAX_WORD_COLUMNS = 30
+
+
+def report_file(
+    report: Report, result: Any, flags: Flags, origin: Origin, summary: Mapping[str, Any]
+) -> dict[str, bytes]:
+    given = given_flags()
+    if is_saved_ensemble(flags.file):
+        given |= {"file": None, **origin.flags}
+    elif flags.clusterer:  # The reference may have decided it.
+        given["clusterer"] = flags.clusterer
+    out = flags.out.resolve() if flags.out.name in ("", "..") else flags.out
+
+    def phrase(step: Advice) -> str | None:
+        if step.action == "items":
+            return "items.csv"
+        has_data = given.get("file") or given.get("example")  # Or Python saved the ensemble.
+        return next_command(step, given, out) if has_data else python_step(step, result)
+
+    name = flags.example or ("standard input" if flags.file == "-" else Path(flags.file).name)
+    said = origin.account, invocation().warnings, invocation().commands
+    return {"report.html": render(report, Run(f"gpustab report on {name}", *said, summary, phrase))}
+
+
+def item_data(flags: Flags, origin: Origin, loaded: Loaded | None) -> ItemData:
+    """Features are in the file's own units."""
+    rows = np.flatnonzero(np.asarray(origin.kept))
+    plane = None if origin.points is None else Plane(origin.points, origin.axis_names)
+    names = rows if origin.ids is None else origin.ids[rows]
+    known = ItemData(plane, classes=origin.classes, item_names=names)
+    if loaded is None:
+        return known
+    known = known._replace(words=_words(loaded, rows))
+    if loaded.data.scanpy is not None:
+        sample = np.sort(np.random.default_rng(0).permutation(len(rows))[:_MAX_CELLS])
+        if genes := read_genes(Path(flags.file), rows[sample]):
+            features = Features.of(genes[0], len(sample), None)._replace(names=genes[1])
+            return known._replace(features=features, feature_rows=sample)
+    if flags.distances:
+        return known
+    columns = loaded.prepared.columns
+    features = Features.of(columns.with_words(loaded.prepared.values), len(rows), None)
+    return known._replace(features=features._replace(names=columns.titles))
+
+
+def _words(loaded: Loaded, rows: np.ndarray) -> Features | None:
+    """The known classes, and the categories that were left out unasked."""
+    positions = [*loaded.label_at, *loaded.prepared.passed_over][:_MAX_WORD_COLUMNS]
+    columns = {
+        name: pd.Categorical(as_text(column).of(rows)).set_categories(levels)
+        for name, column in loaded.table.cells.iloc[:, positions].items()
+        if not _IS_A_CLUSTERING.search(str(name)) and (levels := levels_of(column, ()))
+    }
+    return Features(pd.DataFrame(columns), list(columns)) if columns else None

@@ -1,0 +1,1 @@
+"""Replicates in a form that can label new rows."""

@@ -1,0 +1,75 @@
+"""k-means replicates, as their centres."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpustab._clusterers.voters.protocol import ABSENT, Ballots, Fitted, has_shapes, n_kept
+from gpustab._data.means import cluster_means
+from gpustab._jit.decorators import kernel
+from gpustab._utils.threads import map_threads
+
+Array = np.ndarray
+
+
+class Centres(NamedTuple):
+    centres: Array
+    """(replicates, labels, features). NaN where a replicate lacked the label or the feature."""
+
+    @classmethod
+    def of(cls, fitted: Fitted) -> "Centres":
+        """Lloyd's algorithm ends with each centre at the mean of its rows, so nothing is refitted."""
+        n_labels = int(fitted.labels.max()) + 1
+        n_features = fitted.problem.X.shape[1]
+        n_replicates = n_kept(len(fitted.labels), n_labels * n_features)
+        centres = np.full((n_replicates, n_labels, n_features), np.nan)
+
+        def average(row: int) -> None:
+            counts, _, rows, features = fitted.resample(row)
+            centres[row][:, features] = cluster_means(rows, fitted.labels[row], n_labels, counts)
+            centres[row, fitted.is_withheld(row, counts, n_labels)] = np.nan
+
+        map_threads(average, range(n_replicates), fitted.problem.n_threads)
+        return cls(centres)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.centres.shape[0], self.centres.shape[1]
+
+    def is_sound(self, n_features: int) -> bool:
+        return has_shapes(self, [(*self.shape, n_features)])
+
+    def ballots(self, rows: Array, n_threads: int) -> Ballots:
+        # A power of two, so that squares neither overflow nor vanish.
+        unit = 2.0 ** -np.clip(np.frexp(np.nanmax(abs(self.centres), initial=0))[1], -1000, 1000)
+        centres = self.centres * unit
+
+        def labels(part: slice) -> Array:
+            columns = np.ascontiguousarray(rows[part].T) * unit
+            found = np.full((len(centres), columns.shape[1]), ABSENT, np.int32)
+            _nearest(columns, centres, np.empty(found.shape[1]), np.empty(found.shape[1]), found)
+            return found
+
+        return Ballots(labels)
+
+
+@kernel
+def _nearest(columns: Array, centres: Array, squares: Array, least: Array, found: Array) -> None:
+    for replicate in range(len(centres)):
+        labels = found[replicate]
+        for row in range(len(least)):
+            least[row] = np.inf
+        for label in range(centres.shape[1]):
+            n_features = 0
+            for row in range(len(squares)):
+                squares[row] = 0
+            for feature in range(len(columns)):
+                centre = centres[replicate, label, feature]
+                column = columns[feature]
+                if not np.isnan(centre):
+                    n_features += 1
+                    for row in range(len(squares)):
+                        squares[row] += (column[row] - centre) ** 2
+            for row in range(len(squares) if n_features else 0):
+                labels[row] = label if squares[row] < least[row] else labels[row]
+                least[row] = squares[row] if squares[row] < least[row] else least[row]

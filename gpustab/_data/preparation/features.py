@@ -1,0 +1,144 @@
+"""Chooses the columns of a table that are features, as numbers or as categories."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gpustab._data.numbers import has_other_decimal_mark, parse_column
+from gpustab._data.preparation import guesses
+from gpustab._data.preparation.steps import Needs, Steps
+from gpustab._data.table import MISSING_MARKS, Table, as_text
+from gpustab._utils.wording import listed, option
+
+_MAX_LEVELS = 100
+
+
+class Choice(NamedTuple):
+    """Columns, by their positions in the table."""
+
+    features: list[int]
+    levels: dict[int, list[str]]
+    """Of the features that hold categories."""
+    passed_over: list[int]
+    """Those that were left out unasked."""
+    notes: list[str]
+
+
+def choose_features(table: Table, steps: Steps, needs: Needs, described: Collection[int]) -> Choice:
+    """``described`` are the columns of known classes, groups and clusters."""
+    asked = list(dict.fromkeys(table.locate(name, "columns") for name in steps.columns))
+    taken = {table.id_at, *described, *(table.locate(name, "exclude") for name in steps.exclude)}
+    wanted = [at for at in asked or table.measured if at not in taken]
+    if table.sparse is not None:
+        choice = Choice(wanted, {}, [], [])
+    else:
+        choice = _among_cells(table, wanted, steps, needs)
+    if not choice.features:
+        raise ValueError(
+            f"No numeric column is left among {listed([*map(repr, table.names)])}. Check "
+            f"{option('delimiter')} and {option('decimal')}, or for words, pass "
+            f"{option('categorical', 'onehot')}."
+        )
+    choice.passed_over.extend(at for at in table.annotations if at not in taken and at not in asked)
+    return choice
+
+
+def _among_cells(table: Table, wanted: list[int], steps: Steps, needs: Needs) -> Choice:
+    kinds = [kind.kind for kind in table.cells.dtypes]
+    # Taking each of many columns by itself would be slow.
+    plain = [at for at in wanted if kinds[at] in "biuf"]
+    block = table.cells.iloc[:, plain].to_numpy(float, na_value=np.nan).T
+    numbers = dict(zip(plain, block, strict=True))
+    codes = missing_codes(steps.na_values)
+    were_asked = bool(steps.columns)
+    keeps_categories = bool(steps.categorical or needs.takes_categories)
+    is_square = needs.takes_distances and len(wanted) == len(table.cells)
+    is_judged = not (were_asked or is_square) and len(table.names) > 1
+    choice = Choice([], {}, [], [])
+    reasons: dict[int, str] = {}
+    for at in wanted:
+        name = table.names[at]
+        # A gene may be called ZIP or ID.
+        if is_judged and not table.is_matrix and (why := guesses.why_not_by_name(name)):
+            reasons[at] = why
+            continue
+        if (values := numbers.get(at)) is None:
+            values = _as_numbers(table, at, were_asked and not keeps_categories, steps.na_values)
+        if values is not None and codes:
+            values = np.where(np.isin(values, codes), np.nan, values)
+        is_declared = name in table.categorical and (values is None or not _is_binary(values))
+        if is_judged and (why := _why_not_data(table, at, name, values)):
+            reasons[at] = why
+        elif keeps_categories and (values is None or is_declared):
+            if levels := levels_of(table.cells.iloc[:, at], steps.na_values):
+                choice.features.append(at)
+                choice.levels[at] = levels
+        elif is_declared and not were_asked:
+            reasons[at] = "categories"
+        elif values is not None and (were_asked or not _is_empty(values)):
+            choice.features.append(at)
+    if reasons:
+        told = listed([f"{table.names[at]} ({why})" for at, why in reasons.items()])
+        choice.notes.append(f"Not data: {told}. {option('columns')} brings any back.")
+    for at in sorted({*wanted} - {*choice.features}):
+        if table.names[at] or table.cells.iloc[:, at].notna().any():
+            choice.passed_over.append(at)
+    return choice
+
+
+def missing_codes(na_values: Sequence[str]) -> list[float]:
+    """Those that are numbers."""
+    return pd.to_numeric(pd.Series(na_values, dtype=object), errors="coerce").dropna().tolist()
+
+
+def _is_empty(values: np.ndarray) -> bool:
+    return bool(np.isnan(values[0]) and np.isnan(values).all())
+
+
+def _has_digits(column: pd.Series) -> bool:
+    """If not, its numbers are yes and no, beside answers such as "maybe"."""
+    return any(str(cell).strip()[:1].isdecimal() for cell in column.dropna().unique()[:1000])
+
+
+def _is_binary(values: np.ndarray) -> bool:
+    return bool(np.isin(values[~np.isnan(values)], (0, 1)).all())
+
+
+def _why_not_data(table: Table, at: int, name: str, values: np.ndarray | None) -> str | None:
+    if values is None:
+        return "a class" if guesses.is_class_name(name) and name in table.categorical else None
+    is_at_edge = not table.has_header and at in (0, table.cells.shape[1] - 1)
+    return guesses.why_not_data(name, values, is_at_edge)
+
+
+def levels_of(column: pd.Series, na_values: Sequence[str]) -> list[str]:
+    """In order. Free text and names have none."""
+    levels = {*as_text(column).distinct} - {"", *MISSING_MARKS, *na_values}
+    return sorted(levels) if 1 < len(levels) <= min(_MAX_LEVELS, max(2, len(column) // 2)) else []
+
+
+def _as_numbers(
+    table: Table, position: int, is_needed: bool, na_values: Sequence[str]
+) -> np.ndarray | None:
+    """A column's numbers, or None if it is mostly words."""
+    column = table.cells.iloc[:, position]
+    name = str(column.name)
+    values, is_word = parse_column(column.mask(column.isin(na_values)), table.decimal)
+    if not is_word.any():
+        return values
+    row = int(is_word.argmax())
+    word = str(column.iloc[row])
+    if has_other_decimal_mark(word, table.decimal):
+        raise ValueError(
+            f"{table.place_of(row, name)} holds {word!r}, but the decimal mark is "
+            f"{table.decimal!r}. Mend the column, or leave it out with {option('exclude', name)}."
+        )
+    is_mostly_words = is_word.sum() >= 4 * np.isfinite(values).sum()
+    if not is_needed and (is_mostly_words or (_is_binary(values) and not _has_digits(column))):
+        return None
+    raise ValueError(
+        f"{table.place_of(row, name)} holds {word!r}, which is not a number. Mend it, name it with "
+        f"{option('na_values')}, or leave the column out with {option('exclude', name)}."
+    )

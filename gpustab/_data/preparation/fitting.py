@@ -1,0 +1,248 @@
+"""Fits a preparation to a table. Each step learns from the rows as the earlier steps leave them."""
+
+import re
+import unicodedata
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gpustab._data.conversion import as_floats, is_sparse
+from gpustab._data.dominance import dominant_features
+from gpustab._data.origin import Origin
+from gpustab._data.preparation.columns import Columns, names_of
+from gpustab._data.preparation.distances import check_both_triangles, check_columns_match_rows
+from gpustab._data.preparation.features import choose_features
+from gpustab._data.preparation.recipe import Recipe
+from gpustab._data.preparation.rows import check_for_codes, dropping, usable_rows
+from gpustab._data.preparation.steps import Needs, Steps
+from gpustab._data.table import MISSING_MARKS, Reading, Table, Texts, as_text
+from gpustab._utils.errors import warn
+from gpustab._utils.wording import listed, option
+
+_AXIS = re.compile(
+    r"(x_)?(pca?|umap|t-?sne|dim|emb|embedding|comp|component|latent|harmony)[\W_]?\d+",
+    re.IGNORECASE,
+)
+
+
+class Prepared(NamedTuple):
+    recipe: Recipe
+    features: Any
+    origin: Origin
+    columns: Columns
+    """All that could be features, before any step."""
+    values: Any
+    """Those of ``columns``, for the kept rows."""
+    passed_over: list[int]
+    solver_scores: np.ndarray | None
+    """The principal components as their solver gave them, which differ a little from ``features``."""
+
+
+def fit_preparation(
+    table: Table, steps: Steps, needs: Needs, known: Collection[int], spared: Collection[int]
+) -> Prepared:
+    """Neither the ``known`` nor the ``spared`` columns are features. An item needs a value in the first."""
+    told = table.reading.na_values if table.reading else ()
+    steps = replace(steps.suited_to(needs), na_values=[*dict.fromkeys([*told, *steps.na_values])])
+    choice = choose_features(table, steps, needs, [*known, *spared])
+    levels = {
+        new: choice.levels[at] for new, at in enumerate(choice.features) if at in choice.levels
+    }
+    names = names_of([table.names[at] for at in choice.features])
+    columns = Columns(names, levels, steps.na_values, table.is_named, table.ends)
+    values = columns.read(table, choice.features)
+    texts = {table.names[at]: as_text(table.cells.iloc[:, at]) for at in known}
+    if not needs.takes_distances:
+        check_for_codes(table, values, columns)
+    elif table.sparse is None:
+        check_both_triangles(values)
+    kept = usable_rows(table, values, columns, steps.missing, texts)
+    if needs.takes_distances and table.id_at is not None and table.sparse is None:
+        check_columns_match_rows(
+            values, columns.titles, np.asarray(table.item_names).tolist(), kept
+        )
+    if not kept.all():
+        values = values[kept]
+        if needs.takes_distances and len(names) == len(kept):  # An item takes its column with it.
+            columns = columns.take(np.flatnonzero(kept).tolist())
+            values = values[:, kept]
+    unused = sorted({*range(len(table.names))} - {*choice.features, table.id_at, *known, *spared})
+    left_out = [table.names[at] for at in unused if table.names[at] or at in choice.passed_over]
+    notes, warnings = dropping(table, kept, steps.missing)
+    warnings += [doubt for name in texts for doubt in _doubts(name, texts[name])]
+    account = _account(table, columns.titles, kept, left_out, needs) + choice.notes + notes
+    fit = _Learner(table, columns, values, steps, needs)
+    for message in warnings:
+        warn(message)
+    origin = Origin(
+        kept=kept,
+        ids=table.item_names,
+        feature_names=fit.recipe.encoded_names,
+        left_out=left_out + fit.left_out,
+        scaled=fit.recipe.means is not None,
+        account=account + fit.notes,
+        warnings=warnings,
+    )
+    features = fit.recipe.features(fit.values)
+    return Prepared(fit.recipe, features, origin, columns, values, choice.passed_over, fit.scores)
+
+
+def _account(
+    table: Table, names: list[str], kept: np.ndarray, left_out: list[str], needs: Needs
+) -> list[str]:
+    kind = "columns of distances" if needs.takes_distances else "features"
+    lines = [*table.notes, f"{kept.sum():,} items, {len(names):,} {kind}: {listed(names)}"]
+    if table.id_at is not None and (table.names[table.id_at] or not table.is_matrix):
+        lines.append(f"Ids: {table.names[table.id_at] or 'the unnamed first column'}")
+    return [*lines, f"Left out: {listed(left_out)}"] if left_out else lines
+
+
+def _doubts(name: str, texts: Texts) -> list[str]:
+    """Of values that may mean missing, or differ only in letter case, Unicode form or a full stop."""
+    doubts = [
+        f"{name!r} holds {mark!r}, which counts as a value. If it means missing, leave those cells empty."
+        for mark in MISSING_MARKS
+        if mark in texts.distinct
+    ][:1]
+    seen: dict[str, str] = {}
+    for text in texts.distinct:
+        twin = seen.setdefault(unicodedata.normalize("NFKC", text).casefold().rstrip("."), text)
+        if twin != text:
+            return [
+                *doubts,
+                f"{name!r} holds both {twin!r} and {text!r}, which count as different.",
+            ]
+    return doubts
+
+
+class _Learner:
+    def __init__(
+        self, table: Table, columns: Columns, values: Any, steps: Steps, needs: Needs
+    ) -> None:
+        reading = replace(table.reading or Reading(), first_obsm=table.scanpy and table.scanpy.key)
+        self.recipe = Recipe(columns, reading, table.scanpy and table.scanpy.basis, steps.missing)
+        self.values = values
+        self.notes: list[str] = []
+        self.left_out: list[str] = []
+        self.scores: np.ndarray | None = None
+        if steps.missing == "drop-features" and not is_sparse(values):
+            self._drop_incomplete()
+        if not is_sparse(values) and (steps.missing == "median" or needs.wants_medians):
+            self._take_medians()
+        if steps.log:
+            self._learn("Each value x is replaced by log(1 + x).", log=True)
+        if steps.top_features:
+            self._keep_most_variable(steps.top_features)
+        if steps.categorical and self.recipe.columns.levels:
+            self._encode()
+        # A truncated decomposition centres sparse rows without making them dense.
+        self.stays_sparse = is_sparse(values) and 0 < (steps.pca or 0) < min(self.values.shape)
+        if steps.scale or (steps.scale is None and not table.is_matrix and self._units_differ()):
+            self._scale()
+        if steps.pca:
+            self._reduce(steps.pca)
+
+    def _learn(self, note: str, **fields: Any) -> None:
+        self.notes.append(note)
+        self.recipe = self.recipe._replace(**fields)
+
+    def _rows(self) -> Any:
+        rows = self.recipe.prepared(self.values)
+        return rows if self.stays_sparse else as_floats(rows)
+
+    def _keep(self, note: str, chosen: np.ndarray) -> None:
+        medians = None if self.recipe.medians is None else self.recipe.medians[chosen]
+        self._learn(note, columns=self.recipe.columns.take(chosen.tolist()), medians=medians)
+        self.values = self.values[:, chosen]
+
+    def _drop_incomplete(self) -> None:
+        is_whole = np.isfinite(self.values).all(axis=0)
+        if not is_whole.any():
+            raise ValueError(
+                f"Every feature lacks some value. Pass {option('missing', 'median')}, or "
+                f"{option('missing', 'drop')}."
+            )
+        if names := np.array(self.recipe.columns.titles, object)[~is_whole].tolist():
+            note = f"Left out {len(names):,} feature(s) with missing values: {listed(names)}"
+            self._keep(note, np.flatnonzero(is_whole))
+            self.left_out = names
+
+    def _take_medians(self) -> None:
+        medians = pd.DataFrame(self.values).median().fillna(0).to_numpy()
+        self.recipe = self.recipe._replace(medians=medians)
+        n_missing = np.isnan(self.values).sum(axis=0)[self.recipe.columns.is_number].sum()
+        if n_missing and self.recipe.missing == "median":
+            self.notes.append(f"Filled {n_missing:,} missing value(s) with their column's median.")
+
+    def _keep_most_variable(self, n_wanted: int) -> None:
+        from sklearn.preprocessing import StandardScaler
+
+        numbers = np.flatnonzero(self.recipe.columns.is_number)
+        if n_wanted < len(numbers):
+            variances = StandardScaler(with_mean=False).fit(self.recipe.prepared(self.values)).var_
+            best = numbers[np.argsort(-variances[numbers], kind="stable")[:n_wanted]]
+            note = f"Kept the {n_wanted:,} most variable of {len(numbers):,} numeric features."
+            self._keep(note, np.sort([*best, *self.recipe.columns.levels]))
+
+    def _encode(self) -> None:
+        """The new columns come last. A missing category is a level of its own."""
+        columns = self.recipe.columns
+        onehot = [(at, code) for at in columns.levels for code in np.unique(self.values[:, at])]
+        names = listed([columns.titles[at] for at in columns.levels])
+        self._learn(
+            f"Encoded as {len(onehot):,} columns of 0 and 1: {names}", onehot=np.array(onehot)
+        )
+
+    def _units_differ(self) -> bool:
+        names = self.recipe.encoded_names
+        if all(map(_AXIS.fullmatch, names)) or not len(found := dominant_features(self._rows())):
+            return False
+        self.notes.append(
+            f"In their own units, {listed([names[at] for at in found])} would decide everything; "
+            f"{option('scale', False)} keeps them."
+        )
+        return True
+
+    def _scale(self) -> None:
+        """Columns of 0 and 1 for levels come last and are spared, as scaling would inflate the rare."""
+        rows = self._rows()
+        means = np.zeros(rows.shape[1])
+        deviations = np.ones(rows.shape[1])
+        if self.stays_sparse:
+            from sklearn.preprocessing import StandardScaler
+
+            deviations = StandardScaler(with_mean=False).fit(rows).scale_
+        else:
+            n_numbers = np.count_nonzero(self.recipe.columns.is_number)
+            numbers = np.array(rows, order="C")[:, :n_numbers]
+            varies = np.nanmax(numbers, axis=0) > np.nanmin(numbers, axis=0)
+            means[:n_numbers] = np.nanmean(numbers, axis=0)
+            deviations[:n_numbers] = np.where(
+                varies, np.nanstd(numbers - means[:n_numbers], axis=0), 1
+            )
+        note = "Each feature is scaled to mean 0 and standard deviation 1."
+        self._learn(note, means=means, deviations=deviations)
+
+    def _reduce(self, n_components: int) -> None:
+        from sklearn.decomposition import PCA
+
+        rows = self._rows()
+        if n_components > min(rows.shape):
+            raise ValueError(
+                f"These data have only {min(rows.shape)} principal components. Lower {option('pca')}."
+            )
+        model = PCA(
+            n_components, svd_solver="arpack" if is_sparse(rows) else "auto", random_state=0
+        )
+        # Centring first keeps the covariance exact for values far from zero.
+        centre = 0 if is_sparse(rows) else rows.mean(axis=0)
+        self.scores = model.fit_transform(rows if is_sparse(rows) else rows - centre)
+        share = model.explained_variance_ratio_.sum()
+        self._learn(
+            f"Reduced to {n_components} principal components: {share:.1%} of the variance.",
+            centre=centre + model.mean_,
+            components=np.ascontiguousarray(model.components_),
+        )

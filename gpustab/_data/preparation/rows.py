@@ -1,0 +1,103 @@
+"""Missing values: codes that may stand for them, and the rows that have them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpustab._data.preparation.columns import Columns
+from gpustab._data.table import Table, Texts, void_rows
+from gpustab._utils.wording import option
+
+_CODES = [sign * (10**digits - 1) for digits in range(2, 10) for sign in (1, -1)]
+_CODES += [-9, 999.9, -999.9, 9999.9, -9999.9, -99.99]  # type: ignore[list-item]
+_FILL_VALUE = 1e30  # netCDF's is 9.97e36.
+_MAX_BLAMED = 3
+
+
+def check_for_codes(table: Table, values: Any, columns: Columns) -> None:
+    """Refuse a repeated 999 or the like that lies further from the other values than they span."""
+    if table.sparse is not None or "none" in columns.na_values:
+        return
+    matrix = np.delete(values, table.totals, axis=0) if table.totals else values
+    for ends in (np.fmin.reduce(matrix), np.fmax.reduce(matrix)):
+        is_fill = np.isfinite(ends) & (abs(ends) >= _FILL_VALUE)
+        for at in np.flatnonzero(np.isin(ends, _CODES) | is_fill).tolist():
+            is_coded = matrix[:, at] == ends[at]
+            rest = matrix[np.isfinite(matrix[:, at]) & ~is_coded, at]
+            if not len(rest) or (is_coded.sum() < 2 and not is_fill[at]):
+                continue
+            if abs(rest - ends[at]).min() > np.ptp(rest) * (1e6 if is_fill[at] else 1) > 0:
+                code = float(ends[at]) if is_fill[at] or ends[at] % 1 else int(ends[at])
+                raise ValueError(
+                    f"Column {columns.titles[at]!r} holds {code} in {is_coded.sum():,} row(s), first in "
+                    f"row {is_coded.argmax() + 1:,}, and else only {rest.min():g} to {rest.max():g}. If "
+                    f"that means missing, pass {option('na_values', code)}. If it is real, pass "
+                    f"{option('na_values', 'none')}."
+                )
+
+
+def usable_rows(
+    table: Table, values: Any, columns: Columns, rule: str, known: Mapping[str, Texts]
+) -> np.ndarray:
+    """Which rows are items. Each needs a value in the ``known`` columns, whatever the ``rule``."""
+    if table.sparse is not None:
+        usable = np.ones((len(table.cells), 0), bool)
+    elif rule in ("error", "drop"):
+        usable = np.isfinite(values)
+        usable[:, list(columns.levels)] = True
+    else:
+        usable = ~np.isinf(values) & np.isfinite(values).any(axis=1, keepdims=True)
+    n_features = usable.shape[1]
+    if known:
+        usable = np.column_stack([usable, *(texts.is_given for texts in known.values())])
+    usable[list(table.totals)] = True
+    kept = np.ones(len(usable), bool)
+    if not usable.all():
+        kept = _complete_rows(
+            table, usable, [*columns.titles[:n_features], *known], n_features, rule
+        )
+    kept[list(table.totals)] = False
+    return kept
+
+
+def _complete_rows(
+    table: Table, usable: np.ndarray, names: Sequence[str], n_features: int, rule: str
+) -> np.ndarray:
+    """``usable`` has a column for each of ``names``. Those after the features describe the items."""
+    complete = np.asarray(usable.all(axis=1))
+    partial = ~complete
+    if table.sparse is None and (table.reading or rule != "error"):
+        partial &= ~void_rows(table.cells)
+    if rule not in ("error", "drop") and n_features:  # Nothing is known of a row with no feature.
+        partial &= usable[:, :n_features].any(axis=1)
+    fill = option("missing", "median")
+    leave_out = option("missing", "drop-features")
+    if rule != "drop" and partial.any():
+        row = int(partial.argmax())
+        at = int(usable[row].argmin())
+        remark = f"{fill} fills them, and {leave_out} leaves out such columns."
+        raise ValueError(
+            f"{table.place_of(row, names[at])} is missing or infinite. Fill it in, or pass "
+            f"{option('missing', 'drop')} to leave out the {np.count_nonzero(~complete):,} such row(s). "
+            + (remark if at < n_features else "In a reference, -1 is noise.")
+        )
+    if partial.sum() > complete.sum() or not complete.any():
+        n_missing = np.count_nonzero(~usable, axis=0)
+        worst = [at for at in np.argsort(-n_missing, kind="stable")[:_MAX_BLAMED] if n_missing[at]]
+        raise ValueError(
+            f"Only {complete.sum():,} of {len(complete):,} rows have every value. The columns that "
+            f"lack most are {', '.join(f'{names[at]!r} ({n_missing[at]:,})' for at in worst)}. To keep "
+            f"the rows, pass {fill}, {leave_out}, or {option('exclude')} for such columns."
+        )
+    return complete
+
+
+def dropping(table: Table, kept: np.ndarray, rule: str) -> tuple[list[str], list[str]]:
+    """The notes and the warnings on rows that were dropped."""
+    if not (n_dropped := np.count_nonzero(~kept) - len(table.totals)):
+        return [], []
+    warning = f"{n_dropped:,} row(s) have no value at all, and are left out."
+    return [f"Dropped {n_dropped:,} row(s) with missing values."], [] if rule == "drop" else [
+        warning
+    ]

@@ -1,0 +1,98 @@
+"""The one door through which data enter a fit, prepared or as they came."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpustab._clusterers import any_method
+from gpustab._clusterers.distances import METRICS_FOR_MISSING, SCALING_METRICS
+from gpustab._data.conversion import on_host
+from gpustab._data.dataset import Dataset
+from gpustab._data.labels import aligned, as_vector
+from gpustab._data.preparation.fitting import Prepared, fit_preparation
+from gpustab._data.preparation.steps import Needs, Steps
+from gpustab._data.table import Table, as_text
+from gpustab._utils.wording import IN_COMMAND
+
+
+def dataset_for(
+    X: Any, clusterers: Iterable[Any], prepare: Any, use_rep: str | None, **known: Any
+) -> Dataset:
+    """``known`` are ``y``, ``groups`` and ``reference``."""
+    if isinstance(X, Dataset):
+        return X
+    if prepare is None:
+        return Dataset.of(X, use_rep=use_rep, **known)
+    if not hasattr(prepare, "as_steps"):
+        raise TypeError(
+            f"prepare must be a gpustab.Preparation, got {prepare!r}. Other steps go in a pipeline, "
+            "as the clusterer."
+        )
+    needs = needs_of(clusterers, known.get("reference") is not None)
+    return prepared_dataset(Table.of(X, use_rep), prepare.as_steps(), needs, known)[0]
+
+
+def needs_of(clusterers: Iterable[Any], has_reference: bool) -> Needs:
+    """What they all need. A user's own clustering was made in the units that the user chose."""
+    methods = [any_method(clusterer) for clusterer in clusterers]
+    metrics = [method.geometry.metric for method in methods]
+    classify = all(method.classifies for method in methods)
+    takes_distances = all(method.takes != "features" for method in methods)
+    scale_anyway = all(metric in SCALING_METRICS for metric in metrics)
+    return Needs(
+        takes_distances=takes_distances,
+        takes_missing=all(metric in METRICS_FOR_MISSING for metric in metrics),
+        takes_categories=all(metric == "gower" for metric in metrics),
+        keeps_units=has_reference or classify or takes_distances or scale_anyway,
+    )
+
+
+def prepared_dataset(
+    table: Table, steps: Steps, needs: Needs, known: Mapping[str, Any]
+) -> tuple[Dataset, Prepared]:
+    """A column of the table that is ``known``, by its name or itself, is no feature."""
+    known = {role: on_host(values) for role, values in known.items() if values is not None}
+    named = {
+        role: table.locate(name, "label" if role == "y" and IN_COMMAND.get() else role)
+        for role, name in known.items()
+        if isinstance(name, str)
+    }
+    if any(at >= table.cells.shape[1] for at in named.values()):
+        raise ValueError(
+            "Known classes, groups and clusters cannot be features of a sparse matrix."
+        )
+    vectors = {
+        role: as_vector(role, aligned(role, values, table.item_names), len(table.cells))
+        for role, values in known.items()
+        if role not in named
+    }
+    copied = [
+        at
+        for role, vector in vectors.items()
+        for at in np.flatnonzero(table.cells.columns == getattr(known[role], "name", None)).tolist()
+        if pd.Series(vector, dtype=object).equals(
+            pd.Series(table.cells.iloc[:, at].array, dtype=object)
+        )
+    ]
+    prepared = fit_preparation(table, steps, needs, named.values(), copied)
+    vectors |= {
+        role: as_text(table.cells.iloc[:, at]).of(slice(None)) for role, at in named.items()
+    }
+    kept = np.asarray(prepared.origin.kept)
+    if (names := table.item_names) is None and not kept.all():
+        names = pd.RangeIndex(len(kept))
+    reference = table.names[named["reference"]] if "reference" in named else known.get("reference")
+    data = replace(
+        Dataset.of(prepared.features, **{role: vector[kept] for role, vector in vectors.items()}),
+        item_names=names if names is None or kept.all() else names[kept],
+        feature_names=prepared.recipe.feature_names,
+        was_frame=table.is_named,
+        scanpy=table.scanpy and table.scanpy.of_cells(kept).for_reference(reference),
+        recipe=prepared.recipe,
+        origin=prepared.origin,
+        solver_scores=prepared.solver_scores,
+    )
+    return data, prepared

@@ -1,0 +1,28 @@
+"""All that a model consists of."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpustab._clusterers.voters.held_rows import HeldRows
+from gpustab._clusterers.voters.protocol import Voters
+from gpustab._data.preparation.recipe import Recipe
+from gpustab._model.matching import Matching
+from gpustab._model.novelty import Reach
+
+
+class Contents(NamedTuple):
+    recipe: Recipe
+    voters: Voters
+    matching: Matching
+    reach: Reach
+    alpha: float
+    sizes: np.ndarray
+    """Of the first data's noise, and then of its clusters."""
+    cluster_names: list[Any] | None
+    settings: dict[str, Any]
+    is_of_votes: bool
+
+    @property
+    def held(self) -> HeldRows | None:
+        return getattr(self.voters, "held", None)

@@ -1,0 +1,115 @@
+"""How far each cluster's own items reach. A new row far beyond that is novel."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpustab._clusterers.voters.held_rows import HeldRows
+from gpustab._data.irregular import take_rows
+from gpustab._data.labels import members_of_clusters
+
+Array = np.ndarray
+
+_MAX_MEASURED, _MAX_MEASURED_IN_ALL = 5000, 20_000
+_MAX_SEARCHED, _MAX_SEARCHED_IN_ALL = 500, 5000
+_FEWEST_FOR_OWN_LIMIT = 10
+_NEIGHBOURS = 64
+_ROUNDING = 1e-9
+
+
+class Reach(NamedTuple):
+    limits: Array
+    """(measures, clusters)."""
+    novel_share: Array
+    """Of the first data's clustered items, as an array of one."""
+    means: Array | None = None
+    """Without them, the one measure is the distance to the nearest held item."""
+    units: Array | None = None
+    """(measures, features): the clusterer's own, and each feature's range."""
+
+    @classmethod
+    def about_means(cls, X: Array, clusters: Array) -> "Reach":
+        """The second measure sees a wild value in a feature whose units are small."""
+        ranges = np.ptp(X, axis=0)
+        common_unit = np.full(len(ranges), ranges.max() or 1)
+        units = np.array([common_unit, np.where(ranges, ranges, np.inf)])
+        samples = _samples(clusters, _MAX_MEASURED, _MAX_MEASURED_IN_ALL)
+        means = np.zeros((len(samples), X.shape[1]))
+        distances = []
+        for mean, items in zip(means, samples, strict=True):
+            if len(items):
+                mean[:] = X[items[0]] + (X[items] - X[items[0]]).mean(axis=0)
+            # As from the mean of the others, since a new row has no part in it.
+            distances.append(
+                _from_mean(X[items], mean, units) * len(items) / max(len(items) - 1, 1)
+            )
+        return cls(*_limits(distances, clusters, 2), means, units)
+
+    @classmethod
+    def about_items(
+        cls, held: HeldRows, X: Any, owners: Array, clusters: Array, n_threads: int
+    ) -> "Reach":
+        """``owners`` has each item's group, and then each candidate's. A new row is of a new group."""
+        samples = _samples(clusters, _MAX_SEARCHED, _MAX_SEARCHED_IN_ALL)
+        if held.space.takes == "similarities" or not samples:
+            return cls(np.full((1, len(samples)), np.inf), np.zeros(1))
+        items = np.concatenate(samples)
+        near = held.neighbours(take_rows(X, items), _NEIGHBOURS, n_threads)
+        is_other = owners[len(clusters) :][near.items] != owners[items, None]
+        is_other &= near.distances > 0
+        is_other[:, -1] = True
+        nearest = near.distances[np.arange(len(items)), is_other.argmax(axis=1)]
+        distances = np.split(nearest[None], np.cumsum([*map(len, samples)])[:-1], axis=1)
+        return cls(*_limits(distances, clusters, 1))
+
+    def is_outside(self, rows: Any, nearest: Array | None, is_near: Array) -> Array:
+        """Of all the clusters that ``is_near`` marks for the row, or if it marks none, of every one."""
+        outside = np.ones(len(is_near), bool)
+        is_free = ~is_near.any(axis=1)
+        for cluster, limits in enumerate(self.limits.T):
+            judged = np.flatnonzero(is_near[:, cluster] | is_free)
+            if self.means is not None and self.units is not None:
+                distances = _from_mean(rows[judged], self.means[cluster], self.units)
+            else:
+                distances = np.asarray(nearest)[None, judged]
+            outside[judged] &= (distances > limits[:, None]).any(axis=0)
+        return outside & bool(self.limits.size)
+
+
+def _samples(clusters: Array, most: int, most_in_all: int) -> list[Array]:
+    generator = np.random.default_rng(0)
+    members = members_of_clusters(clusters)
+    size = min(most, max(most_in_all // max(len(members), 1), 10 * _FEWEST_FOR_OWN_LIMIT))
+    return [np.sort(generator.permutation(items)[:size]) for items in members]
+
+
+def _from_mean(rows: Array, mean: Array, units: Array) -> Array:
+    with np.errstate(over="ignore"):
+        offsets = rows - mean
+        return np.array([np.linalg.norm(offsets / unit, axis=1) for unit in units])
+
+
+def _limits(distances: list[Array], clusters: Array, n_measures: int) -> tuple[Array, Array]:
+    """Also the share of the items that lie past them."""
+    if not distances:
+        return np.empty((n_measures, 0)), np.zeros(1)
+    pooled = _limit_of(np.hstack(distances))
+    limits = []
+    shares = []
+    for inside in distances:
+        reach = _limit_of(inside) if inside.size else pooled
+        # A handful of items, or equal ones, show nothing of their cluster's spread.
+        is_vague = (inside.shape[1] < _FEWEST_FOR_OWN_LIMIT) | (reach == 0)
+        limits.append(np.where(is_vague, np.maximum(reach, pooled), reach) * (1 + _ROUNDING))
+        shares.append((inside > limits[-1][:, None]).any(axis=0).sum() / max(inside.shape[1], 1))
+    sizes = np.bincount(clusters[clusters >= 0])
+    return np.transpose(limits), np.array([np.average(shares, weights=sizes)])
+
+
+def _limit_of(distances: Array) -> Array:
+    """The 99th percentile, plus 1.5 times its lead over the median, or a quarter of it if more.
+
+    The very farthest item never counts, or one outlier would leave nothing novel.
+    """
+    middle, edge = np.quantile(distances, [0.5, 0.99], axis=1, method="lower")
+    return edge + np.maximum(1.5 * (edge - middle), edge / 4)

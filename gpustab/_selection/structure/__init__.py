@@ -1,0 +1,1 @@
+"""Whether the data have clusters, and which candidate shows them."""

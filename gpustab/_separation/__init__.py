@@ -1,0 +1,1 @@
+"""Whether gaps lie between an ensemble's clusters."""

@@ -1,0 +1,161 @@
+"""Whether a gap lies between neighbouring clusters. With enough rows, any cut is stable."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpustab._clusterers.distances import is_distance_matrix
+from gpustab._clusterers.nearest import Space
+from gpustab._data.contingency import contingency
+from gpustab._data.dataset import Dataset
+from gpustab._data.labels import aligned
+from gpustab._data.means import cluster_means
+from gpustab._ensemble.ensemble import Ensemble, check_ensemble
+from gpustab._ensemble.records import Gaps
+from gpustab._separation.coordinates import Coordinates, Geometry
+from gpustab._separation.valleys import MARGIN, STEPS, profiles
+
+MAX_CLUSTERS = 500
+CLEAR = 2
+"""Standard errors by which a valley must lie below the lower peak."""
+
+_WINDOW = 2 * MARGIN
+_MIDDLE = range(round(0.3 * STEPS), round(0.7 * STEPS) + 1)
+# Two equal Gaussians leave a valley this full when their means are 2.8 deviations apart.
+_FILLED, _CLEARLY_FILLED = 0.75, 1.5
+_CRACK = 0.25
+# The Jaccard index of a cluster with the rows nearest its mean. Below it, borders are not flat.
+_CONVEX = 0.85
+_NEIGHBOURLY = 0.1
+
+
+def separation(ensemble: Ensemble, X: Any = None, *, use_rep: str | None = None) -> pd.DataFrame:
+    """Say for each pair of neighbouring clusters whether a gap lies between them. Nothing is fitted.
+
+    Parameters
+    ----------
+    X : array-like, DataFrame or AnnData, optional
+        The rows as the clusterer saw them, or their distances. They are used only where gpustab could
+        not see that itself: for `Ensemble.from_labels`, or a function as the clusterer.
+    use_rep : str, optional
+        As in `fit_ensemble`.
+
+    Returns
+    -------
+    DataFrame
+        ``a`` and ``b`` are the clusters' numbers. ``depth`` is 1 for an empty valley and 0 for none.
+        ``verdict`` is "separate", "continuous" or "undecided": there are too few rows to tell, or
+        the clusters are not convex, and then ``depth`` is NaN.
+
+    Examples
+    --------
+    >>> import gpustab as gs
+    >>> X, _ = gs.datasets.make_unclustered(5000, 0, n_features=1)
+    >>> gs.separation(gs.fit_ensemble(X, 2, n_replicates=50, random_state=0))
+       a  b  depth     verdict
+    0  0  1    0.0  continuous
+    """
+    if (found := gaps_given(check_ensemble(ensemble), X, use_rep)) is not None:
+        return found.table()
+    if ensemble.n_clusters <= MAX_CLUSTERS:
+        raise ValueError("This ensemble does not know where its items lie. Pass their data as X.")
+    raise ValueError(
+        f"Separation is checked for up to {MAX_CLUSTERS} clusters, and the ensemble has "
+        f"{ensemble.n_clusters:,}. Check a part of the data at a time."
+    )
+
+
+def gaps_given(ensemble: Ensemble, X: Any, use_rep: str | None) -> Gaps | None:
+    """The fit's own, unless only an ``X`` beside the ensemble can show where the items lie."""
+    method = ensemble.provenance.method
+    if X is None or ((method is None or method.knows_geometry) and ensemble.gaps is not None):
+        return ensemble.gaps
+    if isinstance(X, pd.DataFrame) and X.columns.equals(X.index):  # Distances, by name.
+        X = aligned("X", X.T, ensemble.item_names).T
+    data = Dataset.of(aligned("X", X, ensemble.item_names), use_rep=use_rep).flattened()
+    data = data.irregular() or data.converted()
+    if data.n_items != ensemble.n_items:
+        raise ValueError(
+            f"X has {data.n_items:,} rows, but the ensemble has {ensemble.n_items:,} items. Pass the "
+            "data that were clustered."
+        )
+    is_distances = not data.is_irregular and is_distance_matrix(data.matrix)
+    metric = method.metric if method and method.takes == "features" else None
+    space = Space("distances" if is_distances else "features", metric or "euclidean")
+    return measure_gaps(Geometry(data.values, space), ensemble)
+
+
+def measure_gaps(geometry: Geometry | None, ensemble: Ensemble) -> Gaps | None:
+    return gaps_among(geometry.coordinates if geometry else None, ensemble)
+
+
+def gaps_among(points: Coordinates | None, ensemble: Ensemble) -> Gaps | None:
+    if points is None or ensemble.n_clusters > MAX_CLUSTERS:
+        return None
+    if ensemble.n_clusters < 2:
+        return Gaps(np.empty((0, 2), int), np.empty(0), np.empty(0), np.empty(0, str))
+    labels = ensemble.reference[points.items]
+    pairs, is_convex = _neighbours(points.rows, labels, ensemble.n_clusters)
+    counts = np.full((len(pairs), STEPS + 2 * MARGIN), np.nan)
+    if (is_flat := is_convex[pairs].all(axis=1)).any():
+        counts[is_flat] = profiles(ensemble, points, pairs[is_flat])
+    return Gaps(pairs, *_read_valleys(counts))
+
+
+def count_clouds(table: pd.DataFrame, n_clusters: int) -> int:
+    """How many clusters are left once continuous pairs are joined."""
+    from scipy.sparse import coo_array, csgraph
+
+    joined = table[table["verdict"] == "continuous"]
+    graph = coo_array((np.ones(len(joined)), (joined["a"], joined["b"])), (n_clusters, n_clusters))
+    return int(csgraph.connected_components(graph, directed=False)[0])
+
+
+def _neighbours(rows: np.ndarray, labels: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of neighbours, and for each cluster whether it is convex.
+
+    A cluster's neighbours are the one with the nearest mean, and each that is the second choice of
+    a tenth of its rows, unless a third mean lies between the two.
+    """
+    from scipy.spatial.distance import cdist
+
+    means = cluster_means(rows, labels, k)
+    apart = np.nan_to_num(cdist(means, means, "sqeuclidean"), nan=np.inf)
+    np.fill_diagonal(apart, np.inf)
+    scores = np.nan_to_num(np.square(means).sum(axis=1) - 2 * rows @ means.T, nan=np.inf)
+    cells = contingency(labels, scores.argmin(axis=1), (k, k))[1:, 1:]
+    either = cells.sum(axis=0) + cells.sum(axis=1) - cells.diagonal()
+    scores[np.arange(len(rows)), labels] = np.inf
+    seconds = contingency(labels, scores.argmin(axis=1), (k, k))[1:, 1:]
+    is_near = seconds > _NEIGHBOURLY * seconds.sum(axis=1, keepdims=True)
+    a, b = np.nonzero(is_near)
+    is_near[a, b] = (apart[a] + apart[b]).min(axis=1) >= apart[a, b]
+    is_near[np.arange(k), apart.argmin(axis=1)] = True
+    return np.argwhere(np.triu(is_near | is_near.T, 1)), cells.diagonal() > _CONVEX * either
+
+
+def _read_valleys(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Compare the emptiest window in the middle with the emptier of the two at the means."""
+    windows = np.lib.stride_tricks.sliding_window_view(counts, _WINDOW, axis=1).sum(axis=2)
+    peak = windows[:, [0, STEPS]].min(axis=1)
+    valley = windows[:, _MIDDLE].min(axis=1)
+    evidence = _excess(peak, valley)
+    excess = _excess(valley, peak, _FILLED)
+    # A clean gap that is narrower than a window, as between two bars, leaves the window full.
+    narrowest = counts[:, MARGIN + _MIDDLE[0] : MARGIN + _MIDDLE[-1]].min(axis=1)
+    usual = valley / _WINDOW
+    is_cracked = (narrowest < _CRACK * usual) & (_excess(usual, narrowest) > CLEAR) & (excess > 0)
+    evidence[is_cracked] = np.nan
+    depth = np.maximum(peak - valley, 0) / np.maximum(peak, np.finfo(float).tiny)
+    verdicts = np.select(
+        [is_cracked, excess > _CLEARLY_FILLED, (evidence > CLEAR) & (excess < 0)],
+        ["undecided", "continuous", "separate"],
+        "undecided",
+    )
+    return np.where(is_cracked, np.nan, depth), evidence, verdicts
+
+
+def _excess(count: np.ndarray, other: np.ndarray, share: float = 1) -> np.ndarray:
+    """By how many standard errors one count exceeds a share of another."""
+    return (count - share * other) / np.sqrt(np.maximum(count + share**2 * other, 1))
