@@ -144,7 +144,7 @@ def links(n_items: int) -> Figures:
         )
     if not np.array_equal(*found.values()):
         raise SystemExit("The links differ.")
-    words = planes.own_words()
+    words = planes.taken_words()
     figures["on_device_seconds"] = timed(partial(links_on_device, needed, words, words, False))[1]
     yield f"links of {n_items:,} items, 1,000 replicates", figures
 

@@ -61,9 +61,8 @@ def make_gaussians_on_circle(
     They do not give the noise's spread; here it is that of the clusters.
     """
     centres = _on_circle(2 * np.pi * np.arange(check_count("n_clusters", n_clusters)) / n_clusters)
-    return _gaussians(
-        np.pad(centres, [(0, 0), (0, n_noise_features)]), spread, n_items, random_state
-    )
+    padded = np.pad(centres, [(0, 0), (0, n_noise_features)])
+    return _gaussians(padded, spread, n_items, random_state)
 
 
 def make_gaussian3(n_items: int = 60, random_state: Any = None, *, shift: float = 1.0) -> _Data:
@@ -94,19 +93,22 @@ def make_unclustered(
     n_items: int = 60, random_state: Any = None, *, n_features: int = 600, uniform: bool = False
 ) -> _Data:
     """One Gaussian, or one uniform box: Sánchez Rosa's Gaussian1 and Uniform1."""
-    generator, shape = np.random.default_rng(random_state), (n_items, n_features)
-    return generator.random(shape) if uniform else generator.normal(size=shape), _evenly(n_items, 1)
+    generator = np.random.default_rng(random_state)
+    draw = generator.random if uniform else generator.normal
+    return draw(size=(n_items, n_features)), _evenly(n_items, 1)
 
 
 def make_rings(n_items: int = 400, random_state: Any = None, *, spread: float = 0.05) -> _Data:
     """Two rings, of radius 1 and 2: shapes for single linkage, in the manner of Oehlschlägel's."""
-    generator, y = np.random.default_rng(random_state), _evenly(n_items, 2)
+    generator = np.random.default_rng(random_state)
+    y = _evenly(n_items, 2)
     angles = generator.uniform(0, 2 * np.pi, n_items)
     return generator.normal((1 + y[:, None]) * _on_circle(angles), spread), y
 
 
 def make_spirals(n_items: int = 400, random_state: Any = None, *, spread: float = 0.05) -> _Data:
     """Two spirals of one turn each, 1 apart."""
-    generator, y = np.random.default_rng(random_state), _evenly(n_items, 2)
+    generator = np.random.default_rng(random_state)
+    y = _evenly(n_items, 2)
     radii = np.sqrt(generator.uniform(0.5**2, 2.5**2, n_items))  # Even along the arms.
     return generator.normal(radii[:, None] * _on_circle(np.pi * (radii + y)), spread), y

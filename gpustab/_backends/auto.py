@@ -60,9 +60,8 @@ class KMeansWork(NamedTuple):
         else:
             # On wide data the CPU reads a table of inner products, whose cost does not grow with d.
             most = 2 * self.n_items if self.n_features >= 128 else float("inf")
-            per_item = self.n_init * sum(
-                _cpu_start(min(self.n_features * k, most)) for k in self.ks
-            )
+            n_products = (min(self.n_features * k, most) for k in self.ks)
+            per_item = self.n_init * sum(map(_cpu_start, n_products))
         per_replicate = self.n_items * per_item + self._merged_starts()
         return self.n_replicates * per_replicate * _NANOSECOND / n_cores
 

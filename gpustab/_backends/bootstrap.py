@@ -17,7 +17,8 @@ _START_IN, _FACTOR_IN = 0x43B0D7E5, np.uint64(0x931E8875)
 _START_OUT, _FACTOR_OUT = np.uint64(0x8B51F9DD), np.uint64(0x58F38DED)
 _MIX_POOL, _MIX_WORD = np.uint64(0xCA01F9DD), np.uint64(0x4973F715)
 _PCG_HIGH, _PCG_LOW = np.uint64(0x2360ED051FC65DA4), np.uint64(0x4385DF649FCCF645)
-_HALF, _LOW_HALF = np.uint64(32), np.uint64(2**32 - 1)
+_HALF = np.uint64(32)
+_LOW_HALF = np.uint64(2**32 - 1)
 
 
 class Bootstraps(NamedTuple):
@@ -48,11 +49,12 @@ class Bootstraps(NamedTuple):
 def bootstraps_of(
     seed: int, replicates: Sequence[int], attempt: int, n_items: int, n_draws: int
 ) -> Bootstraps:
-    streams, seeds = np.empty((len(replicates), 4), np.uint64), np.empty(len(replicates), np.uint64)
+    streams = np.empty((len(replicates), 4), np.uint64)
+    seeds = np.empty(len(replicates), np.uint64)
     n_hashed = _POOL_SIZE * max(_POOL_SIZE, -(-seed.bit_length() // 32))
     key = np.uint64(_START_IN * pow(int(_FACTOR_IN), n_hashed, 2**32) % 2**32)
-    pool, numbers = np.random.SeedSequence(seed).pool, np.array(replicates, np.uint64)
-    _start(pool, key, numbers, attempt, streams, seeds)
+    pool = np.random.SeedSequence(seed).pool
+    _start(pool, key, np.array(replicates, np.uint64), attempt, streams, seeds)
     return Bootstraps(streams, seeds.tolist(), n_items, n_draws)
 
 
@@ -77,7 +79,8 @@ def _spawn(pool: np.ndarray, key: np.uint64, spawn_key: tuple, start: np.ndarray
         for place in range(_POOL_SIZE):
             hashed, key = _hashed(word, key, _FACTOR_IN)
             start[place] = _folded(_MIX_POOL * start[place] - _MIX_WORD * hashed)
-    mixed, key = (start[0], start[1], start[2], start[3]), _START_OUT
+    mixed = start[0], start[1], start[2], start[3]
+    key = _START_OUT
     for place in range(_POOL_SIZE):
         low, key = _hashed(mixed[2 * place % _POOL_SIZE], key, _FACTOR_OUT)
         high, key = _hashed(mixed[2 * place % _POOL_SIZE + 1], key, _FACTOR_OUT)
@@ -99,7 +102,8 @@ def _step(state: tuple, increment: tuple) -> tuple:
 
 @inline
 def _output(state: tuple) -> np.uint64:
-    folded, turn = state[0] ^ state[1], state[0] >> np.uint64(58)
+    folded = state[0] ^ state[1]
+    turn = state[0] >> np.uint64(58)
     return folded >> turn | folded << (-turn & np.uint64(63))
 
 
@@ -128,7 +132,8 @@ def _draw(streams: np.ndarray, n_draws: int, counts: np.ndarray) -> None:
     n_items = np.uint64(counts.shape[1])
     biased_below = (ONE << _HALF) % n_items
     for row in range(len(counts)):
-        stream, n_left = streams[row], n_draws
+        stream = streams[row]
+        n_left = n_draws
         state, increment = (stream[0], stream[1]), (stream[2], stream[3])
         while n_left:
             state = _step(state, increment)

@@ -61,9 +61,8 @@ class CpuStandIn:
     def _spread(
         self, fit: Callable[[slice], tuple], n_fits: int, out: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        parts: list[tuple] = []
-        map_threads(
-            fit, slices(n_fits, -(-n_fits // self.batch_size)), self.n_threads, parts.append
-        )
-        labels, others = zip(*parts, strict=True)
+        parts = slices(n_fits, -(-n_fits // self.batch_size))
+        fits: list[tuple] = []
+        map_threads(fit, parts, self.n_threads, fits.append)
+        labels, others = zip(*fits, strict=True)
         return np.concatenate(labels, out=out), np.concatenate(others)

@@ -8,7 +8,8 @@ from gpustab._backends.protocol import CONSENSUS_UNIT, Backend, LabelTable, Plan
 from gpustab._jit.decorators import kernel
 from gpustab._utils.threads import slices
 
-_STRIP_PAIRS, _MIN_STRIP_ROWS = 2**23, 64
+_STRIP_PAIRS = 2**23
+_MIN_STRIP_ROWS = 64
 
 
 class HostBackend(Backend[Planes]):
@@ -36,7 +37,7 @@ def _add_consensus(
 ) -> None:
     """Add each pair left of the diagonal to both of its items."""
     for row in range(len(together)):
-        total, n_present = 0, 0
+        total = n_present = 0
         for col in range(np.uint64(top + row)):
             consensus = int(together[row, col] / max(present[row, col], 1) * CONSENSUS_UNIT)
             is_present = present[row, col] > 0

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from itertools import product
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from gpustab._backends.protocol import (
     some_starts,
 )
 from gpustab._backends.rows import centred_frame, distinct_rows
-from gpustab._utils.threads import map_threads, spans
+from gpustab._utils.threads import map_threads, slices
 
 # Rows and columns of one tile. The columns are a multiple of 64, so tiles share no link word.
 TILE_SHAPE = (64, 1024)
@@ -34,10 +35,8 @@ class NumpyBackend(HostBackend):
 
     def pack(self, table: LabelTable, items: np.ndarray) -> Planes:
         words = np.zeros((*table.planes_shape, len(items)), np.uint32)
-        for replicate, (labels, bits) in enumerate(
-            zip(table.labels, table.drawn_bits, strict=True)
-        ):
-            labels = labels[items]
+        for replicate, bits in enumerate(table.drawn_bits):
+            labels = table.labels[replicate][items]
             drawn = np.unpackbits(bits, bitorder="little").view(bool)[items]
             clustered = drawn & (labels >= 0)
             planes = [drawn, clustered] if table.has_noise else [drawn]
@@ -68,15 +67,11 @@ class NumpyBackend(HostBackend):
     def _for_each_tile(
         self, rows: Planes, cols: Planes, keep: Callable[[slice, slice, np.ndarray], None]
     ) -> None:
-        def work(tile: tuple[range, range]) -> None:
-            down, across = (slice(span.start, span.stop) for span in tile)
+        def work(tile: tuple[slice, slice]) -> None:
+            down, across = tile
             keep(down, across, _count_tile(rows.take(down), cols.take(across)))
 
-        tiles = (
-            (down, across)
-            for down in spans(rows.n_items, TILE_SHAPE[0])
-            for across in spans(cols.n_items, TILE_SHAPE[1])
-        )
+        tiles = product(slices(rows.n_items, TILE_SHAPE[0]), slices(cols.n_items, TILE_SHAPE[1]))
         map_threads(work, tiles, self.n_threads)
 
 
@@ -97,7 +92,8 @@ class SklearnKMeans:
     parallelism: Parallelism = "processes"
 
     def __init__(self, X: np.ndarray, settings: KMeansSettings) -> None:
-        self.X, self.settings = X, settings
+        self.X = X
+        self.settings = settings
         self.distinct = distinct_rows(X)
         self.frame = centred_frame(X)
         shape = len(self.distinct.first_item), len(self.frame.varying)
@@ -126,17 +122,16 @@ class SklearnKMeans:
             labels[index] = model.predict(self.rows)
             centres[index] = model.cluster_centers_[0]
             centres[index, :n_fitted] = model.cluster_centers_
-            rows, own = self.rows[drawn], labels[index, drawn]
-            within = weights[drawn] @ np.square(rows - centres[index, own]).sum(axis=1)
+            rows, nearest = self.rows[drawn], labels[index, drawn]
+            within = weights[drawn] @ np.square(rows - centres[index, nearest]).sum(axis=1)
             is_tight = within <= MIN_RESOLVED_SHARE * (weights[drawn] @ np.square(rows).sum(axis=1))
-            is_hard[index] = n_fitted < len(drawn) and (is_tight or len(set(own)) < n_fitted)
+            is_hard[index] = n_fitted < len(drawn) and (is_tight or len(set(nearest)) < n_fitted)
         fits = KMeansFits(labels[:, self.distinct.row_of_item], self.frame.leave(centres))
         # scikit-learn centres on the mean and scales its tolerance by the variance. One far outlier
         # ruins both, so such resamples go to the engine that is built for them.
-        if len(hard := np.flatnonzero(is_hard).tolist()):
+        if hard := np.flatnonzero(is_hard).tolist():
             engine = BatchedKMeans(self.X, self.settings._replace(needs_centres=True), 1)
-            again = engine.fit(
-                [counts[at] for at in hard], [seeds[at] for at in hard], some_starts(starts, hard)
-            )
+            resamples = [counts[at] for at in hard], [seeds[at] for at in hard]
+            again = engine.fit(*resamples, some_starts(starts, hard))
             fits.labels[hard], fits.centres[hard] = again
         return fits

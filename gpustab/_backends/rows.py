@@ -7,7 +7,7 @@ import numpy as np
 from gpustab._data.conversion import on_host
 from gpustab._jit.decorators import inline, kernel
 from gpustab._jit.scalars import high_product
-from gpustab._utils.threads import map_threads, spans
+from gpustab._utils.threads import map_threads, slices
 
 _MEDIAN_SAMPLE = 255
 _SMALLEST_SAFE_TO_SQUARE = 1e-140
@@ -35,9 +35,11 @@ def _read_only(X: np.ndarray) -> np.ndarray:
 
 def distinct_rows(X: np.ndarray) -> DistinctRows:
     n_items, n_columns = X.shape
-    first_item, row_of_item = np.empty(n_items, np.int64), np.empty(n_items, np.int64)
+    first_item = np.empty(n_items, np.int64)
+    row_of_item = np.empty(n_items, np.int64)
     factors = np.full(n_columns, _HASH_FACTOR).cumprod()
-    table, hashes = np.zeros(2 << n_items.bit_length(), np.uint32), np.empty(n_items, np.uint64)
+    table = np.zeros(2 << n_items.bit_length(), np.uint32)
+    hashes = np.empty(n_items, np.uint64)
     X = _read_only(X)
     n_rows = _number_rows(X, X.view(np.uint64), factors, table, hashes, first_item, row_of_item)
     return DistinctRows(first_item[:n_rows], row_of_item)
@@ -54,23 +56,26 @@ def _number_rows(
     row_of_item: np.ndarray,
 ) -> int:
     """``table`` is a hash table with linear probing, which holds each row's number plus one."""
-    n_rows, half = 0, np.uint64(32)
+    n_rows = 0
+    half = np.uint64(32)
     for item in range(len(X)):
         code = np.uint64(0)
         for column in range(X.shape[1]):
             word = bits[item, column] if X[item, column] else np.uint64(0)  # -0.0 equals 0.0.
             code += (word ^ word >> half) * factors[column]
-        slot: Any = np.int64(
-            high_product((code ^ code >> half) * _HASH_FACTOR, np.uint64(len(table)))
-        )
+        mixed = (code ^ code >> half) * _HASH_FACTOR
+        slot: Any = np.int64(high_product(mixed, np.uint64(len(table))))
         while True:
             row: Any = np.int64(table[slot]) - 1
             if row < 0 or (hashes[row] == code and _are_equal(X[first_item[row]], X[item])):
                 break
             slot = (slot + 1) & (len(table) - 1)
         if row < 0:
-            row, n_rows = n_rows, n_rows + 1
-            table[slot], hashes[row], first_item[row] = n_rows, code, item
+            row = n_rows
+            n_rows += 1
+            table[slot] = n_rows
+            hashes[row] = code
+            first_item[row] = item
         row_of_item[item] = row
     return n_rows
 
@@ -87,7 +92,8 @@ def count_distinct_rows(X: Any, enough: int) -> int:
     """Exact if it is below ``enough``. ``X`` may be on a device."""
     # The first rows nearly always settle it.
     for rows in (X[: 10 * enough], X):
-        if (n_distinct := len(distinct_rows(on_host(rows)).first_item)) >= enough:
+        n_distinct = len(distinct_rows(on_host(rows)).first_item)
+        if n_distinct >= enough:
             break
     return n_distinct
 
@@ -107,21 +113,18 @@ class Frame(NamedTuple):
         self, X: np.ndarray, items: np.ndarray, out: np.ndarray, n_threads: int = 1
     ) -> np.ndarray:
         """Write ``X[items]`` into the leading columns of ``out``."""
-        X, origin, columns = (
-            _read_only(X),
-            self.origin[self.varying],
-            self.varying.astype(np.uint32),
-        )
+        X = _read_only(X)
+        origin = self.origin[self.varying]
+        columns = self.varying.astype(np.uint32)
 
-        def enter_span(span: range) -> None:
-            part = slice(span.start, span.stop)
+        def enter_part(part: slice) -> None:
             _enter(X, items[part], columns, origin, self.scale, out[part])
 
         if X.size <= VALUES_PER_THREAD:
-            enter_span(range(len(items)))
+            enter_part(slice(len(items)))
         else:
             size = max(1, VALUES_PER_THREAD // X.shape[1])
-            map_threads(enter_span, spans(len(items), size), n_threads)
+            map_threads(enter_part, slices(len(items), size), n_threads)
         return out
 
     def enter_centres(self, centres: np.ndarray, width: int) -> np.ndarray:
@@ -166,13 +169,15 @@ def median_sample(X: Any) -> Any:
 def median_origin(sample: np.ndarray) -> np.ndarray:
     """The median, unlike the mean, stays among the bulk of the rows when one lies far away."""
     columns = sample.T.copy()
-    columns.partition(middle := len(sample) // 2)
+    middle = len(sample) // 2
+    columns.partition(middle)
     return columns[:, middle].astype(np.float64)
 
 
 def frame_of(origin: np.ndarray, reach: np.ndarray) -> Frame:
     """``reach`` is the farthest that each column's values lie from its origin."""
-    if np.isinf(scale := float(reach.max())):
+    scale = float(reach.max())
+    if np.isinf(scale):
         raise ValueError(
             "A feature's values lie too far apart for float64 to hold their difference. "
             "Divide X by a constant, or remove values that stand for missing data."
@@ -183,14 +188,16 @@ def frame_of(origin: np.ndarray, reach: np.ndarray) -> Frame:
 
 
 def centred_frame(X: np.ndarray) -> Frame:
-    origin, reach = median_origin(median_sample(X)), np.zeros(X.shape[1])
+    origin = median_origin(median_sample(X))
+    reach = np.zeros(X.shape[1])
     _measure_reach(_read_only(X), origin, reach)
     return frame_of(origin, reach)
 
 
 def in_row_space(X: np.ndarray) -> np.ndarray:
     """Rows with the same distances up to a common scale, in no more features than there are rows."""
-    distinct, frame = distinct_rows(X), centred_frame(X)
+    distinct = distinct_rows(X)
+    frame = centred_frame(X)
     check_squares_survive(X, frame)
     rows = np.empty((len(distinct.first_item), len(frame.varying)))
     frame.enter(X, distinct.first_item, rows)

@@ -18,7 +18,8 @@ from gpustab._utils.threads import end_if_stopped, map_threads, slices
 Array = np.ndarray
 
 _QUERIES, _CANDIDATES = 256, 512  # Their products stay in cache.
-_RUN, _LANES = 32, 4
+_RUN = 32
+_LANES = 4
 _BLOCK_DISTANCES = 2**21
 _ANGLES = ("cosine", *CORRELATIONS)
 FAST_METRICS = ("euclidean", *_ANGLES)
@@ -35,7 +36,8 @@ class Search:
     """Among the rows of X. Only the first ``n_typical`` decide a metric's own parameters."""
 
     def __init__(self, X: Array, metric: Metric, n_typical: int | None = None) -> None:
-        self._is_angle, self._distances = metric in _ANGLES, None
+        self._is_angle = metric in _ANGLES
+        self._distances = None
         if metric in FAST_METRICS:
             self.unit = 0.5 if self._is_angle else 2.0 ** min(np.frexp(abs(X).max())[1], 1023)
             self._rows = _euclidean_rows(measured_rows(X, metric), metric)
@@ -80,40 +82,40 @@ def _by_all_distances(
         block = distances.between(queries[part], candidates)
         _keep_nearest(block, queries[part], candidates, found.items[part], found.distances[part])
 
-    map_threads(
-        search, slices(len(queries), max(1, _BLOCK_DISTANCES // len(candidates))), n_threads
-    )
+    n_at_once = max(1, _BLOCK_DISTANCES // len(candidates))
+    map_threads(search, slices(len(queries), n_at_once), n_threads)
 
 
 def _by_bounds(
     rows: Array, queries: Array, candidates: Array, found: Neighbours, n_threads: int
 ) -> None:
     """Blocks of rows that lie together are compared, nearest first, until the rest are too far."""
-    centre, n_features = np.median(rows[:: 1 + len(rows) // 1000], axis=0), rows.shape[1]
+    centre = np.median(rows[:: 1 + len(rows) // 1000], axis=0)
     # Taking this share off the squared lengths covers all that float32 can round away.
-    shrunk = 1 - 2 * (n_features + 8) * float(np.finfo(np.float32).eps)
+    shrunk = 1 - 2 * (rows.shape[1] + 8) * float(np.finfo(np.float32).eps)
     order = _spatial_order(rows[candidates])
     query_order = order if np.array_equal(queries, candidates) else _spatial_order(rows[queries])
     blocks = [candidates[order[part]] for part in slices(len(candidates), _CANDIDATES)]
-    lows, highs = (np.array([end(rows[own], axis=0) for own in blocks]) for end in (np.min, np.max))
+    lows = np.array([rows[block].min(axis=0) for block in blocks])
+    highs = np.array([rows[block].max(axis=0) for block in blocks])
 
     def factor(items: Array) -> Array:
         centred = np.pad(rows[items] - centre, [(0, -len(items) % _RUN), (0, 0)])
-        return np.c_[-2 * centred, shrunk * np.square(centred).sum(axis=1)].T.astype(
-            np.float32, "C"
-        )
+        lengths = shrunk * np.square(centred).sum(axis=1)
+        return np.c_[-2 * centred, lengths].T.astype(np.float32, "C")
 
     factors = list(map(factor, blocks))
 
     def search(part: slice) -> None:
         places = query_order[part]
-        own = rows[items := queries[places]]
-        left = np.c_[own - centre, np.ones(len(own))].astype(np.float32)
+        items = queries[places]
+        points = rows[items]
+        left = np.c_[points - centre, np.ones(len(points))].astype(np.float32)
         # The last term covers products that underflow.
-        lengths = shrunk * np.square(own - centre).sum(axis=1) - 1e-30
-        apart = np.maximum(lows - own.max(axis=0), own.min(axis=0) - highs).clip(0)
+        lengths = shrunk * np.square(points - centre).sum(axis=1) - 1e-30
+        apart = np.maximum(lows - points.max(axis=0), points.min(axis=0) - highs).clip(0)
         least = shrunk * np.square(apart).sum(axis=1)
-        middles_apart = np.square((lows + highs) / 2 - own.mean(axis=0)).sum(axis=1)
+        middles_apart = np.square((lows + highs) / 2 - points.mean(axis=0)).sum(axis=1)
         best = found.items[places], found.distances[places]
         for block in np.lexsort((middles_apart, least)).tolist():
             end_if_stopped()
@@ -147,7 +149,8 @@ def _measure_near_pairs(
         for start in range(0, len(candidates), _RUN):
             near = mask_bits(load(bounds, (query, start), _RUN) < limit)
             while near:
-                at, near = start + lowest_bit(near), near & (near - ONE)
+                at = start + lowest_bit(near)
+                near &= near - ONE
                 if at < len(candidates) and candidates[at] != queries[query]:
                     square = _squared_distance(rows, queries[query], candidates[at])
                     _offer(items[query], squares[query], candidates[at], square)

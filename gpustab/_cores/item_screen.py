@@ -25,7 +25,8 @@ _FEW = 4
 
 class Screen:
     def __init__(self, planes: Planes, needed: np.ndarray) -> None:
-        self._planes, self._needed = planes, needed
+        self._planes = planes
+        self._needed = needed
         self._sample = _, clustered, digits = _sampled_bits(planes)
         self._homes, self._at_home = _majority(clustered, digits)
         self._n_drawn, self._n_away = _drawn_and_away(planes, self._homes)
@@ -33,15 +34,15 @@ class Screen:
 
     def second(self) -> tuple[Splits, Allowance]:
         """What the second screen needs. The planes must still be in their first order."""
-        planes, (drawn, clustered, digits) = self._planes, self._sample
+        drawn, clustered, digits = self._sample
         seconds, _ = _majority(clustered & ~self._at_home, digits)
         worst = _worst_replicates(_count_items(drawn & ~self._at_home) / len(drawn))
-        off_first, off_second = _off_parts(planes, self._homes, seconds, worst)
+        off_first, off_second = _off_parts(self._planes, self._homes, seconds, worst)
         n_split_off = np.bitwise_count(off_first).sum(axis=0, dtype=np.int64)
         splits = Splits(
             off_first.view(np.int64),
             off_second.view(np.int64),
-            _undrawn(planes, len(self._needed) - 1).view(np.int64),
+            _undrawn(self._planes, len(self._needed) - 1).view(np.int64),
             self.slacks + UNIT * n_split_off,
             self._n_drawn,
             self._n_away - n_split_off,
@@ -115,7 +116,8 @@ def _off_parts(
 ) -> np.ndarray:
     bits = np.zeros((2, -(-len(replicates) // 64), planes.n_items), np.uint64)
     for word, chosen in groupby(enumerate(replicates), lambda pair: pair[1] // WORD_BITS):
-        drawn, at_home = planes.words[0, word], _labelled(planes, homes, word)
+        drawn = planes.words[0, word]
+        at_home = _labelled(planes, homes, word)
         # Where only noise is away, the second label is arbitrary and may be the first.
         in_second = _labelled(planes, seconds, word) & ~at_home
         off = np.array([drawn ^ at_home, drawn ^ in_second], np.uint64)

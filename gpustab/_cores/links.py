@@ -30,17 +30,20 @@ STEPS_PER_ITEM = 2
 
 class EnsembleLinks:
     def __init__(self, ensemble: Ensemble, rule: LinkRule, execution: Execution) -> None:
-        self.ensemble, self.rule, self.client = ensemble, rule, execution.client
-        self.asked_backend, self.n_threads = execution.backend, execution.n_threads
+        self.ensemble = ensemble
+        self.rule = rule
+        self.client = execution.client
+        self.asked_backend = execution.backend
+        self.n_threads = execution.n_threads
         self.local = get_backend(execution.local_backend, self.n_threads)
         self.backend = self.local.name
         self.needed = rule.needed(ensemble.n_replicates)
 
     def warn_if_too_few(self) -> int:
-        ensemble, least_present = self.ensemble, self.rule.least_present()
+        least_present = self.rule.least_present()
         if least_present:
-            warn_if_kept_apart(ensemble, "they cannot share a core", ensemble.reference)
-        return warn_if_too_few(ensemble, least_present, self.rule.n_pairs, _TOO_FEW)
+            warn_if_kept_apart(self.ensemble, "they cannot share a core", self.ensemble.reference)
+        return warn_if_too_few(self.ensemble, least_present, self.rule.n_pairs, _TOO_FEW)
 
     def among(self, items: np.ndarray) -> np.ndarray:
         planes = self._pack(items)
@@ -76,7 +79,9 @@ class EnsembleLinks:
     def _cores_on_workers(
         self, clusters: list[np.ndarray], budget: Budget, advance: Advance
     ) -> list[Core]:
-        tools, cores, backends = dask_tools(self.client), list[Core](), set()
+        tools = dask_tools(self.client)
+        cores = list[Core]()
+        backends = set()
 
         def keep(result: tuple[Core, str]) -> None:
             advance(STEPS_PER_ITEM * len(clusters[len(cores)]))
@@ -93,13 +98,14 @@ class EnsembleLinks:
 def _core_on_worker(
     planes: Planes, needed: np.ndarray, backend: str, budget: Budget
 ) -> tuple[Core, str]:
-    from gpustab._fitting.dask import own_threads
+    from gpustab._fitting.dask import threads_of_this_worker
 
-    n_threads = own_threads()
+    n_threads = threads_of_this_worker()
 
     def find(counter: Backend) -> tuple[Core, str]:
-        own = counter.hold(planes._replace(words=np.require(planes.words, requirements=["C", "W"])))
-        core = core_of_cluster(own, needed.copy(), counter, n_threads, budget, lambda _: None)
+        words = np.require(planes.words, requirements=["C", "W"])
+        held = counter.hold(planes._replace(words=words))
+        core = core_of_cluster(held, needed.copy(), counter, n_threads, budget, lambda _: None)
         return core, counter.name
 
     work = work_of_clusters([planes.n_items], len(needed) - 1)
@@ -110,7 +116,9 @@ class DirectLinks:
     backend = "numpy"
 
     def __init__(self, counts: DirectCounts, rule: LinkRule) -> None:
-        self.counts, self.rule, self.n_samples = counts, rule, counts.settings["n_samples"]
+        self.counts = counts
+        self.rule = rule
+        self.n_samples = counts.settings["n_samples"]
         self.needed = rule.needed_without_prior(self.n_samples)
 
     def warn_if_too_few(self) -> int:

@@ -85,20 +85,23 @@ def _words_to_prove(
 ) -> int:
     """How many words of presences prove one row linked to a vector of columns; -1 if all do not."""
     needed, per_presence = allowance
-    apart, n_neither = _count_apart(down, across, row, col), fill(scratch, 0, _LANES)
+    apart = _count_apart(down, across, row, col)
+    n_neither = fill(scratch, 0, _LANES)
     margins = load(across.slacks, col, _LANES) + down.slacks[row] - apart * UNIT
     for word in range(np.uint64(len(down.undrawn))):
         if not mask_bits(margins < 0):
             return int(np.int64(word))
         neither = load(across.undrawn, (word, col), _LANES) & down.undrawn[word, row]
         more = lane_popcounts(neither)
-        n_neither, margins = n_neither + more, margins + more * per_presence
+        n_neither += more
+        margins += more * per_presence
     # Now the presences are known, and the table may allow more than the slacks' straight line.
     store(scratch, 0, load(across.n_drawn, col, _LANES) + n_neither)
     store(scratch, 1, load(across.n_strays, col, _LANES) + apart)
     short = mask_bits(margins < 0)
     while short:
-        lane, short = lowest_bit(short), short & (short - ONE)
+        lane = lowest_bit(short)
+        short &= short - ONE
         present = scratch[0, lane] + down.n_drawn[row] - (len(needed) - 1)
         if present - scratch[1, lane] - down.n_strays[row] < needed[present]:
             return -1

@@ -26,8 +26,11 @@ _WAVERING = 0.1
 _WAVERERS_PER_ROOT = 0.5
 # Of those that follow it. A slice of a wider part that leaves the core is no group of its own.
 _LEAST_SHARE = 0.8
-_MAX_SEARCHED, _MAX_TRIES, _QUICK_SEARCH = 1000, 12, Budget(max_nodes=2000)
-_ITEMS_FOR_A_HOME, _MAX_REPLICATES = 64, 200
+_MAX_SEARCHED = 1000
+_MAX_TRIES = 12
+_QUICK_SEARCH = Budget(max_nodes=2000)
+_ITEMS_FOR_A_HOME = 64
+_MAX_REPLICATES = 200
 
 
 class Split(NamedTuple):
@@ -41,31 +44,36 @@ class Split(NamedTuple):
 def find_splits(links: EnsembleLinks, core_labels: Array) -> list[Split]:
     splits = []
     for cluster, members in enumerate(members_of_clusters(links.ensemble.reference)):
-        groups = sorted(
-            _groups(links, members, core_labels[members] >= 0), key=lambda own: -len(own[0])
-        )
+        groups = list(_groups(links, members, core_labels[members] >= 0))
+        groups.sort(key=lambda group: -len(group[0]))
         splits += [Split(cluster, part, *group) for part, group in enumerate(groups, 1)]
     return splits
 
 
 def _groups(links: EnsembleLinks, members: Array, is_core: Array) -> Iterator[tuple[Array, float]]:
-    if np.count_nonzero(is_free := ~is_core) < SMALLEST_GROUP:
+    is_free = ~is_core
+    if np.count_nonzero(is_free) < SMALLEST_GROUP:
         return
-    table, weak = links.ensemble.table, members[is_free]
-    core_homes, sample = homes_of(table, members[is_core]), _spread(weak, _MAX_SEARCHED)
+    table = links.ensemble.table
+    weak = members[is_free]
+    core_homes = homes_of(table, members[is_core])
+    sample = _spread(weak, _MAX_SEARCHED)
     for seed in _linked_sets(links, sample):
         homes = homes_of(table, seed)
         is_known = (homes >= 0) & (core_homes >= 0)
         parting = np.flatnonzero(is_known & (homes != core_homes))
         if len(parting) <= links.rule.alpha * np.count_nonzero(is_known):
             continue
-        apart, parting = len(parting) / np.count_nonzero(is_known), parting[:_MAX_REPLICATES]
+        apart = len(parting) / np.count_nonzero(is_known)
+        parting = parting[:_MAX_REPLICATES]
         # The sample rules out most fringes, at a small part of the cost.
         shares = _shares_with(table, parting, homes, sample)
         if not _has_gap(shares, np.isin(sample, seed), len(weak) / len(sample)):
             continue
-        shares, is_member = _shares_with(table, parting, homes, members), np.isin(members, seed)
-        if len(sample) < len(weak) and len(near := np.flatnonzero(is_free & (shares > 0.5))):
+        shares = _shares_with(table, parting, homes, members)
+        is_member = np.isin(members, seed)
+        near = np.flatnonzero(is_free & (shares > 0.5))
+        if len(sample) < len(weak) and len(near):
             (found, _), *_ = links.cores([members[near]], _QUICK_SEARCH, lambda _: None)
             is_member = np.isin(np.arange(len(members)), near[found])
         if is_free[is_member].all() and _has_gap(shares, is_member):
@@ -75,7 +83,8 @@ def _groups(links: EnsembleLinks, members: Array, is_core: Array) -> Iterator[tu
 
 def _linked_sets(links: EnsembleLinks, items: Array) -> Iterator[Array]:
     """The largest, then the largest of the rest, and so on."""
-    graph, rest = links.among(items), np.arange(len(items))
+    graph = links.among(items)
+    rest = np.arange(len(items))
     for _ in range(_MAX_TRIES):
         if len(rest) < SMALLEST_GROUP:
             return
@@ -88,7 +97,8 @@ def _linked_sets(links: EnsembleLinks, items: Array) -> Iterator[Array]:
 
 def _has_gap(shares: Array, is_member: Array, items_per_share: float = 1) -> bool:
     """``shares`` say how often each item goes with the group when that leaves the core."""
-    size, others = items_per_share * np.count_nonzero(is_member), shares[~is_member]
+    size = items_per_share * np.count_nonzero(is_member)
+    others = shares[~is_member]
     n_following = items_per_share * np.count_nonzero(others >= 1 - _WAVERING)
     n_wavering = items_per_share * np.count_nonzero(others > _WAVERING) - n_following
     return bool(
@@ -110,7 +120,7 @@ def _drawn_labels(table: LabelTable, replicate: int | slice, items: Array) -> Ar
 def homes_of(table: LabelTable, linked: Array) -> Array:
     """In each replicate, the commonest label of some linked items; -1 if none has a cluster."""
     labels = _drawn_labels(table, slice(None), _spread(linked, _ITEMS_FOR_A_HOME))
-    n_alike = sum((labels == own[:, None]) & (own[:, None] >= 0) for own in labels.T)
+    n_alike = sum((labels == column[:, None]) & (column[:, None] >= 0) for column in labels.T)
     return np.maximum(labels[np.arange(len(labels)), np.argmax(n_alike, axis=1)], NOISE)
 
 

@@ -11,7 +11,8 @@ def cluster_means(
     rows: Array, labels: Array, n_clusters: int, counts: Array | None = None
 ) -> Array:
     """Each row counts once, or ``counts`` times. NaN for a cluster with no rows."""
-    sums, sizes = np.zeros((n_clusters, rows.shape[1])), np.zeros(n_clusters, np.int64)
+    sums = np.zeros((n_clusters, rows.shape[1]))
+    sizes = np.zeros(n_clusters, np.int64)
     counts = np.ones(len(rows), np.int32) if counts is None else counts
     rows = np.ascontiguousarray(rows, float).view()
     rows.flags.writeable = False  # Or the kernel would compile twice.

@@ -24,31 +24,30 @@ def palette(n_clusters: int) -> list[str]:
 
 def colours_for(n_clusters: int, own: Any = None) -> list[str]:
     """The user's ``own``, as far as they are colours and differ. Grey comes last, for -1."""
-    given = [
-        to_hex(colour) if is_color_like(colour) else None for colour in (own or [])[:n_clusters]
-    ]
+    wanted = (own or [])[:n_clusters]
+    given = [to_hex(colour) if is_color_like(colour) else None for colour in wanted]
     if not given:
         return [*palette(n_clusters), GREY]
     given += [None] * (n_clusters - len(given))
-    spare = iter(
-        [own for own in palette(2 * n_clusters) if own.lower() not in given] + palette(n_clusters)
-    )
-    return [
-        *(own if own and own not in given[:at] else next(spare) for at, own in enumerate(given)),
-        GREY,
-    ]
+    unused = [colour for colour in palette(2 * n_clusters) if colour.lower() not in given]
+    spare = iter(unused + palette(n_clusters))
+    firsts = [None if colour in given[:at] else colour for at, colour in enumerate(given)]
+    return [*(colour or next(spare) for colour in firsts), GREY]
 
 
 @cache
 def _distinct() -> list[str]:
     """Each further colour is the one that looks least like those before it, the page and the noise."""
     options = np.array(list(product(np.linspace(0, 1, 12), repeat=3)))
-    options = options[((lightness := _perceived(options)[:, 0]) > 0.35) & (lightness < 0.88)]
-    seen, colours = _perceived(options), list(_FIRST)
-    taken = _perceived(np.array([to_rgb(own) for own in (*colours, GREY, "white")]))
+    lightness = _perceived(options)[:, 0]
+    options = options[(lightness > 0.35) & (lightness < 0.88)]
+    seen = _perceived(options)
+    colours = list(_FIRST)
+    taken = _perceived(np.array([to_rgb(colour) for colour in (*colours, GREY, "white")]))
     apart = np.linalg.norm(seen[:, None] - taken, axis=2).min(axis=1)
     while len(colours) < _N_DISTINCT:
-        colours.append(to_hex(options[best := apart.argmax()]))
+        best = apart.argmax()
+        colours.append(to_hex(options[best]))
         apart = np.minimum(apart, np.linalg.norm(seen - seen[best], axis=1))
     return colours
 

@@ -24,7 +24,8 @@ class Plane(NamedTuple):
 
 def sample_of_clusters(labels: np.ndarray, n_wanted: int) -> list[np.ndarray]:
     """Items of each cluster in proportion, but enough of a small one to see it. Noise comes last."""
-    generator, clusters = np.random.default_rng(0), members_of_clusters(labels)
+    generator = np.random.default_rng(0)
+    clusters = members_of_clusters(labels)
     clusters.append(np.flatnonzero(labels < 0))
     if len(labels) <= n_wanted:
         return clusters
@@ -69,6 +70,5 @@ def _principal_directions(centred: np.ndarray) -> np.ndarray:
 
 def plane_of_distances(D: np.ndarray) -> Plane:
     points = classical_scaling(D, 2)
-    return Plane(
-        np.pad(points, [(0, 0), (0, 2 - points.shape[1])]), ["Coordinate 1", "Coordinate 2"]
-    )
+    padded = np.pad(points, [(0, 0), (0, 2 - points.shape[1])])
+    return Plane(padded, ["Coordinate 1", "Coordinate 2"])

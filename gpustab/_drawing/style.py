@@ -58,7 +58,8 @@ def _installed_wide_fonts() -> list[str]:
 
 def name_ticks(axis: Any, positions: Any, names: Any, least_gap: float, longest: int = 24) -> None:
     """Label ticks, leaving out any that would touch the one before."""
-    kept, last = [], -np.inf
+    kept = []
+    last = -np.inf
     for index, position in enumerate(positions):
         if position - last >= least_gap:
             kept.append(index)
@@ -77,7 +78,9 @@ def cluster_key(ax: Axes, names: Any, colours: list[str], numbered: bool = False
     if not 0 < len(names) <= _MAX_NAMED:
         return
     marks = [Line2D([], [], ls="", c=colours[at], marker=marker_of(at)) for at in range(len(names))]
-    texts = [f"{at}: " * numbered + shown(name, 20) for at, name in enumerate(names)]
+    texts = [shown(name, 20) for name in names]
+    if numbered:
+        texts = [f"{at}: {text}" for at, text in enumerate(texts)]
     key_beside(ax, marks, texts, -(-len(names) // 18))
 
 

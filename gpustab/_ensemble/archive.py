@@ -102,9 +102,8 @@ def _check_members(archive: zipfile.ZipFile) -> None:
     starts = [*(info.header_offset for info in members[1:]), archive.start_dir]
     for info, start in zip(members, starts, strict=True):
         n_other_bytes = start - info.header_offset - info.compress_size - len(info.filename)
-        if n_other_bytes > _MAX_FRAME_BYTES or not (
-            info.filename == _HEADER or info.filename.endswith(".npy")
-        ):
+        is_ours = info.filename == _HEADER or info.filename.endswith(".npy")
+        if n_other_bytes > _MAX_FRAME_BYTES or not is_ours:
             raise ValueError("its directory lacks a member")
         archive.open(info).close()  # This compares its two names.
 

@@ -45,7 +45,8 @@ def read_foreign_labels(
     table = _as_table(labels)
     missing = pd.isna(table)
     drawn = ~missing if in_bag is None else _as_drawn(in_bag, table.shape)
-    if (unlabelled := missing & drawn).any():
+    unlabelled = missing & drawn
+    if unlabelled.any():
         replicate, item = np.argwhere(unlabelled)[0]
         raise ValueError(
             f"Item {item} is drawn in replicate {replicate} but has no label. "
@@ -112,7 +113,8 @@ def _typical_replicate(codes: np.ndarray, drawn: np.ndarray) -> np.ndarray:
     candidates = range(min(len(codes), _REFERENCE_CANDIDATES))
     best = max(candidates, key=lambda one: sum(agreement(one, other) for other in candidates))
     reference = encode_labels(np.where(drawn[best], codes[best], NOISE))[0]
-    undrawn, n_clusters = np.flatnonzero(~drawn[best]), reference.max() + 1
+    undrawn = np.flatnonzero(~drawn[best])
+    n_clusters = reference.max() + 1
     if len(undrawn) == 0 or n_clusters == 0:
         return reference
     # Each joins the cluster whose members it is most often together with.

@@ -28,7 +28,7 @@ def threads_of_workers(client: Any) -> list[int]:
     return list(client.nthreads().values()) or [1]
 
 
-def own_threads() -> int:
+def threads_of_this_worker() -> int:
     return distributed.get_worker().state.nthreads
 
 
@@ -62,7 +62,8 @@ class _Shipment(distributed.WorkerPlugin):
         self.build = build
 
     def setup(self, worker: Any) -> None:
-        self.lock, self.built = threading.Lock(), None
+        self.lock = threading.Lock()
+        self.built = None
 
 
 @contextmanager

@@ -24,7 +24,7 @@ _SECONDS_PER_PROCESS_TASK = 0.5
 PROCESS_BYTES = 170 * 10**6
 
 
-class Work(Protocol):
+class NumberedFits(Protocol):
     parallelism: Parallelism
     batch_size: int
 
@@ -65,8 +65,9 @@ def _tapering_batches(numbers: range, largest: int, n_threads: int) -> Iterator[
     while numbers:
         share = -(-len(numbers) // n_threads)
         size = share if share < 2 * smallest else min(largest, share * 2 // 3)
-        this_round, numbers = numbers[: size * n_threads], numbers[size * n_threads :]
+        this_round = numbers[: size * n_threads]
         yield from spans(this_round.stop, size, this_round.start)
+        numbers = numbers[size * n_threads :]
 
 
 def even_batches(numbers: range, largest: int) -> Iterator[range]:
@@ -77,7 +78,9 @@ def even_batches(numbers: range, largest: int) -> Iterator[range]:
         numbers = numbers[size:]
 
 
-def run_locally(work: Work, numbers: range, n_threads: int, consume: Callable[[Any], None]) -> None:
+def run_locally(
+    work: NumberedFits, numbers: range, n_threads: int, consume: Callable[[Any], None]
+) -> None:
     """Hand every batch's result to ``consume``, in order."""
     if work.parallelism == "serial":
         batches = even_batches(numbers, work.batch_size)
@@ -94,15 +97,14 @@ def run_locally(work: Work, numbers: range, n_threads: int, consume: Callable[[A
             seconds_each = (time.perf_counter() - start) / len(batch)
             rest = range(batch.stop, numbers.stop)
             if may_spread and rest and seconds_each * len(rest) > 2 * PROCESS_START_SECONDS:
-                size = max(
-                    1, min(int(_SECONDS_PER_PROCESS_TASK / seconds_each), len(rest) // n_threads)
-                )
+                n_per_task = int(_SECONDS_PER_PROCESS_TASK / seconds_each)
+                size = max(1, min(n_per_task, len(rest) // n_threads))
                 _run_in_processes(work, spans(rest.stop, size, rest.start), n_threads, consume)
                 return
 
 
 def _run_in_processes(
-    work: Work, batches: list[range], n_processes: int, consume: Callable[[Any], None]
+    work: NumberedFits, batches: list[range], n_processes: int, consume: Callable[[Any], None]
 ) -> None:
     # joblib shares large arrays, such as distances, through one memory-mapped file.
     with joblib.parallel_config(backend="loky", inner_max_num_threads=1):

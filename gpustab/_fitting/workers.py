@@ -33,7 +33,8 @@ _one_at_a_time = threading.Lock()
 
 class Local:
     def __init__(self, job: Job, reserved_bytes: int = 0) -> None:
-        self.job, self.reserved_bytes = job, reserved_bytes
+        self.job = job
+        self.reserved_bytes = reserved_bytes
 
     @cached_property
     def runner(self) -> Runner:
@@ -48,11 +49,10 @@ class Local:
         """A device writes its labels straight into ``out``, which has a row for each replicate."""
         if not replicates:
             return
-        job, runner = self.job, self.runner  # Prepared first, as that too takes memory.
-        n_workers = workers_that_fit(
-            job, runner.parallelism, job.thread_bytes(), self.reserved_bytes
-        )
-        if isinstance(runner.fitter, DeviceKMeansFitter) and not job.demand.alters_values:
+        runner = self.runner  # Prepared first, as that too takes memory.
+        bytes_each = self.job.thread_bytes()
+        n_workers = workers_that_fit(self.job, runner.parallelism, bytes_each, self.reserved_bytes)
+        if isinstance(runner.fitter, DeviceKMeansFitter) and not self.job.demand.alters_values:
             feed_device(runner, runner.fitter, replicates, n_workers, consume, out)
         else:
             run_locally(runner, replicates, n_workers, consume)
@@ -60,7 +60,9 @@ class Local:
 
 class Remote:
     def __init__(self, job: Job, client: Any, shipment: str) -> None:
-        self.job, self.client, self.shipment = job, client, shipment
+        self.job = job
+        self.client = client
+        self.shipment = shipment
 
     def once(self, fit: Callable[[Runner], np.ndarray]) -> np.ndarray:
         return self.client.submit(_fit_once, self.shipment, fit, pure=False).result()
@@ -70,12 +72,11 @@ class Remote:
     ) -> None:
         tools = dask_tools(self.client)
         n_threads = sum(tools.threads_of_workers(self.client))
-        n_at_once, n_done, began = 3 * n_threads, 0, time.monotonic()
-        largest = min(
-            _MAX_TASK_REPLICATES,
-            _MAX_TASK_LABELS // self.job.data.n_items,
-            len(replicates) // (2 * n_at_once),
-        )
+        n_at_once = 3 * n_threads
+        n_done = 0
+        began = time.monotonic()
+        by_labels = _MAX_TASK_LABELS // self.job.data.n_items
+        largest = min(_MAX_TASK_REPLICATES, by_labels, len(replicates) // (2 * n_at_once))
 
         def tasks() -> Iterator[tuple[str, range]]:
             """Short ones, by the pace so far, so that slow fits reach a checkpoint soon."""
@@ -101,7 +102,10 @@ class Member:
     def __init__(
         self, job: Job, index: int, place: Local | Remote, reference: Callable[[], np.ndarray]
     ) -> None:
-        self.job, self.index, self.place, self.reference = job, index, place, reference
+        self.job = job
+        self.index = index
+        self.place = place
+        self.reference = reference
 
     def once(self, fit: Callable[[Runner], np.ndarray]) -> np.ndarray:
         return (self.reference() if fit is Runner.reference else self.place.once(fit))[self.index]
@@ -125,17 +129,16 @@ def place_for(job: Job, reserved_bytes: int = 0) -> Iterator[Local | Remote]:
         yield Local(job, reserved_bytes)
         return
     share = -(-job.demand.n_replicates // max(1, len(client.nthreads())))
-    build = partial(
-        _runner_for_worker, job._replace(demand=job.demand._replace(n_replicates=share))
-    )
-    with dask_tools(client).shipped(client, build) as shipment:
+    workers_job = job._replace(demand=job.demand._replace(n_replicates=share))
+    with dask_tools(client).shipped(client, partial(_runner_for_worker, workers_job)) as shipment:
         yield Remote(job, client, shipment)
 
 
 def _runner_for_worker(job: Job) -> Runner:
-    from gpustab._fitting.dask import own_threads
+    from gpustab._fitting.dask import threads_of_this_worker
 
-    data, demand = job.data.with_values(job.problem.X), job.demand._replace(n_cores=own_threads())
+    data = job.data.with_values(job.problem.X)
+    demand = job.demand._replace(n_cores=threads_of_this_worker())
     backend = job.method.backend(job.execution.backend, data.values, demand).name
     return Runner(job.with_problem(data=data, backend=backend, n_threads=1))
 

@@ -38,7 +38,8 @@ class _Files:
     """Stands in for Numba's ``IndexDataCacheFile``. A key holds the signature and the processor."""
 
     def __init__(self, folder: Path, name: str) -> None:
-        self.folder, self.name = folder, name
+        self.folder = folder
+        self.name = name
 
     def _path(self, key: Any) -> Path:
         identity = repr((key, sys.version, numba.__version__, llvmlite.__version__))

@@ -1,4 +1,4 @@
-"""Single-word operations that Numba lacks: bit tricks, the stop flag, a small random stream."""
+"""Single-word operations that Numba lacks: bit tricks, the stop byte, a small random stream."""
 
 from typing import Any
 
@@ -42,15 +42,15 @@ def high_product(typing: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
-def stop_requested(typing: Any, flag: Any) -> Any:
+def stop_requested(typing: Any, stop: Any) -> Any:
     """Read ``threads.stop_flag()`` atomically, so the read is not hoisted out of a loop."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(flag)(context, builder, args[0]).data
+        data = context.make_array(stop)(context, builder, args[0]).data
         value = builder.load_atomic(data, "monotonic", 1)
         return builder.icmp_unsigned("!=", value, value.type(0))
 
-    return types.boolean(flag), emit
+    return types.boolean(stop), emit
 
 
 @inline

@@ -27,7 +27,8 @@ def _permuted(builder: Any, table: Any, offsets: Any) -> Any:
         floats = builder.bitcast(table, ir.VectorType(ir.FloatType(), REGISTER))
         floats = call_named(builder, f"llvm.x86.{name}", floats.type, [floats, offsets])
         return builder.bitcast(floats, table.type)
-    offsets, result = builder.and_(offsets, offsets.type([REGISTER - 1] * REGISTER)), table
+    offsets = builder.and_(offsets, offsets.type([REGISTER - 1] * REGISTER))
+    result = table
     for lane in map(I32, range(REGISTER)):
         value = builder.extract_element(table, builder.extract_element(offsets, lane))
         result = builder.insert_element(result, value, lane)
@@ -57,14 +58,13 @@ def append(typing: Any, array: Any, index: Any, vector: Any, bits: Any) -> Any:
         part = Vector(types.int32, REGISTER)
         start = address_of(context, builder, signature.args, args, part)
         for first in range(0, vector.lanes, REGISTER):
-            own_bits = builder.lshr(args[3], args[3].type(first))
-            own_bits = builder.trunc(own_bits, ir.IntType(REGISTER))
+            shifted = builder.lshr(args[3], args[3].type(first))
+            chosen = builder.trunc(shifted, ir.IntType(REGISTER))
             values = builder.shuffle_vector(args[2], args[2], lane_numbers(first, REGISTER))
-            builder.store(_compressed(builder, values, own_bits), start, align=1)
-            count = builder.ctpop(builder.zext(own_bits, ir.IntType(64)))
-            start = builder.bitcast(
-                builder.gep(builder.bitcast(start, I32.as_pointer()), [count]), start.type
-            )
+            builder.store(_compressed(builder, values, chosen), start, align=1)
+            count = builder.ctpop(builder.zext(chosen, ir.IntType(64)))
+            end = builder.gep(builder.bitcast(start, I32.as_pointer()), [count])
+            start = builder.bitcast(end, start.type)
 
     return types.void(array, index, vector, types.uint64), emit
 
@@ -78,9 +78,8 @@ def _compressed(builder: Any, values: Any, bits: Any) -> Any:
     orders = [sorted(range(8), key=lambda lane: ~byte >> lane & 1) for byte in range(256)]
     word = ir.IntType(64)
     words = ir.ArrayType(word, 256)([int.from_bytes(order, sys.byteorder) for order in orders])
-    table = builder.module.globals.get("set_bits") or cgutils.global_constant(
-        builder, "set_bits", words
-    )
+    defined = builder.module.globals.get("set_bits")
+    table = defined or cgutils.global_constant(builder, "set_bits", words)
     order = builder.load(builder.gep(table, [word(0), builder.zext(bits, word)]))
     order = builder.bitcast(order, ir.VectorType(ir.IntType(8), 8))
     return _permuted(builder, values, builder.zext(order, values.type))
@@ -113,11 +112,11 @@ def transpose_rows(typing: Any, rows: Any, chosen: Any, target: Any, lane: Any, 
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def address(position: int, index: list[Any], lanes: int) -> Any:
-            kind, index_type = signature.args[position], types.UniTuple(types.intp, len(index))
+            kind = signature.args[position]
+            index_type = types.UniTuple(types.intp, len(index))
             place = args[position], context.make_tuple(builder, index_type, index)
-            return address_of(
-                context, builder, (kind, index_type), place, Vector(kind.dtype, lanes)
-            )
+            vector = Vector(kind.dtype, lanes)
+            return address_of(context, builder, (kind, index_type), place, vector)
 
         def scaled(vector: Any) -> Any:
             if not is_paired:
@@ -125,7 +124,8 @@ def transpose_rows(typing: Any, rows: Any, chosen: Any, target: Any, lane: Any, 
             factors = as_vector(context, builder, args[4], factor, Vector(rows.dtype, 32))
             return builder.bitcast(builder.mul(as_int16(builder, vector), factors), vector.type)
 
-        lane, integer = args[3], args[3].type
+        lane = args[3]
+        integer = lane.type
         numbers = (builder.load(address(1, [builder.add(lane, integer(i))], 1)) for i in range(16))
         numbers = (builder.zext(builder.extract_element(one, I32(0)), integer) for one in numbers)
         four_columns = context.get_value_type(Vector(target.dtype, 4)).as_pointer()
@@ -134,13 +134,13 @@ def transpose_rows(typing: Any, rows: Any, chosen: Any, target: Any, lane: Any, 
         last = builder.sub(builder.extract_value(shape, 0), integer(1))
         zeros = context.get_value_type(result)(None)
         norms = cgutils.alloca_once_value(builder, zeros)
-        with cgutils.for_range(
-            builder, builder.add(builder.lshr(last, integer(2)), integer(1))
-        ) as loop:
+        n_fours = builder.add(builder.lshr(last, integer(2)), integer(1))
+        with cgutils.for_range(builder, n_fours) as loop:
             parts = [builder.load(builder.gep(start, [loop.index]), align=1) for start in starts]
             vectors = [joined(builder, parts[first::4]) for first in range(4)]
             vectors = _transposed_fours(builder, vectors)
-            squares, add = zeros, builder.add if is_paired else builder.fadd
+            squares = zeros
+            add = builder.add if is_paired else builder.fadd
             for vector in vectors:
                 squares = emit_multiply_add(builder, result, vector, vector, squares)
             builder.store(add(builder.load(norms), squares), norms)
@@ -151,5 +151,6 @@ def transpose_rows(typing: Any, rows: Any, chosen: Any, target: Any, lane: Any, 
                 builder.store(scaled(vector), address(2, [column, lane], 16), align=1)
         return builder.load(norms)
 
-    result, is_paired = Vector(target.dtype, 16), rows.dtype == types.int16
+    result = Vector(target.dtype, 16)
+    is_paired = rows.dtype == types.int16
     return result(rows, chosen, target, types.intp, factor), emit

@@ -30,7 +30,8 @@ _ALIGNMENT = 64
 _CARRY, _PARITY = 0xB2, 0x96  # Truth tables of three inputs, as AVX-512 takes them.
 
 _FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
-HAS_AVX2, HAS_AVX512 = "+avx2" in _FEATURES, "+avx512bw" in _FEATURES
+HAS_AVX2 = "+avx2" in _FEATURES
+HAS_AVX512 = "+avx512bw" in _FEATURES
 REGISTER = 16 if HAS_AVX512 else 8  # Lanes of 32 bits.
 
 
@@ -112,12 +113,14 @@ def convert(typing: Any, vector: Any, like: Any) -> Any:
     result = Vector(like.dtype, vector.lanes)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, to_integers = args[0], isinstance(like.dtype, types.Integer)
+        value = args[0]
+        to_integers = isinstance(like.dtype, types.Integer)
         widens = like.dtype.bitwidth > vector.dtype.bitwidth
         if isinstance(vector.dtype, types.Integer):
             change = (builder.sext if widens else builder.trunc) if to_integers else builder.sitofp
         elif to_integers:
-            value, change = call(builder, "rint", vector, value.type, [value]), builder.fptosi
+            value = call(builder, "rint", vector, value.type, [value])
+            change = builder.fptosi
         else:
             change = builder.fpext if widens else builder.fptrunc
         return change(value, context.get_value_type(result))
@@ -187,7 +190,8 @@ def lane_sum(typing: Any, vector: Any) -> Any:
     """The sum of a vector, folded in halves: an order that never varies."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, add = args[0], builder.fadd if isinstance(vector.dtype, types.Float) else builder.add
+        value = args[0]
+        add = builder.fadd if isinstance(vector.dtype, types.Float) else builder.add
         while value.type.count > 1:
             value = add(*halves(builder, value))
         return builder.extract_element(value, I32(0))

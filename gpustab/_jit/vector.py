@@ -21,7 +21,8 @@ I32 = ir.IntType(32)
 
 class Vector(types.Type):
     def __init__(self, dtype: Any, lanes: int) -> None:
-        self.dtype, self.lanes = dtype, lanes
+        self.dtype = dtype
+        self.lanes = lanes
         super().__init__(f"Vector({dtype}, {lanes})")
 
 
@@ -108,7 +109,7 @@ def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
         if compares:
             compare = builder.fcmp_ordered if floats else builder.icmp_signed
             return compare(instruction, args[0], right)
-        return getattr(builder, "f" * floats + instruction)(args[0], right)
+        return getattr(builder, f"f{instruction}" if floats else instruction)(args[0], right)
 
 
 for _name in ("add", "sub", "mul", "and_", "or_", "xor"):

@@ -40,14 +40,15 @@ def ambiguous_share(ensemble: Ensemble, backend: str, n_threads: int) -> float:
 
 
 def _ambiguous_share(ensemble: Ensemble, counter: Backend) -> float:
-    n_items, n_replicates = ensemble.n_items, ensemble.n_replicates
+    n_items = ensemble.n_items
     planes = counter.pack(ensemble.table, np.arange(n_items))
-    present = np.arange(n_replicates + 1, dtype=np.int32)
+    present = np.arange(ensemble.n_replicates + 1, dtype=np.int32)
     # A pair that passes only the first rule is ambiguous. One that passes only the second was never
     # drawn, since any other pair above 0.9 is also above 0.1.
     above_lower = present // 10 + 1
     above_upper_or_absent = np.where(present > 0, 9 * present // 10 + 1, 0)
-    n_ambiguous, n_present = 0, n_items * (n_items - 1) // 2
+    n_ambiguous = 0
+    n_present = n_items * (n_items - 1) // 2
     # Strips end at the diagonal, and eight or more of them cover little beyond one triangle.
     n_rows = min(max(n_items // 8, _ROWS_WORTH_A_CALL), -(-_STRIP_LINKS // n_items))
     for span in spans(n_items, n_rows):

@@ -17,7 +17,7 @@ from gpustab._utils.atomic_writes import replacing
 from gpustab._utils.errors import TooLargeError
 from gpustab._utils.memory import format_bytes, require_memory
 from gpustab._utils.progress import progress_bar
-from gpustab._utils.threads import count_threads, spans
+from gpustab._utils.threads import count_threads, slices
 
 _STRIP_PAIRS = 2**23
 _CURE = (
@@ -94,14 +94,14 @@ def cooccurrence(
         As in `pair_counts`.
     """
     down, across = _block(ensemble, rows, cols)
-    shape, n_items = (len(down), len(across)), ensemble.n_items
+    shape = len(down), len(across)
     if out is None:
         _require_room("The co-occurrence matrix", down, across)
         out = np.empty(shape)
     _check_out(out, shape)
     effect = "some pairs are never drawn together, and get the prior 1/n"
     warn_if_kept_apart(ensemble, "such pairs get the prior 1/n")
-    warn_if_too_few(ensemble, 1, n_items * (n_items - 1) // 2, effect)
+    warn_if_too_few(ensemble, 1, ensemble.n_items * (ensemble.n_items - 1) // 2, effect)
 
     def fill(counter: Backend) -> np.ndarray:
         return _written(_probability_strips(ensemble, down, across, counter, progress), out, shape)
@@ -138,20 +138,20 @@ def _probability_strips(
 ) -> Iterator[tuple[slice, np.ndarray]]:
     with progress_bar(len(down), "Counting pairs", progress) as advance:
         row_planes, col_planes = _pack(ensemble, down, across, counter)
-        for span in spans(len(down), max(1, _STRIP_PAIRS // max(1, len(across)))):
-            part = slice(span.start, span.stop)
+        for part in slices(len(down), max(1, _STRIP_PAIRS // max(1, len(across)))):
             together, present = counter.count(row_planes.take(part), col_planes)
             present += 1
             strip = together + 1 / ensemble.n_items
             strip /= present
             strip[down[part, None] == across] = 1
             yield part, strip
-            advance(len(span))
+            advance(len(strip))
 
 
 def _check_out(out: Any, shape: tuple[int, int]) -> None:
     if isinstance(out, str | os.PathLike):
-        n_bytes, free = 8 * shape[0] * shape[1], shutil.disk_usage(Path(out).parent).free
+        n_bytes = 8 * shape[0] * shape[1]
+        free = shutil.disk_usage(Path(out).parent).free
         if n_bytes > free:
             raise TooLargeError(
                 f"{out} would take {format_bytes(n_bytes)}, but its disk has {format_bytes(free)} "

@@ -31,12 +31,8 @@ def map_clusters(
     bytes_each += min(8 * largest**2, _WORKSPACE_BYTES)
     # Off the calling thread, like all that follows, as CuPy's device and stream go by the thread.
     pack = run_interruptibly(partial(counter.packer, table, clusters))
+    n_at_once = threads_that_fit(n_threads, bytes_each)
+    numbers = range(len(clusters))
     results: list[Result] = []
-    map_lending_threads(
-        lambda cluster: work(pack(cluster)),
-        range(len(clusters)),
-        n_threads,
-        threads_that_fit(n_threads, bytes_each),
-        results.append,
-    )
+    map_lending_threads(lambda at: work(pack(at)), numbers, n_threads, n_at_once, results.append)
     return results

@@ -57,17 +57,14 @@ class LinkRule(NamedTuple):
     def least_present(self) -> int:
         """How often a pair that always agrees must be present to be linked."""
         if self.confidence is None:
-            return max(
-                0, math.ceil((self.threshold - Fraction(1, self.n_items)) / (1 - self.threshold))
-            )
+            above_prior = self.threshold - Fraction(1, self.n_items)
+            return max(0, math.ceil(above_prior / (1 - self.threshold)))
         return math.ceil(math.log((1 - self.confidence) / self.n_pairs) / math.log1p(-self.alpha))
 
 
 def check_rule(alpha: float, confidence: float | None) -> tuple[float, float | None]:
-    return (
-        check_probability("alpha", alpha),
-        None if confidence is None else check_probability("confidence", confidence),
-    )
+    alpha = check_probability("alpha", alpha)
+    return alpha, None if confidence is None else check_probability("confidence", confidence)
 
 
 def _binomial_critical_values(n_trials: int, chance: Fraction, level: Fraction) -> np.ndarray:
@@ -82,13 +79,15 @@ def _binomial_critical_values(n_trials: int, chance: Fraction, level: Fraction) 
         rejects = ratio <= 1
         for index in np.flatnonzero(abs(ratio - 1) < _TOO_CLOSE):
             rejects[index] = _exact_tail(int(open_[index]), int(middle[index]), chance) <= level
-        enough[open_[rejects]], too_few[open_[~rejects]] = middle[rejects], middle[~rejects]
+        enough[open_[rejects]] = middle[rejects]
+        too_few[open_[~rejects]] = middle[~rejects]
     return enough.astype(np.int32)
 
 
 def _exact_tail(trials: int, successes: int, chance: Fraction) -> Fraction:
     top, bottom = chance.as_integer_ratio()
-    term, total = top**trials, 0
+    term = top**trials
+    total = 0
     for count in range(trials, successes - 1, -1):
         total += term
         term = term * count * (bottom - top) // ((trials - count + 1) * top)

@@ -23,8 +23,9 @@ def warn_if_kept_apart(ensemble: Ensemble, effect: str, clusters: np.ndarray | N
     n_items = ensemble.n_items
     items = np.sort(np.random.default_rng(0).choice(n_items, min(n_items, _SAMPLED_ITEMS), False))
     drawn = ensemble.table.drawn_bits[:, items // 8] >> (items % 8).astype(np.uint8) & 1
-    n_draws, bits = drawn.sum(axis=0, dtype=float), np.packbits(drawn.T, axis=1)
-    apart = np.array([~(bits & own).any(axis=1) for own in bits])
+    n_draws = drawn.sum(axis=0, dtype=float)
+    bits = np.packbits(drawn.T, axis=1)
+    apart = np.array([~(bits & item_bits).any(axis=1) for item_bits in bits])
     apart &= np.outer(n_draws, n_draws) >= _SURE_MEETINGS * ensemble.n_replicates
     if clusters is not None:
         apart &= (clusters[items, None] == clusters[items]) & (clusters[items] >= 0)
@@ -42,10 +43,9 @@ def warn_if_too_few(ensemble: Ensemble, least_present: int, n_pairs: int, effect
 
     Return the number of replicates that would do, or 0 if there are enough.
     """
-    table = ensemble.table
     if least_present == 0 or ensemble.n_items < 2:
         return 0
-    sampled = table.drawn_bits[:64]
+    sampled = ensemble.table.drawn_bits[:64]
     chance = (np.bitwise_count(sampled).sum() / (len(sampled) * ensemble.n_items)) ** 2
     partners = max(1, 2 * n_pairs / ensemble.n_items)
 

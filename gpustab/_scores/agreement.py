@@ -7,7 +7,7 @@ import numpy as np
 from gpustab._data.contingency import all_drawn, count_cells
 from gpustab._jit.decorators import inline, kernel
 from gpustab._utils.memory import require_memory
-from gpustab._utils.threads import map_threads, spans
+from gpustab._utils.threads import map_threads, slices
 
 _ITEMS_PER_TASK = 2**22
 
@@ -26,9 +26,8 @@ class Agreement(NamedTuple):
 
     def chance_distance(self) -> np.ndarray:
         """The distance expected if both kept their cluster sizes but were shuffled."""
-        a, b = (
-            together / np.maximum(self.total, 1) for together in (self.in_first, self.in_second)
-        )
+        a = self.in_first / np.maximum(self.total, 1)
+        b = self.in_second / np.maximum(self.total, 1)
         return a * (1 - b) + b * (1 - a)
 
     def normalized_distance(self) -> np.ndarray:
@@ -52,22 +51,21 @@ def compare(
     Given ``drawn_bits``, only the items drawn in both count.
     """
     n_labels = max(int(labels.max()), 0) + 2
-    require_memory(
-        4 * n_threads * n_labels**2, f"Tables of {n_labels:,} clusters squared", "Use fewer."
-    )
+    what = f"Tables of {n_labels:,} clusters squared"
+    require_memory(4 * n_threads * n_labels**2, what, "Use fewer.")
     bits = all_drawn(labels.shape[1])[None] if drawn_bits is None else drawn_bits
     labels, bits = labels.view(), bits.view()
     labels.flags.writeable = bits.flags.writeable = False  # So one compiled version serves all.
     counts = np.empty((len(comparisons), 4), np.int64)
 
-    def work(span: range) -> None:
-        part, table = slice(span.start, span.stop), np.empty((n_labels, n_labels), np.int32)
-        chosen, shared = np.array(comparisons[part], np.int64), np.empty_like(bits[0])
+    def work(part: slice) -> None:
+        table = np.empty((n_labels, n_labels), np.int32)
+        chosen = np.array(comparisons[part], np.int64)
+        shared = np.empty_like(bits[0])
         _count_pairs(labels, bits, chosen, shared, table, counts[part])
 
-    map_threads(
-        work, spans(len(comparisons), max(1, _ITEMS_PER_TASK // labels.shape[1])), n_threads
-    )
+    n_per_task = max(1, _ITEMS_PER_TASK // labels.shape[1])
+    map_threads(work, slices(len(comparisons), n_per_task), n_threads)
     return Agreement(*counts.T)
 
 
@@ -98,13 +96,16 @@ def _count_pairs(
         for row in range(size):
             in_row = in_col = 0
             for col in range(size):
-                in_row, in_col = in_row + table[row, col], in_col + table[col, row]
+                in_row += table[row, col]
+                in_col += table[col, row]
                 in_both += _n_pairs(table[row, col]) * (row > 0 and col > 0)
             n_shared += in_row
             in_first += _n_pairs(in_row) * (row > 0)
             in_second += _n_pairs(in_col) * (row > 0)
-        own = counts[index]
-        own[0], own[1], own[2], own[3] = _n_pairs(n_shared), in_first, in_second, in_both
+        counts[index, 0] = _n_pairs(n_shared)
+        counts[index, 1] = in_first
+        counts[index, 2] = in_second
+        counts[index, 3] = in_both
 
 
 @inline

@@ -35,7 +35,8 @@ def jaccard_and_sums(
 ) -> Crossed:
     n_replicates, n_items = table.labels.shape
     shape = int(reference.max()) + 2, 2**table.n_label_planes + 1
-    jaccard, sums = np.empty((n_replicates, shape[0] - 1)), np.zeros((n_items, 2), np.int64)
+    jaccard = np.empty((n_replicates, shape[0] - 1))
+    sums = np.zeros((n_items, 2), np.int64)
     batches = slices(n_replicates, max(1, _CELLS_PER_BATCH // math.prod(shape)))
     homes = np.empty(jaccard.shape, np.int32)
     stands_for = np.full((n_replicates, shape[1]), NOISE, label_dtype(shape[0]))
@@ -64,7 +65,8 @@ def _best_jaccard(counts: np.ndarray) -> np.ndarray:
     """Only the cells that hold items are read again: with many clusters, they are few."""
     n_tables, n_rows, n_columns = counts.shape
     cells = np.flatnonzero(counts > 0)
-    shared, (rows, columns) = counts.take(cells), np.divmod(cells, n_columns)
+    shared = counts.take(cells)
+    rows, columns = np.divmod(cells, n_columns)
     numbered = rows // n_rows * n_columns + columns  # Like the rows, through all tables.
     either = np.bincount(rows, shared)[rows] + np.bincount(numbered, shared)[numbered] - shared
     best = np.full(n_tables * n_rows, np.nan)
@@ -93,8 +95,10 @@ def _add_cells(
     reference: Array, labels: Array, bits: Array, others: Array, sums: Array, start: int, stop: int
 ) -> None:
     for replicate in range(len(others)):
-        own_labels, own_bits, own_others = labels[replicate], bits[replicate], others[replicate]
+        fitted = labels[replicate]
+        drawn = bits[replicate]
+        cells = others[replicate]
         for item in range(np.uint64(start), np.uint64(stop)):
-            row, column, _ = cell_of(reference, own_labels, own_bits, item)
-            sums[item, 0] += own_others[row, column, 0]
-            sums[item, 1] += own_others[row, column, 1]
+            row, column, _ = cell_of(reference, fitted, drawn, item)
+            sums[item, 0] += cells[row, column, 0]
+            sums[item, 1] += cells[row, column, 1]

@@ -12,6 +12,7 @@ def majority_counts(labels: np.ndarray, classes: np.ndarray, n_clusters: int) ->
 
 def purity(labels: np.ndarray, classes: np.ndarray) -> float:
     """The share of clustered items in their cluster's largest class; NaN if there are none."""
-    if not (n_clustered := np.count_nonzero(labels >= 0)):
+    n_clustered = np.count_nonzero(labels >= 0)
+    if not n_clustered:
         return float("nan")
     return float(majority_counts(labels, classes, int(labels.max()) + 1).sum() / n_clustered)

@@ -38,7 +38,8 @@ def profiles(ensemble: Ensemble, points: Coordinates, pairs: np.ndarray) -> np.n
 
     Means come from drawn rows and counts from undrawn ones, so a fit cannot vouch for itself.
     """
-    counts, shares = np.zeros((len(pairs), STEPS + 2 * MARGIN)), np.zeros(len(pairs))
+    counts = np.zeros((len(pairs), STEPS + 2 * MARGIN))
+    shares = np.zeros(len(pairs))
     for labels, is_counted in _splits(ensemble, points):
         means = cluster_means(points.spread_rows, labels, ensemble.n_clusters)
         is_absent = np.isnan(means[:, 0])
@@ -47,15 +48,16 @@ def profiles(ensemble: Ensemble, points: Coordinates, pairs: np.ndarray) -> np.n
         scores = products.diagonal() - 2 * (points.spread_rows @ means.T)[is_counted]
         scores[:, is_absent] = np.inf
         is_there = ~is_absent[pairs].any(axis=1)
-        own = np.zeros_like(counts[is_there])
-        _count_in_prisms(scores, scores.argmin(axis=1), products, pairs[is_there], own)
-        counts[is_there] += own
+        added = np.zeros_like(counts[is_there])
+        _count_in_prisms(scores, scores.argmin(axis=1), products, pairs[is_there], added)
+        counts[is_there] += added
         shares[is_there] += is_counted.mean()
     return counts / np.where(shares > 0, shares, np.nan)[:, None]
 
 
 def _splits(ensemble: Ensemble, points: Coordinates) -> Iterator[_Split]:
-    table, reference = ensemble.table, ensemble.reference[points.items]
+    table = ensemble.table
+    reference = ensemble.reference[points.items]
     drawn = unpack_drawn(table.drawn_bits[:_N_REPLICATES], ensemble.n_items)[:, points.items]
     # Jitter leaves no row undrawn, and small resamples of large data leave too few for the means.
     is_lopsided = drawn.all() or drawn.sum(axis=1).mean() < _ROWS_FOR_A_MEAN * ensemble.n_clusters
@@ -64,8 +66,8 @@ def _splits(ensemble: Ensemble, points: Coordinates) -> Iterator[_Split]:
             yield _Split(np.where(half, reference, -1), ~half)
         return
     for labels, is_drawn in zip(table.labels, drawn, strict=False):
-        own = np.where(is_drawn, labels[points.items], -1)
-        yield _Split(matched_numbers(own, reference, ensemble.n_clusters)[own], ~is_drawn)
+        fitted = np.where(is_drawn, labels[points.items], -1)
+        yield _Split(matched_numbers(fitted, reference, ensemble.n_clusters)[fitted], ~is_drawn)
 
 
 def matched_numbers(labels: np.ndarray, reference: np.ndarray, n_clusters: int) -> np.ndarray:
@@ -96,12 +98,12 @@ def _count_in_prisms(
             place = (past_border + 0.5) * STEPS + MARGIN
             if not 0 <= place < counts.shape[1]:
                 continue
-            own = scores[row, a] + 2 * past_border * (products[b, a] - products[a, a])
+            on_border = scores[row, a] + 2 * past_border * (products[b, a] - products[a, a])
             # The row's nearest mean goes first, since it rules out most pairs at once.
             for turn in range(-1, len(products)):
                 c = nearest[row] if turn < 0 else turn
                 other = scores[row, c] + 2 * past_border * (products[b, c] - products[a, c])
-                if c != a and c != b and other < own:
+                if c != a and c != b and other < on_border:
                     break
             else:
                 counts[pair, int(place)] += 1

@@ -18,9 +18,8 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
 
 def check_budget(name: str, value: Any) -> int:
     """A count so large that it may be written like 2e9."""
-    return check_count(
-        name, int(value) if isinstance(value, float) and value.is_integer() else value
-    )
+    is_whole_float = isinstance(value, float) and value.is_integer()
+    return check_count(name, int(value) if is_whole_float else value)
 
 
 def check_number(name: str, value: Any, minimum: float = -math.inf) -> float:

@@ -34,8 +34,8 @@ def cgroup_headroom(
         if controllers and "memory" not in controllers.split(","):
             continue
         mount, limit_file, usage_file, cache_key = _CGROUP_V1 if controllers else _CGROUP_V2
-        own = Path(group.lstrip("/"))
-        for folder in (root / mount / level for level in (own, *own.parents)):
+        innermost = Path(group.lstrip("/"))
+        for folder in (root / mount / level for level in (innermost, *innermost.parents)):
             try:
                 limit = int((folder / limit_file).read_text())
                 usage = int((folder / usage_file).read_text())

@@ -1,7 +1,7 @@
 """Interruptible work on a thread pool.
 
 Compiled kernels release the GIL but cannot see signals. So the long ones run on worker threads,
-while the calling thread waits where Ctrl-C reaches it and then raises a flag that they poll.
+while the calling thread waits where Ctrl-C reaches it and then sets a byte that they poll.
 """
 
 from collections import deque

@@ -13,7 +13,8 @@ _ENOUGH_DRAWN = 0.25
 
 class BallotBox:
     def __init__(self, reference: np.ndarray, matching: str, seed: int) -> None:
-        self.matching, self.generator = matching, np.random.default_rng(seed)
+        self.matching = matching
+        self.generator = np.random.default_rng(seed)
         self.counts = np.zeros((len(reference), 0), np.int32)
         self._widen(max(int(reference.max()) + 1, 1))
         # Until an item has a vote, its reference label stands in for its majority. That numbers the
@@ -24,9 +25,8 @@ class BallotBox:
     def _widen(self, n_columns: int) -> None:
         if n_columns > self.counts.shape[1]:
             what = f"The votes of {len(self.counts):,} items for {n_columns:,} clusters"
-            require_memory(
-                _BYTES_PER_CELL * len(self.counts) * n_columns, what, "Use fewer clusters."
-            )
+            n_bytes = _BYTES_PER_CELL * len(self.counts) * n_columns
+            require_memory(n_bytes, what, "Use fewer clusters.")
             self.counts = np.pad(self.counts, [(0, 0), (0, n_columns - self.counts.shape[1])])
 
     def add(self, labels: np.ndarray, counted: np.ndarray | None) -> None:
@@ -43,11 +43,13 @@ class BallotBox:
 
     def _match(self, ballots: np.ndarray) -> np.ndarray:
         """The cluster for which each ballot votes; any one for ballot 0, and for those unused."""
-        n_labels, width = int(ballots.max()), self.counts.shape[1]
+        n_labels = int(ballots.max())
+        width = self.counts.shape[1]
         crossed = contingency(ballots - 1, self.majority, (n_labels, width))[1:]
         used = np.flatnonzero(crossed.any(axis=1))
         self._widen(len(used))
-        rows, table = np.zeros(n_labels + 1, np.int64), np.zeros((self.counts.shape[1],) * 2, int)
+        rows = np.zeros(n_labels + 1, np.int64)
+        table = np.zeros((self.counts.shape[1],) * 2, int)
         _number_by_appearance(ballots, len(used), rows)
         table[rows[used + 1] - 1, :width] = crossed[used, 1:]
         return match(table, self.matching, self.generator).take(rows - 1)
@@ -73,8 +75,8 @@ class NoiseTally:
             self._noise[row] += counted & is_noise
 
     def shares(self) -> np.ndarray:
-        own, every = self._noise / np.maximum(self._votes, 1)
-        return np.where(self._votes[0] >= _ENOUGH_DRAWN * self._votes[1], own, every)
+        of_drawn, of_all = self._noise / np.maximum(self._votes, 1)
+        return np.where(self._votes[0] >= _ENOUGH_DRAWN * self._votes[1], of_drawn, of_all)
 
 
 @kernel
@@ -98,7 +100,8 @@ def _cast(
     """Vote for the matched clusters. List the items that vote against their majority, and count them."""
     n_dissenters = 0
     for item in range(np.uint64(len(ballots))):
-        chosen, votes = matched[np.uint32(ballots[item])], ballots[item] > 0
+        chosen = matched[np.uint32(ballots[item])]
+        votes = ballots[item] > 0
         counts[item, np.uint64(chosen)] += votes
         dissenters[np.uint64(n_dissenters)] = item
         n_dissenters += votes & (chosen != majority[item])

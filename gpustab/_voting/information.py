@@ -24,9 +24,8 @@ class _Cells(NamedTuple):
 def scores_of(counts: np.ndarray) -> Scores:
     totals = np.einsum("ij->i", counts)
     cells = _distinct_cells(counts, totals) or _every_cell(counts, totals)[1]
-    information, uncertainty = (
-        float((terms * cells.repeats).sum() / _n_voted(totals)) for terms in _terms(cells, totals)
-    )
+    sums = [(terms * cells.repeats).sum() for terms in _terms(cells, totals)]
+    information, uncertainty = (float(total / _n_voted(totals)) for total in sums)
     return Scores(information, uncertainty, information - uncertainty)
 
 
@@ -48,7 +47,8 @@ def _n_voted(totals: np.ndarray) -> int:
 
 def _every_cell(counts: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, _Cells]:
     """With their places in the flattened table."""
-    places, width = np.flatnonzero(counts > 0), counts.shape[1]
+    places = np.flatnonzero(counts > 0)
+    width = counts.shape[1]
     return places, _Cells(counts.take(places) / totals.take(places // width), places % width, 1)
 
 
@@ -80,7 +80,8 @@ def _entropy_terms(shares: np.ndarray) -> np.ndarray:
 
 def _terms(cells: _Cells, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of information and uncertainty: equations 5 to 8, with the misprint in 7 corrected."""
-    (probabilities, clusters, repeats), n_voted = cells, _n_voted(totals)
+    probabilities, clusters, repeats = cells
+    n_voted = _n_voted(totals)
     sizes = np.bincount(clusters, probabilities * repeats) / n_voted
     complexity = (2 ** _entropy_terms(sizes[sizes > 0]).sum() - 1) / max(n_voted - 1, 1)
     # In place, as these arrays set the peak of voting's memory.

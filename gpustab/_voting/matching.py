@@ -49,7 +49,8 @@ def _take_largest(
         for down in range(size):
             total += row_sums[rows[down]]
         # Once the rest is empty in all but one row or column, every term is 0; counts then decide.
-        largest, most, by_term, by_count = 0.0, 0, (0, 0), (0, 0)
+        largest, by_term = 0.0, (0, 0)
+        most, by_count = 0, (0, 0)
         for down in range(size):
             for across in range(size):
                 count = table[rows[down], cols[across]]
@@ -64,10 +65,8 @@ def _take_largest(
         row, col = rows[down], cols[across]
         matched[row] = col
         for place in range(size - 1):
-            rows[place], cols[place] = (
-                rows[place + (place >= down)],
-                cols[place + (place >= across)],
-            )
+            rows[place] = rows[place + (place >= down)]
+            cols[place] = cols[place + (place >= across)]
             row_sums[rows[place]] -= table[rows[place], col]
             col_sums[cols[place]] -= table[row, cols[place]]
 

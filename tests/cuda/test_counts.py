@@ -28,7 +28,7 @@ def count_past_two_to_the_31(cupy):
     from gpustab._backends.cuda.sources import EXCHANGE_BYTES, PAIRS
 
     n = 50_000
-    words = planes.pack(ENSEMBLE.table, np.arange(-n, 0) % 80).own_words()
+    words = planes.pack(ENSEMBLE.table, np.arange(-n, 0) % 80).taken_words()
     counts = cupy.zeros((n, n), np.int32), cupy.zeros((n, n), np.int32)
     sizes = words.shape[1], words.shape[0], True, n - 80, n - 80, True
     arguments = words, n, words, n, *sizes, *counts

@@ -64,7 +64,8 @@ class CumlBackend(CupyBackend):
 
 
 def describe_device() -> str:
-    device, runtime = availability.current_device(), cupy.cuda.runtime
+    device = availability.current_device()
+    runtime = cupy.cuda.runtime
     return (
         f"{device.name}, sm_{device.architecture}, {device.n_multiprocessors} multiprocessors, "
         f"{format_bytes(free_bytes())} free of {format_bytes(device.total_bytes)}, "

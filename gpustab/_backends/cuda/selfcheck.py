@@ -74,17 +74,21 @@ def _product_checks() -> Iterator[tuple[str, bool]]:
     # Products settle the loose rows. The far ones are too close together for float16.
     X = generator.random((_N_ROWS, 132))
     X[: _N_ROWS // 3] += 20
-    plain, wide = BatchedDeviceKMeans(X, _SETTINGS, 1), WideDeviceKMeans(X, _SETTINGS, 1)
+    plain = BatchedDeviceKMeans(X, _SETTINGS, 1)
     weights, draws = _two_replicates(plain)
-    known, found = (_best_fits(engine, weights, draws) for engine in (plain, wide))
+    known = _best_fits(plain, weights, draws)
+    found = _best_fits(WideDeviceKMeans(X, _SETTINGS, 1), weights, draws)
     yield "k-means on tensor cores", all(map(np.array_equal, known, found))
 
 
 def _count_checks() -> Iterator[tuple[str, bool]]:
     # Partial tiles and words, a mirrored tile, and more than one stage of shared memory.
-    table, items = sample_table(131, 333), np.arange(131)[::-1]
-    needed, host = np.arange(334, dtype=np.int32) // 9, NumpyBackend(1)
-    ours, known = planes.pack(table, items), host.pack(table, items)
+    table = sample_table(131, 333)
+    items = np.arange(131)[::-1]
+    needed = np.arange(334, dtype=np.int32) // 9
+    host = NumpyBackend(1)
+    ours = planes.pack(table, items)
+    known = host.pack(table, items)
     together, present = counts = host.count(known, known)
     links = host.link(known, known, needed)
     terms = np.array([together / present * CONSENSUS_UNIT, present > 0]).astype(np.int64)
@@ -111,18 +115,15 @@ def _best_fits(engine: BatchedDeviceKMeans, weights: Weights, draws: Bootstraps)
 def _fit_checks(X: np.ndarray, planted: np.ndarray | None) -> Iterator[tuple[str, bool]]:
     engine = BatchedDeviceKMeans(X, _SETTINGS, 1)
     weights, draws = _two_replicates(engine)
-    counts = draws.counts()
-    yield "bootstrap draws", np.array_equal(weights.counts.get()[:, : len(X)], counts)
-    best, frame = _best_fits(engine, weights, draws), engine.rows.frame
-    fits = best.inertias, best.labels, frame.leave(best.centres), counts
-    yield (
-        "k-means",
-        all(
-            _is_converged(X, labels, centres, own, inertia * frame.scale**2)
-            and (planted is None or len(set(zip(labels, planted, strict=True))) == len(centres))
-            for inertia, labels, centres, own in zip(*fits, strict=True)
-        ),
-    )
+    resamples = draws.counts()
+    yield "bootstrap draws", np.array_equal(weights.counts.get()[:, : len(X)], resamples)
+    best = _best_fits(engine, weights, draws)
+    frame = engine.rows.frame
+    fits = best.inertias, best.labels, frame.leave(best.centres), resamples
+    for inertia, labels, centres, counts in zip(*fits, strict=True):
+        yield "k-means", _is_converged(X, labels, centres, counts, inertia * frame.scale**2)
+        if planted is not None:
+            yield "k-means", len(set(zip(labels, planted, strict=True))) == len(centres)
 
 
 def _is_converged(
@@ -130,11 +131,12 @@ def _is_converged(
 ) -> bool:
     """Whether each row has its nearest centre, and each centre is the mean of its rows."""
     members = labels == np.arange(len(centres))[:, None]
-    squared, masses = np.square(X - centres[:, None]).sum(axis=2), members @ counts
-    own = (squared * members).sum(axis=0)
+    squared = np.square(X - centres[:, None]).sum(axis=2)
+    masses = members @ counts
+    to_centre = (squared * members).sum(axis=0)
     return bool(
         masses.all()
-        and np.allclose(own, squared.min(axis=0), atol=1e-5)
+        and np.allclose(to_centre, squared.min(axis=0), atol=1e-5)
         and np.allclose(members * counts @ X / masses[:, None], centres, atol=1e-4)
-        and np.isclose(counts @ own, inertia, rtol=1e-4)
+        and np.isclose(counts @ to_centre, inertia, rtol=1e-4)
     )

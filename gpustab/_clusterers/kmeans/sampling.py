@@ -29,7 +29,8 @@ class Sampler:
     def sample(self, counts: np.ndarray, seed: int) -> WeightedItems:
         """About ``size`` of the drawn items, or all of them if they are no more."""
         counts = np.ascontiguousarray(counts, np.int32)
-        if (n_drawn := np.count_nonzero(counts)) <= self.size:
+        n_drawn = np.count_nonzero(counts)
+        if n_drawn <= self.size:
             items = np.flatnonzero(counts)
             return WeightedItems(items, counts[items])
         # Rounded chances expect at most half of this, and chance adds about its square root.
@@ -66,9 +67,8 @@ def _keep(
     """Each chance is rounded to one in a whole number, so that the weights stay whole."""
     n_kept = 0
     for item in range(np.uint64(len(counts))):
-        chance = (
-            counts[item] * chance_per_draw + min(counts[item], 1) * far_factor * far_chances[item]
-        )
+        far_chance = min(counts[item], 1) * far_factor * far_chances[item]
+        chance = counts[item] * chance_per_draw + far_chance
         uniform = next_uniform(state)
         if uniform < _MAX_ROUNDING * chance:
             one_in = max(1, round(1 / chance))

@@ -34,7 +34,8 @@ class _Tally(NamedTuple):
 def communities(graph: Graph, resolution: float, seed: int) -> Array:
     """Numbered from 0."""
     n_nodes = len(graph.starts) - 1
-    strengths, random_state = np.empty(n_nodes), np.array([seed], np.uint64)
+    strengths = np.empty(n_nodes)
+    random_state = np.array([seed], np.uint64)
     _sum_rows(graph, strengths)
     labels = np.arange(n_nodes, dtype=np.int32)
     for _ in range(_ITERATIONS):
@@ -55,44 +56,24 @@ def _iterate(
         sizes = np.bincount(labels, minlength=n_nodes)
         totals = np.bincount(labels, strengths, n_nodes)
         _shuffle(order, random_state)
-        _move_nodes(
-            graph,
-            strengths,
-            price,
-            order.copy(),
-            labels,
-            totals,
-            sizes,
-            spare,
-            np.ones(n_nodes, bool),
-            tally,
-        )
-        _refine(
-            graph,
-            strengths,
-            price,
-            order,
-            labels,
-            parts,
-            totals,
-            np.ones(n_nodes, bool),
-            np.empty(n_nodes, np.float32),
-            tally,
-        )
+        queue = order.copy()
+        is_queued, is_alone = np.ones((2, n_nodes), bool)
+        _move_nodes(graph, strengths, price, queue, labels, totals, sizes, spare, is_queued, tally)
+        weights = np.empty(n_nodes, np.float32)
+        _refine(graph, strengths, price, order, labels, parts, totals, is_alone, weights, tally)
         parts, n_parts = _renumbered(parts)
         if n_parts == n_nodes:
             return node_of
         part_labels = np.empty(n_parts, np.int32)
         part_labels[parts] = labels
         n_edges = graph.starts[-1]
-        joined = Graph(
-            np.zeros(n_parts + 1, np.int64),
-            np.empty(n_edges, np.int32),
-            np.empty(n_edges, np.float32),
-        )
+        edges = np.empty(n_edges, np.int32), np.empty(n_edges, np.float32)
+        joined = Graph(np.zeros(n_parts + 1, np.int64), *edges)
         _aggregate(graph, parts, np.bincount(parts).cumsum(), spare, tally.sums, joined)
-        graph, strengths = joined, np.bincount(parts, strengths)
-        labels, node_of = _renumbered(part_labels)[0], parts.take(node_of)
+        graph = joined
+        strengths = np.bincount(parts, strengths)
+        labels = _renumbered(part_labels)[0]
+        node_of = parts.take(node_of)
 
 
 def _renumbered(labels: Array) -> tuple[Array, int]:
@@ -155,9 +136,10 @@ def _best_group(
     """``best``, unless another gains more than ``gain``. The tally is emptied."""
     for at in range(np.uint64(n_listed)):
         group = np.uint32(tally.groups[at])
-        own = tally.sums[group] - cost * totals[group]
+        offered = tally.sums[group] - cost * totals[group]
         tally.sums[group] = 0
-        best, gain = int(group) if own > gain else best, max(own, gain)
+        best = int(group) if offered > gain else best
+        gain = max(offered, gain)
     return best, gain
 
 
@@ -183,8 +165,11 @@ def _move_nodes(
     while n_queued:
         _look_ahead(graph, queue, head)
         node = np.int64(queue[head])
-        head, n_queued, is_queued[node] = (head + 1) * (head + 1 < n_nodes), n_queued - 1, False
-        home, strength = np.int64(labels[node]), strengths[node]
+        head = (head + 1) * (head + 1 < n_nodes)
+        n_queued -= 1
+        is_queued[node] = False
+        home = np.int64(labels[node])
+        strength = strengths[node]
         n_listed = _look_up(graph, node, labels, tally.groups, np.int64(0))
         _add_up(tally, graph.weights[graph.starts[node] :], n_listed)
         sizes[home] -= 1
@@ -206,8 +191,10 @@ def _move_nodes(
         for at in range(np.uint64(n_listed)):
             other = np.uint32(others[at])
             if (tally.groups[at] != best) & ~is_queued[other]:
-                queue[tail], is_queued[other] = other, True
-                tail, n_queued = (tail + 1) * (tail + 1 < n_nodes), n_queued + 1
+                queue[tail] = other
+                is_queued[other] = True
+                tail = (tail + 1) * (tail + 1 < n_nodes)
+                n_queued += 1
 
 
 @kernel
@@ -225,25 +212,26 @@ def _refine(
 ) -> None:
     """Each node that is still alone joins the best neighbouring part of its own community."""
     for node in range(len(order)):
-        parts[node], totals[node] = node, strengths[node]
+        parts[node] = node
+        totals[node] = strengths[node]
     for turn, node in enumerate(order):
         _look_ahead(graph, order, turn)
         if not is_alone[node]:
             continue
-        n_listed, first = np.int64(0), graph.starts[node]
+        n_listed = np.int64(0)
+        first = graph.starts[node]
         for at in range(_look_up(graph, np.int64(node), labels, tally.groups, np.int64(0))):
             is_inside = tally.groups[at] == labels[node]
-            tally.groups[n_listed], weights[n_listed] = (
-                graph.others[first + at],
-                graph.weights[first + at],
-            )
+            tally.groups[n_listed] = graph.others[first + at]
+            weights[n_listed] = graph.weights[first + at]
             n_listed += is_inside
         for at in range(n_listed):
             tally.groups[at] = parts[np.uint32(tally.groups[at])]
         _add_up(tally, weights, n_listed)
         best, _ = _best_group(tally, n_listed, totals, price * strengths[node], np.int64(node), 0.0)
         if best != node:
-            parts[node], is_alone[best] = best, False
+            parts[node] = best
+            is_alone[best] = False
             totals[best] += strengths[node]
 
 
@@ -261,20 +249,20 @@ def _aggregate(
         first = last = n_edges
         while next_member < len(members) and parts[members[next_member]] == part:
             _look_ahead(graph, members, next_member)
-            member, start = np.int64(members[next_member]), last
+            member = np.int64(members[next_member])
+            start = last
             last = _look_up(graph, member, parts, joined.others, start)
-            _add_up(
-                _Tally(sums, joined.others[start:]),
-                graph.weights[graph.starts[member] :],
-                last - start,
-            )
+            weights = graph.weights[graph.starts[member] :]
+            _add_up(_Tally(sums, joined.others[start:]), weights, last - start)
             next_member += 1
         sums[part] = 0
         for at in range(np.uint64(first), np.uint64(last)):
             other = np.uint32(joined.others[at])
-            joined.weights[at], sums[other] = sums[other], 0
+            joined.weights[at] = sums[other]
+            sums[other] = 0
         for at in range(np.uint64(first), np.uint64(last)):
             other, weight = joined.others[at], joined.weights[at]
-            joined.others[np.uint64(n_edges)], joined.weights[np.uint64(n_edges)] = other, weight
+            joined.others[np.uint64(n_edges)] = other
+            joined.weights[np.uint64(n_edges)] = weight
             n_edges += weight > 0
         joined.starts[part + 1] = n_edges

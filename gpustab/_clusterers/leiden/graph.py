@@ -38,9 +38,12 @@ class Ties(NamedTuple):
 
     def graph(self, drawn: Array) -> Graph:
         """Its nodes are the drawn items, in order."""
-        nodes, node_of = np.flatnonzero(drawn), (drawn.cumsum() - 1).astype(np.int32)
-        others, weights = node_of.take(self.items.take(nodes, 0)), self.weights.take(nodes, 0)
-        starts, back = np.zeros(len(nodes) + 2, np.int64), np.empty_like(weights)
+        nodes = np.flatnonzero(drawn)
+        node_of = (drawn.cumsum() - 1).astype(np.int32)
+        others = node_of.take(self.items.take(nodes, 0))
+        weights = self.weights.take(nodes, 0)
+        starts = np.zeros(len(nodes) + 2, np.int64)
+        back = np.empty_like(weights)
         edges = np.empty(2 * others.size, np.int32), np.empty(2 * others.size, np.float32)
         _unite(others, weights, back, starts, *edges)
         return Graph(starts[:-1], *(part[: starts[-2]] for part in edges))
@@ -65,13 +68,15 @@ def table_width(n_wanted: int, share_drawn: float, n_items: int) -> int:
 class NeighbourTable:
     def __init__(self, search: Search, n_items: int, width: int, n_threads: int) -> None:
         everything = np.arange(n_items)
-        self._search, self._table = search, search.nearest(everything, everything, width, n_threads)
+        self._search = search
+        self._table = search.nearest(everything, everything, width, n_threads)
 
     def drawn_neighbours(self, drawn: Array, width: int) -> Neighbours:
         found = Neighbours(np.empty((len(drawn), width), np.int32), np.empty((len(drawn), width)))
         is_short = np.empty(len(drawn), bool)
         _first_drawn(*self._table, drawn, *found, is_short)
-        if len(short := np.flatnonzero(is_short)):
+        if is_short.any():
+            short = np.flatnonzero(is_short)
             again = self._search.nearest(short, np.flatnonzero(drawn), width)
             found.items[short], found.distances[short] = again
         return found
@@ -96,10 +101,8 @@ def _first_drawn(
     for row in range(len(drawn)):
         n_found = at = 0
         while n_found < items.shape[1] and at < all_items.shape[1]:
-            items[row, n_found], distances[row, n_found] = (
-                all_items[row, at],
-                all_distances[row, at],
-            )
+            items[row, n_found] = all_items[row, at]
+            distances[row, n_found] = all_distances[row, at]
             n_found += drawn[all_items[row, at]]
             at += 1
         is_short[row] = n_found < items.shape[1]
@@ -114,16 +117,17 @@ def _weigh(distances: Array, weights: Array) -> None:
     width = distances.shape[1]
     target = math.log2(width + 1)
     for row in range(len(distances)):
-        own, nearest, total = distances[row], 0.0, 0.0
+        lengths = distances[row]
+        nearest = total = 0.0
         for at in range(width):
-            nearest = nearest if nearest > 0 else own[at]
-            total += own[at]
+            nearest = nearest if nearest > 0 else lengths[at]
+            total += lengths[at]
         highest = (width + 1) / (_LEAST_BANDWIDTH * total) if total > 0 else 0.0
         rate = 0.0
         while True:
             weight_sum = slope = 0.0
             for at in range(width):
-                beyond = max(own[at] - nearest, 0.0)
+                beyond = max(lengths[at] - nearest, 0.0)
                 weights[row, at] = math.exp(np.float32(-rate * beyond)) if rate else 1
                 weight_sum += weights[row, at]
                 slope += weights[row, at] * beyond
@@ -144,7 +148,8 @@ def _unite(
                 prefetch(others, (other, place))
                 prefetch(weights, (other, place))
         for at in range(width):
-            other, found = np.uint32(others[node, at]), 0
+            other = np.uint32(others[node, at])
+            found = 0
             for place in range(np.uint64(width)):
                 found += (np.int64(place) + 1) * (others[other, place] == node)
             back[node, at] = weights[other, max(found - 1, 0)] * (found > 0)
@@ -158,12 +163,15 @@ def _unite(
     # Until a row is full, the next row's start is where it goes on.
     for node in range(n_nodes):
         for at in range(width):
-            other, a, b = others[node, at], weights[node, at], back[node, at]
+            other = others[node, at]
+            a, b = weights[node, at], back[node, at]
             if a > 0:
-                all_others[starts[node + 1]], all_weights[starts[node + 1]] = other, a + b - a * b
+                all_others[starts[node + 1]] = other
+                all_weights[starts[node + 1]] = a + b - a * b
                 starts[node + 1] += 1
                 if b == 0:
-                    all_others[starts[other + 1]], all_weights[starts[other + 1]] = node, a
+                    all_others[starts[other + 1]] = node
+                    all_weights[starts[other + 1]] = a
                     starts[other + 1] += 1
 
 
@@ -171,7 +179,7 @@ def _unite(
 def _vote(items: Array, weights: Array, undrawn: Array, labels: Array) -> None:
     """A tie goes to the nearer neighbour."""
     for item in undrawn:
-        most, total = 0.0, 0.0
+        most = total = 0.0
         for weight in weights[item]:
             total += weight
         for neighbour in items[item]:
@@ -179,6 +187,7 @@ def _vote(items: Array, weights: Array, undrawn: Array, labels: Array) -> None:
             for at in range(items.shape[1]):
                 votes += weights[item, at] * (labels[items[item, at]] == labels[neighbour])
             if votes > most:
-                most, labels[item] = votes, labels[neighbour]
+                most = votes
+                labels[item] = labels[neighbour]
             if 2 * most > total:
                 break

@@ -73,9 +73,8 @@ def allocate_scores(rows: np.ndarray) -> Scores:
     columns = aligned_zeros((rows.shape[1], -(-len(rows) // LANES) * LANES), np.float64)
     columns[:, : len(rows)] = rows.T
     padded = columns.shape[1]
-    return Scores(
-        columns, np.empty(padded), np.empty(padded, np.int64), np.empty((len(columns), LANES))
-    )
+    offsets = np.empty((len(columns), LANES))
+    return Scores(columns, np.empty(padded), np.empty(padded, np.int64), offsets)
 
 
 def allocate_work(scores: Scores, counts: np.ndarray, n_clusters: int, is_round: bool) -> Work:
@@ -101,10 +100,12 @@ def allocate_work(scores: Scores, counts: np.ndarray, n_clusters: int, is_round:
 @kernel
 def score_rows(model: Gaussians, scores: Scores) -> None:
     columns, offsets = scores.columns, scores.offsets
-    n_features, precision = len(columns), model.precision[0]
+    n_features = len(columns)
+    precision = model.precision[0]
     zero = fill(columns, 0, LANES)
     for first in range(0, columns.shape[1], LANES):
-        best, labels = fill(columns, -np.inf, LANES), fill(scores.labels, 0, LANES)
+        best = fill(columns, -np.inf, LANES)
+        labels = fill(scores.labels, 0, LANES)
         for cluster in range(len(model.peaks)):
             squared = zero
             for feature in range(n_features):
@@ -114,12 +115,12 @@ def score_rows(model: Gaussians, scores: Scores) -> None:
             for axis in range(0 if precision else n_features):
                 along = zero
                 for feature in range(n_features):
-                    along = multiply_add(
-                        load(offsets, feature, LANES), model.axes[cluster, axis, feature], along
-                    )
+                    weight = model.axes[cluster, axis, feature]
+                    along = multiply_add(load(offsets, feature, LANES), weight, along)
                 squared = multiply_add(along, along, squared)
             score = squared * -0.5 + model.peaks[cluster]
-            labels, best = where(best < score, cluster, labels), where(best < score, score, best)
+            labels = where(best < score, cluster, labels)
+            best = where(best < score, score, best)
         store(scores.best, first, best)
         store(scores.labels, first, labels)
 
@@ -147,13 +148,15 @@ def _select(values: np.ndarray, rank: int) -> float:
         n_settled = n_below + _move_to_front(values[n_below:], pivot, np.True_)
         if rank < n_settled:
             return pivot
-        values, rank = values[n_settled:], rank - n_settled
+        values = values[n_settled:]
+        rank -= n_settled
 
 
 @subroutine
 def trim(work: Work, scores: Scores, n_kept: int) -> tuple[float, float]:
     """Set ``work.shares``; return the sum of the kept scores, and the lowest of them."""
-    best, zero = scores.best, fill(work.kept, 0, LANES)
+    best = scores.best
+    zero = fill(work.kept, 0, LANES)
     for index in range(len(work.draws)):
         work.ranked[index] = best[work.draws[index]]
     cutoff = _select(work.ranked, len(work.draws) - n_kept)
@@ -161,7 +164,8 @@ def trim(work: Work, scores: Scores, n_kept: int) -> tuple[float, float]:
     for first in range(0, len(best), LANES):
         score = load(best, first, LANES)
         kept = where(fill(best, cutoff, LANES) < score, load(work.counts, first, LANES), zero)
-        n_above, objective = n_above + kept, multiply_add(kept, score, objective)
+        n_above += kept
+        objective = multiply_add(kept, score, objective)
         store(work.kept, first, kept)
     n_ties = n_left = n_kept - lane_sum(n_above)
     for row in range(len(best)):
@@ -193,13 +197,13 @@ def _moment(
 def _are_distinct(centres: np.ndarray, masses: np.ndarray) -> bool:
     """Whether every cluster has rows, and a centre of its own."""
     for cluster in range(len(masses)):
-        is_own = masses[cluster] > 0
+        is_distinct = masses[cluster] > 0
         for other in range(cluster):
             differs = False
             for feature in range(centres.shape[1]):
                 differs |= centres[cluster, feature] != centres[other, feature]
-            is_own &= differs
-        if not is_own:
+            is_distinct &= differs
+        if not is_distinct:
             return False
     return True
 
@@ -209,11 +213,14 @@ def refit(work: Work, columns: np.ndarray, settings: Settings, model: Gaussians)
     """Fit the Gaussians to ``work.shares``; false if they hold fewer distinct rows than clusters."""
     masses, scatter, variances = work.masses, work.scatter, work.variances
     n_clusters, n_features = variances.shape
-    is_round, total, squares = settings.restriction == 1, 0.0, 0.0
+    is_round = settings.restriction == 1
+    total = squares = 0.0
     for cluster in range(n_clusters):
         if not work.changed[cluster]:
             continue
-        shares, centre, work.changed[cluster] = work.shares[cluster], model.centres[cluster], False
+        shares = work.shares[cluster]
+        centre = model.centres[cluster]
+        work.changed[cluster] = False
         sums = fill(columns, 0, LANES)
         for first in range(0, len(shares), LANES):
             sums += load(shares, first, LANES)
@@ -221,15 +228,13 @@ def refit(work: Work, columns: np.ndarray, settings: Settings, model: Gaussians)
         for feature in range(n_features if masses[cluster] else 0):
             sums = fill(columns, 0, LANES)
             for first in range(0, len(shares), LANES):
-                sums = multiply_add(
-                    load(shares, first, LANES), load(columns, (feature, first), LANES), sums
-                )
+                values = load(columns, (feature, first), LANES)
+                sums = multiply_add(load(shares, first, LANES), values, sums)
             centre[feature] = lane_sum(sums) / masses[cluster]
         for feature in range(n_features):
             for other in range(feature if is_round else 0, feature + 1):
-                covariance = _moment(shares, columns, centre, feature, other) / max(
-                    masses[cluster], 1.0
-                )
+                moment = _moment(shares, columns, centre, feature, other)
+                covariance = moment / max(masses[cluster], 1.0)
                 if other == feature:
                     work.spreads[cluster, feature] = covariance
                 if not is_round:
@@ -253,13 +258,15 @@ def refit(work: Work, columns: np.ndarray, settings: Settings, model: Gaussians)
         return False
     for cluster in range(n_clusters):
         # One logarithm of a product serves several axes, as long as the product stays in range.
-        peak, product = 0.0, 1.0 if settings.equal_weights else masses[cluster] / total
+        peak = 0.0
+        product = 1.0 if settings.equal_weights else masses[cluster] / total
         for axis in range(n_features):
             variance = 1 / model.precision[0] if is_round else variances[cluster, axis]
             scale = 1 / math.sqrt(variance)
             product *= scale * (2 * math.pi) ** -0.5
             if not 1e-100 < product < 1e100:
-                peak, product = peak + math.log(product), 1.0
+                peak += math.log(product)
+                product = 1.0
             for feature in range(0 if is_round else n_features):
                 model.axes[cluster, axis, feature] = scale * work.axes[cluster, axis, feature]
         model.peaks[cluster] = peak + math.log(product)

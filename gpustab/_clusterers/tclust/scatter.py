@@ -14,7 +14,8 @@ _NEGLIGIBLE = 1e-7
 @subroutine
 def diagonalise(matrix: np.ndarray, axes: np.ndarray, values: np.ndarray) -> None:
     """Jacobi's method; for matrices this small, a LAPACK call costs more. Overwrites ``matrix``."""
-    size, trace = len(values), 0.0
+    size = len(values)
+    trace = 0.0
     for row in range(size):
         trace += matrix[row, row]
         for col in range(size):
@@ -29,13 +30,15 @@ def diagonalise(matrix: np.ndarray, axes: np.ndarray, values: np.ndarray) -> Non
         rotated = False
         for p in range(np.uint64(size)):
             for q in range(p + ONE, np.uint64(size)):
-                coupling, upper, lower = matrix[p, q], matrix[p, p], matrix[q, q]
+                coupling = matrix[p, q]
+                upper, lower = matrix[p, p], matrix[q, q]
                 if coupling**2 <= _NEGLIGIBLE**2 * abs(upper * lower) + (1e-18 * trace) ** 2:
                     continue
-                rotated, half_gap = True, (lower - upper) / 2
-                radius = math.sqrt(half_gap**2 + coupling**2)
-                tangent = coupling / (half_gap + math.copysign(radius, half_gap))
-                cosine = math.sqrt(0.5 + 0.5 * abs(half_gap) / radius)  # Need not wait for tangent.
+                rotated = True
+                offset = (lower - upper) / 2
+                radius = math.sqrt(offset**2 + coupling**2)
+                tangent = coupling / (offset + math.copysign(radius, offset))
+                cosine = math.sqrt(0.5 + 0.5 * abs(offset) / radius)  # Need not wait for tangent.
                 sine = tangent * cosine
                 for at in range(np.uint64(size)):
                     first, second = matrix[p, at], matrix[q, at]
@@ -69,7 +72,8 @@ def restrict(values: np.ndarray, masses: np.ndarray, ratio: float) -> float:
     t minimises ``sum(mass * (log(clipped) + value / clipped))``. The derivative of that has the
     sign of `_slope`, which rises and is linear between the points where clipping starts.
     """
-    below, above, slope_below, slope_above = 0.0, np.inf, 0.0, 0.0
+    below, above = 0.0, np.inf
+    slope_below = slope_above = 0.0
     for cluster in range(len(masses)):
         for value in values[cluster]:
             for corner in (value, value / ratio):

@@ -41,7 +41,8 @@ def _share_at_random(work: Work) -> None:
 @subroutine
 def _share_by_spread_seeds(work: Work, scores: Scores, n_kept: int, model: Gaussians) -> None:
     """Draw seeds from the kept rows by squared distance, and give each the kept rows nearest it."""
-    model.precision[0], seed = 1.0, _random_row(work)
+    model.precision[0] = 1.0
+    seed = _random_row(work)
     for cluster in range(len(model.peaks)):
         model.peaks[cluster] = -np.inf
     for cluster in range(len(model.peaks)):
@@ -53,7 +54,8 @@ def _share_by_spread_seeds(work: Work, scores: Scores, n_kept: int, model: Gauss
         for row in range(len(work.kept)):
             # Scores are never positive here. Rounding may carry the target past the last row.
             if work.kept[row] * scores.best[row] < 0:
-                seed, target = row, target - work.kept[row] * scores.best[row]
+                seed = row
+                target -= work.kept[row] * scores.best[row]
                 if target > 0:
                     break
 
@@ -75,7 +77,8 @@ def run_starts(
     for start in range(n_starts[0] + n_starts[1]):
         if stop_requested(stop):
             break
-        is_spread, began = start >= n_starts[0], work.random_state[0]
+        is_spread = start >= n_starts[0]
+        began = work.random_state[0]
         if is_spread:
             _share_by_spread_seeds(work, scores, settings.n_kept, model)
         else:

@@ -27,10 +27,8 @@ def greedy_clique(conflicts: np.ndarray) -> np.ndarray:
 
 
 def _taken(conflicts: np.ndarray, sign: int) -> np.ndarray:
-    ranks, taken = (
-        aligned_zeros((64 * conflicts.shape[1],), np.int32),
-        np.empty(len(conflicts), np.int64),
-    )
+    ranks = aligned_zeros((64 * conflicts.shape[1],), np.int32)
+    taken = np.empty(len(conflicts), np.int64)
     ranks[len(conflicts) :] = _OUT
     open_ = pack_rows(np.ones(len(conflicts), bool))
     n_taken = _take_by_rank(conflicts, sign, ranks, open_, taken, stop_flag())
@@ -78,11 +76,13 @@ def _take_by_rank(
         for word in range(np.uint64(len(open_))):
             degree += popcount(conflicts[vertex, word])
         ranks[vertex] = sign * degree
-    n_taken, n_left = 0, len(conflicts)
+    n_taken = 0
+    n_left = len(conflicts)
     while n_left and not stop_requested(stop):
         vertex = taken[n_taken] = _first_highest(ranks)
         _take_out(conflicts, vertex, sign, ranks, open_)
-        n_taken, n_left = n_taken + 1, n_left - 1
+        n_taken += 1
+        n_left -= 1
         for word in range(len(open_) if sign == _FEWEST else 0):
             while conflicts[vertex, word] & open_[word]:
                 rival = 64 * word + lowest_bit(conflicts[vertex, word] & open_[word])

@@ -18,7 +18,8 @@ def reduce(conflicts: np.ndarray, open_: np.ndarray) -> np.ndarray:
     """Apply the rules until none changes anything, and return the vertices that they chose."""
     n_vertices, n_words = conflicts.shape
     chosen = np.zeros(n_words, np.uint64)
-    sets, lists = np.empty((3, n_words), np.uint64), np.empty((4, n_vertices + 1), np.int64)
+    sets = np.empty((3, n_words), np.uint64)
+    lists = np.empty((4, n_vertices + 1), np.int64)
     budget = _DOMINATION_BUDGET
     while not stop_flag()[0]:
         before = open_.copy()
@@ -55,19 +56,22 @@ def _settle_by_relaxation(
     while grew:
         grew = False
         for word in range(len(open_)):
-            unseen[word], reached[word] = open_[word], ZERO
+            unseen[word] = open_[word]
+            reached[word] = ZERO
         for root in vertices:
             if stop_requested(stop):
                 return
             if right_of[root] >= 0:
                 continue
-            depth, path[0], cursor[0] = 0, root, -1
+            depth = 0
+            path[0], cursor[0] = root, -1
             while depth >= 0:
                 left = path[depth]
                 reached[left >> 6] |= bit_of(left)
                 right = -1
                 if cursor[depth] < 0:
-                    right, cursor[depth] = first_common(conflicts[left], unmatched, np.int64(0)), 0
+                    right = first_common(conflicts[left], unmatched, np.int64(0))
+                    cursor[depth] = 0
                 if right >= 0:
                     unmatched[right >> 6] ^= bit_of(right)
                     for step in range(depth, -1, -1):
@@ -105,10 +109,12 @@ def _take_match(
     conflicts: np.ndarray, rivals: np.ndarray, others: np.ndarray, flip: np.uint64
 ) -> tuple[int, int]:
     """Take rivals until one has no witness. Return it or -1, and how many were tried."""
-    rival, n_tried = first_common(rivals, rivals, np.int64(0)), 0
+    rival = first_common(rivals, rivals, np.int64(0))
+    n_tried = 0
     while rival >= 0:
         rivals[rival >> 6] ^= bit_of(rival)
-        witness, n_tried = _witness(conflicts, rival, others, flip), n_tried + 1
+        witness = _witness(conflicts, rival, others, flip)
+        n_tried += 1
         if witness < 0:
             break
         # It rules out most other rivals too. If it is one itself, this rival is its witness.
@@ -139,15 +145,16 @@ def _drop_dominators(
     for vertex in range(len(conflicts)):
         if not open_[vertex >> 6] & bit_of(vertex) or stop_requested(stop):
             continue
-        own = conflicts[vertex]
+        conflicting = conflicts[vertex]
         if budget > 0:
             n_open = n_rivals = 0
             for word in range(len(open_)):
-                rivals[word] = own[word] & open_[word]
-                n_open, n_rivals = n_open + popcount(open_[word]), n_rivals + popcount(rivals[word])
+                rivals[word] = conflicting[word] & open_[word]
+                n_open += popcount(open_[word])
+                n_rivals += popcount(rivals[word])
             flip = ~ZERO if 2 * n_rivals > n_open else ZERO
             for word in range(len(open_)):
-                others[word] = (own[word] ^ flip) & open_[word]
+                others[word] = (conflicting[word] ^ flip) & open_[word]
             others[vertex >> 6] &= ~bit_of(vertex)
             while open_[vertex >> 6] & bit_of(vertex):
                 match, n_tried = _take_match(conflicts, rivals, others, flip)
@@ -156,7 +163,8 @@ def _drop_dominators(
                     break
                 dropped = vertex if flip else match
                 open_[dropped >> 6] ^= bit_of(dropped)
-        if open_[vertex >> 6] & bit_of(vertex) and first_common(own, open_, np.int64(0)) < 0:
+        is_open = open_[vertex >> 6] & bit_of(vertex)
+        if is_open and first_common(conflicting, open_, np.int64(0)) < 0:
             open_[vertex >> 6] ^= bit_of(vertex)
             chosen[vertex >> 6] |= bit_of(vertex)
     return budget

@@ -30,14 +30,9 @@ def search(conflicts: np.ndarray, max_nodes: int) -> tuple[np.ndarray, int, int]
     candidates[0] = pack_rows(np.ones(n_vertices, bool))
     branches = np.empty((min(n_vertices**2, _MAX_PENDING_BRANCHES) + n_vertices, 2), np.int32)
     stack = candidates, branches, path, ends
+    sets = np.empty((2, n_words), np.uint64)
     size, bound, n_nodes = _branch_and_bound(
-        conflicts,
-        best,
-        len(greedy),
-        stack,
-        np.empty((2, n_words), np.uint64),
-        max_nodes,
-        stop_flag(),
+        conflicts, best, len(greedy), stack, sets, max_nodes, stop_flag()
     )
     return order[best[:size]], bound, n_nodes
 
@@ -59,7 +54,8 @@ def _branch_and_bound(
     n_vertices, n_words = conflicts.shape
     depth = n_nodes = root_colour = 0
     while True:
-        colour, end, work = 0, ends[depth], 0
+        colour = work = 0
+        end = ends[depth]
         for word in range(n_words):
             uncoloured[word] = candidates[depth, word]
         for first in range(n_words):

@@ -17,7 +17,7 @@ from gpustab._cores.clique.bitsets import bit_of, first_common, pack_rows, unpac
 from gpustab._cores.clique.solve import largest_clique
 from gpustab._jit.decorators import kernel
 from gpustab._utils.memory import SharedRoom, affordable_bytes
-from gpustab._utils.threads import spans
+from gpustab._utils.threads import slices, spans
 
 Core = tuple[np.ndarray, int]
 """Positions of a clique within its cluster, and a bound on the size of any."""
@@ -61,18 +61,15 @@ class Budget(NamedTuple):
 
 
 def streamed_clique(
-    lookup: Lookup,
-    doubts: Doubts,
-    n_proven: np.ndarray,
-    budget: Budget,
-    advance: Advance,
+    lookup: Lookup, doubts: Doubts, n_proven: np.ndarray, budget: Budget, advance: Advance
 ) -> Core:
     """Vertex v is known to be linked to all below ``n_proven[v]``."""
     graph = _Graph(lookup, doubts, n_proven)
     graph.build_clique(advance)
     disputed = graph.in_dispute(budget)
     settled = np.flatnonzero(graph.is_member & ~disputed)
-    greedy, disputed = np.flatnonzero(graph.is_member & disputed), np.flatnonzero(disputed)
+    greedy = np.flatnonzero(graph.is_member & disputed)
+    disputed = np.flatnonzero(disputed)
     if not len(disputed):
         return settled, len(settled)
     searched = disputed[: budget.max_vertices]
@@ -93,7 +90,9 @@ def _bound_by_blocks(lookup: Lookup, vertices: np.ndarray, size: int) -> int:
 
 class _Graph:
     def __init__(self, lookup: Lookup, doubts: Doubts, n_proven: np.ndarray) -> None:
-        self.lookup, self.doubts, self.n_proven = lookup, doubts, n_proven
+        self.lookup = lookup
+        self.doubts = doubts
+        self.n_proven = n_proven
         self.is_member = np.zeros(len(n_proven), bool)
         self.is_free = np.ones(len(n_proven), bool)
         self.partner = np.full(len(n_proven), _NOBODY)
@@ -120,15 +119,15 @@ class _Graph:
         while len(waiting := np.flatnonzero(~self.is_member & ~disputed & (self.partner < 0))):
             if np.count_nonzero(disputed) > budget.max_vertices:
                 return np.ones_like(disputed)  # Too many to search, however the rest turns out.
-            for strip in spans(len(waiting), STRIP_ROWS):
-                self._match_or_dispute(waiting[strip.start : strip.stop], disputed)
+            for part in slices(len(waiting), STRIP_ROWS):
+                self._match_or_dispute(waiting[part], disputed)
             self.partner[disputed[self.partner]] = _NOBODY
         return disputed
 
     def _unproven_members(self, rows: np.ndarray) -> list[np.ndarray]:
         first = self.n_proven[rows].min()
         members = first + np.flatnonzero(self.is_member[first:])
-        return [members[span.start : span.stop] for span in spans(len(members), BLOCK_COLUMNS)]
+        return [members[part] for part in slices(len(members), BLOCK_COLUMNS)]
 
     def _conflicts(self, rows: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The members that may conflict with any of the rows, and each row's conflicts with those."""
@@ -142,13 +141,15 @@ class _Graph:
         chosen = np.empty(len(rows), np.int64)
         _take_first_free(conflicts, pack_rows(self.is_free[members]), chosen)
         partners = members[chosen[chosen >= 0]]
-        self.partner[rows[chosen >= 0]], self.is_free[partners] = partners, False
+        self.partner[rows[chosen >= 0]] = partners
+        self.is_free[partners] = False
         return chosen >= 0
 
     def _find_partners(self, rows: np.ndarray, members: np.ndarray) -> np.ndarray:
         """Return which rows conflict with a member."""
         in_conflict = self.doubts(rows, members)
-        if len(rows := rows[in_conflict]):
+        if in_conflict.any():
+            rows = rows[in_conflict]
             members, conflicts = self._conflicts(rows, members)
             self._match(rows, members, conflicts)
             in_conflict[in_conflict] = conflicts.any(axis=1)
@@ -157,7 +158,8 @@ class _Graph:
     def _admit(self, rows: np.ndarray) -> None:
         """Of rows that are linked to every member, admit those that are linked to each other."""
         self.is_member[rows] = True
-        if len(rows := rows[self.doubts(rows, rows)]) < 2:
+        rows = rows[self.doubts(rows, rows)]
+        if len(rows) < 2:
             return
         conflicts = ~unpack_rows(self.lookup(rows, rows), len(rows))
         np.fill_diagonal(conflicts, False)

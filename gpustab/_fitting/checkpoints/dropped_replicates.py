@@ -11,11 +11,13 @@ _MAX_FAILED_TRIALS = 3
 
 class Mender:
     def __init__(self, place: Place, n_replicates: int) -> None:
-        self.place, self.n_replicates = place, n_replicates
+        self.place = place
+        self.n_replicates = n_replicates
         self._n_failed_trials = 0
 
     def __call__(self, batch: Batch) -> Batch:
-        first, fresh = batch.replicates.start, list[Batch]()
+        first = batch.replicates.start
+        fresh = list[Batch]()
         is_dropped = batch.attempts[: self.n_replicates - first] >= ATTEMPTS
         edges = first + np.flatnonzero(np.diff(is_dropped, prepend=False, append=False))
         for start, stop in edges.reshape(-1, 2).tolist():
@@ -33,7 +35,8 @@ def _replaced(batch: Batch, parts: list[Batch]) -> Batch:
     rows = np.concatenate([part.replicates for part in parts]) - batch.replicates.start
     arrays = {}
     for name in BATCH_ARRAYS:
-        old, new = getattr(batch, name), np.concatenate([getattr(part, name) for part in parts])
+        old = getattr(batch, name)
+        new = np.concatenate([getattr(part, name) for part in parts])
         arrays[name] = old.astype(np.promote_types(old.dtype, new.dtype))
         arrays[name][rows] = new
     return batch._replace(

@@ -22,16 +22,21 @@ from gpustab._fitting.runner import BATCH_ARRAYS, Batch
 from gpustab._fitting.workers import Place
 from gpustab._utils.errors import warn
 
-_MANIFEST, _LOCK, _DRAFTS = "checkpoint.npz", "lock", ".*.npz.*.tmp"
+_MANIFEST = "checkpoint.npz"
+_LOCK = "lock"
+_DRAFTS = ".*.npz.*.tmp"
 
 # Replicates are written after this share of the run so far, within these bounds.
-_SHARE_AT_RISK, _MIN_SECONDS, _MAX_SECONDS = 0.02, 0.5, 60.0
+_SHARE_AT_RISK = 0.02
+_MIN_SECONDS = 0.5
+_MAX_SECONDS = 60.0
 _MAX_WAITING_BYTES = 2**26
 
 
 class Checkpoint:
     def __init__(self, folder: Path, needs_proof: bool) -> None:
-        self.folder, self.needs_proof = folder, needs_proof
+        self.folder = folder
+        self.needs_proof = needs_proof
         self._waiting: list[Batch] = []
         self._opened = self._written = time.monotonic()
 
@@ -41,7 +46,8 @@ class Checkpoint:
         compute: Callable[[], np.ndarray],
         claims_of: Callable[[np.ndarray], list[Claim]],
     ) -> np.ndarray:
-        path, values = self.folder / f"{name}.npz", None
+        path = self.folder / f"{name}.npz"
+        values = None
         with _if_sound(), read_archive(path, "checkpoint array") as (_, arrays):
             values = arrays["values"]
         if values is None:
@@ -66,16 +72,15 @@ class Checkpoint:
     def finished_batches(
         self, n_replicates: int, n_items: int, mend: Callable[[Batch], Batch]
     ) -> Iterator[Batch]:
-        """The stored replicates from 0 on, up to the first gap. What ``mend`` recovers is kept."""
+        """The stored replicates from 0 on, until one is missing. What ``mend`` recovers is kept."""
         start = 0
         while start < n_replicates and (stored := self._read_batch(start, n_items)):
             batch = mend(stored)
             if not np.array_equal(batch.attempts, stored.attempts):
                 self._write_piece([batch])
             wanted = slice(n_replicates - start)
-            yield batch._replace(
-                **{name: getattr(batch, name)[wanted] for name in ("replicates", *BATCH_ARRAYS)}
-            )
+            fields = {name: getattr(batch, name)[wanted] for name in ("replicates", *BATCH_ARRAYS)}
+            yield batch._replace(**fields)
             start = batch.replicates.stop
 
     def add(self, batch: Batch) -> None:
@@ -97,10 +102,8 @@ class Checkpoint:
     def _write_piece(self, batches: list[Batch]) -> None:
         first = batches[0]
         header = {"backend": first.backend, "labels_all": first.labels_all}
-        arrays = {
-            name: np.concatenate([getattr(batch, name) for batch in batches])
-            for name in BATCH_ARRAYS
-        }
+        columns = {name: [getattr(batch, name) for batch in batches] for name in BATCH_ARRAYS}
+        arrays = {name: np.concatenate(column) for name, column in columns.items()}
         self._write(self._piece(first.replicates.start), "checkpoint piece", header, arrays)
 
     def _piece(self, start: int) -> Path:
@@ -113,9 +116,8 @@ class Checkpoint:
             if labels.shape != (len(attempts), n_items):
                 raise ValueError("it does not fit the data")
             replicates = range(start, start + len(labels))
-            return Batch(
-                replicates, labels, bits, attempts, None, header["backend"], header["labels_all"]
-            )
+            backend, labels_all = header["backend"], header["labels_all"]
+            return Batch(replicates, labels, bits, attempts, None, backend, labels_all)
         return None
 
     def _write(
@@ -147,14 +149,14 @@ def open_checkpoint(job: Job, purpose: str) -> Iterator[tuple[Checkpoint | None,
     if job.execution.checkpoint is None:
         yield None, job
         return
-    folder, run_name = Path(job.execution.checkpoint), job.execution.run_name
+    folder = Path(job.execution.checkpoint)
+    run_name = job.execution.run_name
     stored = found = _stored_identity(folder)
     if stored is not None:
         stored, job = migrated(stored, job)
         if job.resampling.random_state is None:
-            job = job._replace(
-                seed=stored["seed"], resampling=replace(job.resampling, random_state=stored["seed"])
-            )
+            resampling = replace(job.resampling, random_state=stored["seed"])
+            job = job._replace(seed=stored["seed"], resampling=resampling)
     identity = {"purpose": purpose} | identity_of(job)
     if different := differences(stored or {}, identity):
         raise ValueError(

@@ -32,8 +32,8 @@ def count_on_device(rows: DevicePlanes, cols: DevicePlanes) -> tuple[Any, Any]:
     what = f"two {size} matrices (without on_device, they stream to the host)"
 
     def work() -> tuple[Any, Any]:
-        across = cols.own_words()
-        return _counts(across if rows is cols else rows.own_words(), across, rows.has_noise)
+        across = cols.taken_words()
+        return _counts(across if rows is cols else rows.taken_words(), across, rows.has_noise)
 
     return on_device(work, what)
 
@@ -52,7 +52,8 @@ def links_on_device(needed: np.ndarray, down: Any, across: Any, has_noise: bool)
 
 def consensus_sums(planes: DevicePlanes) -> np.ndarray:
     def work() -> np.ndarray:
-        words, sums = planes.own_words(), cupy.zeros((2, planes.n_items), np.uint64)
+        words = planes.taken_words()
+        sums = cupy.zeros((2, planes.n_items), np.uint64)
         sizes = planes.n_items, words.shape[1], words.shape[0], planes.has_noise
         for grid, corner in _squares(words, words, symmetric=False):
             arguments = words, *sizes, *corner, sums
@@ -80,12 +81,12 @@ def _stream(
 
     def fill(strip: slice, across: Any) -> None:
         is_whole = rows is cols and strip == slice(0, rows.n_items)
-        down = across if is_whole else rows.take(strip).own_words()
+        down = across if is_whole else rows.take(strip).taken_words()
         for part, result in zip(compute(down, across, rows.has_noise), results, strict=True):
             part.get(out=result[strip])
 
     def work(budget: int) -> None:
-        across = cols.own_words()
+        across = cols.taken_words()
         for strip in slices(rows.n_items, max(1, min(budget, _MAX_STRIP_BYTES) // row_bytes)):
             fill(strip, across)
 

@@ -44,15 +44,16 @@ class DevicePlanes(NamedTuple):
         return self.take(order)
 
     def on_host(self) -> Planes:
-        return Planes(on_device(lambda: self.own_words().get(), "bit planes"), self.has_noise)
+        return Planes(on_device(lambda: self.taken_words().get(), "bit planes"), self.has_noise)
 
-    def own_words(self) -> Any:
+    def taken_words(self) -> Any:
         """Those of just these items, in their order."""
         n_planes, n_words, n_held = self.words.shape
         if self.n_items == n_held and np.array_equal(self.items, np.arange(n_held)):
             return self.words
         taken = cupy.empty((n_planes, n_words, self.n_items), np.uint32)
-        n_lines, chosen = n_planes * n_words, upload(self.items, np.int32)
+        n_lines = n_planes * n_words
+        chosen = upload(self.items, np.int32)
         grid = -(-self.n_items // BLOCK), min(n_lines, _LINES_AT_ONCE)
         arguments = self.words, n_held, n_lines, chosen, self.n_items, taken
         launch(pack_program(np.dtype(np.int8)), "take_items", grid, *arguments)

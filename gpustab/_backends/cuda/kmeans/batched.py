@@ -44,7 +44,7 @@ class Seeds(NamedTuple):
     """For each fit, the weighted sum of its rows' squared norms."""
 
 
-class Lloyd(NamedTuple):
+class DeviceLloyd(NamedTuple):
     """The arrays of lloyd.cu that the assignment of rows reads and writes."""
 
     counts: Any
@@ -72,17 +72,14 @@ class BatchedDeviceKMeans(DeviceKMeans):
     passes_per_wait = 8
 
     def replicates_within(self, budget: int) -> int:
-        n_rows, n_init = len(self.rows.values), self.settings.n_init
-        n_bytes = self._bytes_per_replicate + n_init * self._bytes_per_fit
+        n_rows = len(self.rows.values)
+        n_bytes = self._bytes_per_replicate + self.settings.n_init * self._bytes_per_fit
         work_per_fit = n_rows * self.rows.width * self.settings.n_clusters
         n_fits = max(_launch_work() // work_per_fit, _MIN_BATCH_FITS)
-        limits = (
-            min(budget, _MAX_BATCH_BYTES) // n_bytes,
-            n_fits // n_init,
-            MAX_DEVICE_BATCH_LABELS // n_rows,
-            MAX_BATCH_REPLICATES,
-        )
-        return max(1, min(limits))
+        by_memory = min(budget, _MAX_BATCH_BYTES) // n_bytes
+        by_work = n_fits // self.settings.n_init
+        by_labels = MAX_DEVICE_BATCH_LABELS // n_rows
+        return max(1, min(by_memory, by_work, by_labels, MAX_BATCH_REPLICATES))
 
     @property
     def _label_dtype(self) -> np.dtype:
@@ -95,10 +92,8 @@ class BatchedDeviceKMeans(DeviceKMeans):
 
     @property
     def _bytes_per_fit(self) -> int:
-        n_clusters, n_slots = (
-            self.settings.n_clusters,
-            1 + sources.n_trials(self.settings.n_clusters),
-        )
+        n_clusters = self.settings.n_clusters
+        n_slots = 1 + sources.n_trials(n_clusters)
         by_row = len(self.rows.values) * (4 + self._label_dtype.itemsize)
         by_feature = (self.rows.width + 1) * (12 * n_clusters + 4 * n_slots)
         return by_row + by_feature + 4 * n_slots * self.rows.n_tiles + 32
@@ -117,7 +112,8 @@ class BatchedDeviceKMeans(DeviceKMeans):
             best = self.keep_best(self.converge(weights, begun, len(turn), budget), len(turn))
             del begun  # The next turn has no room beside it.
             inertias = best.inertias.get()
-            if (is_better := inertias < least).all():
+            is_better = inertias < least
+            if is_better.all():
                 best.labels.get(out=out.labels)
             elif is_better.any():
                 out.labels[is_better] = best.labels.get()[is_better]
@@ -127,7 +123,8 @@ class BatchedDeviceKMeans(DeviceKMeans):
         return least == 0
 
     def keep_best(self, fits: Fits, n_starts: int) -> Fits:
-        n_replicates, n_items = len(fits.inertias) // n_starts, self.rows.n_items
+        n_replicates = len(fits.inertias) // n_starts
+        n_items = self.rows.n_items
         best = Fits(
             cupy.empty(n_replicates, np.float32),
             cupy.empty((n_replicates, n_items), self._label_dtype),
@@ -144,8 +141,11 @@ class BatchedDeviceKMeans(DeviceKMeans):
         return Seeds(centres, half_norms_of(centres), upload(weights.tile_norms.get().sum(axis=1)))
 
     def choose_seeds(self, weights: Weights, keys: Any, starts: range) -> Seeds:
-        rows, n_clusters, n_fits = self.rows, self.settings.n_clusters, len(keys) * len(starts)
-        program, n_trials = sources.seeding_program(n_clusters), sources.n_trials(n_clusters)
+        rows = self.rows
+        n_clusters = self.settings.n_clusters
+        n_fits = len(keys) * len(starts)
+        program = sources.seeding_program(n_clusters)
+        n_trials = sources.n_trials(n_clusters)
         seeds = Seeds(
             cupy.empty((n_fits, n_clusters, rows.width), np.float32),
             cupy.empty((n_fits, n_clusters), np.float32),
@@ -170,11 +170,12 @@ class BatchedDeviceKMeans(DeviceKMeans):
 
     def converge(self, weights: Weights, seeds: Seeds, n_starts: int, budget: int) -> Fits:
         """Lloyd's algorithm, which moves the seeds in place."""
-        rows, settings, (n_fits, n_clusters, _) = self.rows, self.settings, seeds.centres.shape
+        rows, settings = self.rows, self.settings
+        n_fits, n_clusters, _ = seeds.centres.shape
         inertias = cupy.empty(n_fits, np.float32)
         labels = cupy.empty((n_fits, len(rows.values)), self._label_dtype)
         sums = cupy.zeros((n_fits, n_clusters, rows.width + 1), np.int64)
-        lloyd = Lloyd(weights.counts, n_starts, seeds.centres, seeds.half_norms, labels, sums)
+        lloyd = DeviceLloyd(weights.counts, n_starts, seeds.centres, seeds.half_norms, labels, sums)
         assign = self.assigner(lloyd, budget)
 
         live = upload(np.r_[n_fits, :n_fits], np.int32)
@@ -191,11 +192,11 @@ class BatchedDeviceKMeans(DeviceKMeans):
                 now = now._replace(n_live=int(now.live[:1].get()[0]))
         return Fits(inertias, labels, seeds.centres)
 
-    def assigner(self, lloyd: Lloyd, budget: int) -> Callable[[Pass], None]:
+    def assigner(self, lloyd: DeviceLloyd, budget: int) -> Callable[[Pass], None]:
         """What gives each row of the live fits its nearest centre, and brings the sums up to date."""
         return partial(self._assign, lloyd)
 
-    def _assign(self, lloyd: Lloyd, now: Pass) -> None:
+    def _assign(self, lloyd: DeviceLloyd, now: Pass) -> None:
         n_clusters = self.settings.n_clusters
         program = sources.lloyd_program(n_clusters)
         staged = sources.staged_bytes(sources.group_size(n_clusters))
@@ -206,7 +207,7 @@ class BatchedDeviceKMeans(DeviceKMeans):
         for grid, span in self._sweeps(now.n_live, n_clusters):
             launch(program, "assign_rows", grid, *arguments, *span, shared_bytes=shared)
 
-    def _arguments(self, lloyd: Lloyd, now: Pass) -> tuple:
+    def _arguments(self, lloyd: DeviceLloyd, now: Pass) -> tuple:
         """Those with which both kernels of a pass begin."""
         rows = self.rows
         data = rows.values, rows.n_tiles, rows.width, lloyd.counts, lloyd.n_starts, now.number

@@ -36,8 +36,10 @@ class CumlKMeans(DeviceKMeans):
     def fit_weights(
         self, weights: Weights, seeds: Sequence[int], starts: Starts, budget: int, out: KMeansFits
     ) -> np.ndarray:
-        n_clusters, is_hard = self.settings.n_clusters, np.zeros(len(seeds), bool)
-        totals, norms = weights.tile_weights.get().sum(axis=1), weights.tile_norms.get().sum(axis=1)
+        n_clusters = self.settings.n_clusters
+        is_hard = np.zeros(len(seeds), bool)
+        totals = weights.tile_weights.get().sum(axis=1)
+        norms = weights.tile_norms.get().sum(axis=1)
         with _pooled_memory():
             for place, seed in enumerate(seeds):
                 # Rows are repeated, because cuML's seeding ignores sample_weight.
@@ -51,8 +53,10 @@ class CumlKMeans(DeviceKMeans):
                     is_hard[place] = True
                     continue
                 start = some_starts(starts, place)
-                rows, model = self.rows.values, self._model(drawn, seed, start, variance)
-                if (share := float(model.inertia_) / norms[place]) < _MIN_RESOLVED_SHARE:
+                rows = self.rows.values
+                model = self._model(drawn, seed, start, variance)
+                share = float(model.inertia_) / norms[place]
+                if share < _MIN_RESOLVED_SHARE:
                     rows = self._precise
                     finer_variance = variance * share / _MIN_RESOLVED_SHARE
                     model = self._model(rows[items], seed, start, finer_variance)

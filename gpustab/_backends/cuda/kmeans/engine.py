@@ -29,7 +29,9 @@ class DeviceKMeans:
     n_attempts = ATTEMPTS
 
     def __init__(self, X: Any, settings: KMeansSettings, n_threads: int) -> None:
-        self.X, self.settings, self.n_threads = X, settings, n_threads
+        self.X = X
+        self.settings = settings
+        self.n_threads = n_threads
         self.rows = device_rows(X, n_threads)
 
     def replicates_within(self, budget: int) -> int:
@@ -81,18 +83,20 @@ class DeviceKMeans:
         starts: Starts,
         labels: np.ndarray | None,
     ) -> KMeansFits:
-        settings, n_items = self.settings, self.rows.n_items
+        n_clusters = self.settings.n_clusters
         if labels is None:
-            labels = np.empty((len(seeds), n_items), label_dtype(settings.n_clusters - 1))
-        n_kept = self.rows.width if settings.needs_centres else 0
-        centres = np.zeros((len(seeds), settings.n_clusters, n_kept))
+            labels = np.empty((len(seeds), self.rows.n_items), label_dtype(n_clusters - 1))
+        n_kept = self.rows.width if self.settings.needs_centres else 0
+        centres = np.zeros((len(seeds), n_clusters, n_kept))
         hard: dict[int, np.ndarray] = {}
 
         def fit_part(budget: int, part: slice) -> None:
-            weights, out = weigh(part), KMeansFits(labels[part], centres[part])
+            weights = weigh(part)
+            out = KMeansFits(labels[part], centres[part])
             is_hard = self.fit_weights(weights, seeds[part], some_starts(starts, part), budget, out)
-            if len(places := np.flatnonzero(is_hard)):
-                counts = weights.counts.get()[places, :n_items]
+            if is_hard.any():
+                places = np.flatnonzero(is_hard)
+                counts = weights.counts.get()[places, : self.rows.n_items]
                 hard.update(zip((part.start + places).tolist(), counts, strict=True))
 
         def work(budget: int) -> None:

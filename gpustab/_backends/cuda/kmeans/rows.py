@@ -74,7 +74,8 @@ def framed(X: Any, frame: Frame, dtype: type, n_threads: int) -> Any:
     values = cupy.zeros((-(-len(X) // TILE_ROWS) * TILE_ROWS, width), dtype)
     slabs = slices(len(X), max(1, _SLAB_VALUES // X.shape[1]))
     if is_on_device(X):
-        columns, origin = upload(frame.varying), upload(frame.origin[frame.varying])
+        columns = upload(frame.varying)
+        origin = upload(frame.origin[frame.varying])
         for slab in slabs:
             values[slab, :n_features] = (X[slab][:, columns] - origin) / frame.scale
     else:

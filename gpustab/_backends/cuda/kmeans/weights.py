@@ -31,8 +31,8 @@ def drawn_weights(rows: DeviceRows, draws: Bootstraps) -> Weights:
 
 def uploaded_weights(rows: DeviceRows, resamples: Resamples) -> Weights:
     counts = np.zeros((len(resamples), len(rows.values)), np.int32)
-    for padded, own in zip(counts, resamples, strict=True):
-        padded[: rows.n_items] = own
+    for padded, resample in zip(counts, resamples, strict=True):
+        padded[: rows.n_items] = resample
     return _weighed(rows, upload(counts))
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from gpustab._backends.cuda.kmeans.batched import BatchedDeviceKMeans, Lloyd, Pass
+from gpustab._backends.cuda.kmeans.batched import BatchedDeviceKMeans, DeviceLloyd, Pass
 from gpustab._backends.cuda.kmeans.rows import DeviceRows
 from gpustab._backends.cuda.launch import grid_of_warps, launch
 from gpustab._backends.cuda.sources import TILE_ROWS, wide_program
@@ -47,7 +47,7 @@ class _Rounded:
 class _ByProducts:
     """Assigns a block of rows at a time, for all the live fits."""
 
-    def __init__(self, rows: DeviceRows, lloyd: Lloyd, n_bytes: int) -> None:
+    def __init__(self, rows: DeviceRows, lloyd: DeviceLloyd, n_bytes: int) -> None:
         self.rows = rows
         self.lloyd = lloyd
         n_fits, self.n_clusters, _ = lloyd.centres.shape
@@ -60,24 +60,24 @@ class _ByProducts:
         self.products = cupy.empty(n_centres * self.tiles_at_once * TILE_ROWS, np.float32)
 
     def __call__(self, now: Pass) -> None:
-        rows, lloyd, block, centres = self.rows, self.lloyd, self.block, self.centres
+        rows, lloyd = self.rows, self.lloyd
+        block, centres = self.block, self.centres
         program = wide_program(self.n_clusters)
         n_centres = now.n_live * self.n_clusters
         given = lloyd.centres, lloyd.half_norms, rows.width, self.n_clusters
-        lists = now.live, now.survivors
-        launch(
-            program, "round_centres", grid_of_warps(n_centres), *given, *lists, *centres.arguments
-        )
+        grid = grid_of_warps(n_centres)
+        launch(program, "round_centres", grid, *given, now.live, now.survivors, *centres.arguments)
         data = rows.values, rows.n_tiles, rows.width, lloyd.counts, lloyd.n_starts, now.number
         state = self.n_clusters, lloyd.centres, lloyd.labels, lloyd.sums, now.live
         scoring = block.measures, centres.measures, self.products
         for tiles in spans(rows.n_tiles, self.tiles_at_once):
             n_rows = len(tiles) * TILE_ROWS
             where = tiles.start, len(tiles)
-            by_row, by_tile = grid_of_warps(n_rows), grid_of_warps(len(tiles) * now.n_live)
-            launch(program, "round_rows", by_row, rows.values, rows.width, *where, *block.arguments)
+            grid = grid_of_warps(n_rows)
+            launch(program, "round_rows", grid, rows.values, rows.width, *where, *block.arguments)
             multiply(block.halves[:n_rows], centres.halves[:n_centres], self.products)
-            launch(program, "assign_by_products", by_tile, *data, *state, *where, *scoring)
+            grid = grid_of_warps(len(tiles) * now.n_live)
+            launch(program, "assign_by_products", grid, *data, *state, *where, *scoring)
 
 
 class WideDeviceKMeans(BatchedDeviceKMeans):
@@ -90,6 +90,6 @@ class WideDeviceKMeans(BatchedDeviceKMeans):
         by_centre = 2 * (self.rows.width + _HALF_PADDING) + 4 * (_MEASURE_FLOATS + TILE_ROWS)
         return super()._bytes_per_fit + self.settings.n_clusters * by_centre
 
-    def assigner(self, lloyd: Lloyd, budget: int) -> _ByProducts:
+    def assigner(self, lloyd: DeviceLloyd, budget: int) -> _ByProducts:
         """A budget is half of what is free, so there is room for half of it again."""
         return _ByProducts(self.rows, lloyd, min(budget // 2, MAX_BLOCK_BYTES))

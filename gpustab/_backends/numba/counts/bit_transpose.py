@@ -14,15 +14,17 @@ from gpustab._jit.decorators import subroutine
 from gpustab._jit.simd import REGISTER, fill, load, store
 from gpustab._jit.vector import Vector, address_of
 
-SIDE, LANES = 32, 16
+SIDE = 32
+LANES = 16
 _HALF = SIDE // 2
 _LOW_PLACES = 2**_HALF - 1
 
 
 def _swap_digits(builder: Any, vectors: list[Any]) -> list[Any]:
     """The digits that number these vectors. Half by half, so that few must wait in memory."""
-    if (step := len(vectors) // 2) == 0:
+    if len(vectors) == 1:
         return vectors
+    step = len(vectors) // 2
     low, high = _swap_digits(builder, vectors[:step]), _swap_digits(builder, vectors[step:])
     shift = low[0].type([step] * REGISTER)
     places_without_digit = low[0].type([(2**SIDE - 1) // (2**step + 1)] * REGISTER)
@@ -54,7 +56,8 @@ def transpose_halves(typing: Any, squares: Any, index: Any, stride: Any) -> Any:
 @subroutine
 def transpose_squares(squares: np.ndarray, n_used: int) -> None:
     """In place, in a flat array. Vectors from ``n_used`` on count as zero, whatever they hold."""
-    n_halves, middle = 1 + (n_used > _HALF), _HALF * LANES
+    n_halves = 1 + (n_used > _HALF)
+    middle = _HALF * LANES
     for index in range(n_used * LANES, n_halves * middle, LANES):
         store(squares, index, fill(squares, 0, LANES))
     n_parts = LANES // REGISTER

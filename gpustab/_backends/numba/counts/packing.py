@@ -6,7 +6,7 @@ from gpustab._backends.protocol import WORD_BITS, LabelTable, Planes
 from gpustab._jit.decorators import kernel
 from gpustab._jit.scalars import ONE
 from gpustab._jit.simd import aligned_zeros, bit_mask, convert, fill, load, store, where
-from gpustab._utils.threads import map_threads, spans
+from gpustab._utils.threads import map_threads, slices
 
 _ITEMS_PER_TASK = 2048
 _LANES = 16
@@ -17,18 +17,19 @@ def pack(table: LabelTable, items: np.ndarray, n_threads: int) -> Planes:
     words = aligned_zeros((*table.planes_shape, len(items)), np.uint32)
     items = items.astype(np.uint64)
 
-    def work(span: range) -> None:
-        chosen = items[span.start : span.stop]
-        start, is_run = int(chosen[0]), (np.diff(chosen) == 1).all()
+    def work(part: slice) -> None:
+        chosen = items[part]
+        start = int(chosen[0])
+        is_run = (np.diff(chosen) == 1).all()
         n_quick = 0
         if len(chosen) >= _MIN_RUN and is_run and start % 8 == 0:
             n_quick = len(chosen) // _LANES * _LANES
-            _pack_run(table, start, n_quick, span.start, words)
+            _pack_run(table, start, n_quick, part.start, words)
         if n_quick < len(chosen):
             codes = np.empty(len(chosen) - n_quick, np.uint32)
-            _pack(table, chosen[n_quick:], span.start + n_quick, codes, words)
+            _pack(table, chosen[n_quick:], part.start + n_quick, codes, words)
 
-    map_threads(work, spans(len(items), _ITEMS_PER_TASK), n_threads)
+    map_threads(work, slices(len(items), _ITEMS_PER_TASK), n_threads)
     return Planes(words, table.has_noise)
 
 

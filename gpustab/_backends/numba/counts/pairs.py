@@ -1,4 +1,4 @@
-"""Turns the rows that `tally` counts into matrices or link bits."""
+"""Turns the rows that `bit_sums` counts into matrices or link bits."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpustab._backends.numba.counts import tally
+from gpustab._backends.numba.counts import bit_sums
+from gpustab._backends.numba.counts.bit_sums import COLUMNS, PRESENT, TOGETHER
 from gpustab._backends.numba.counts.bit_transpose import LANES, SIDE, transpose_squares
 from gpustab._backends.numba.counts.strips import Blocks, Strip, block_at, for_each_strip, in_blocks
-from gpustab._backends.numba.counts.tally import COLUMNS, PRESENT, TOGETHER
 from gpustab._backends.protocol import Planes
 from gpustab._jit.decorators import inline, kernel
 from gpustab._jit.scalars import ZERO, stop_requested
@@ -18,15 +18,16 @@ from gpustab._utils.threads import map_threads, spans, stop_flag
 
 _BAND = 32  # Rows that are mirrored together: two cache lines of each column.
 _COUNTS_STRIDE = COLUMNS + 32  # Not a power of two, so that a column's lines do not collide.
-_COUNTS_PER_PAGE, _COUNTS_PER_CLAIM = 2**10, 2**22
+_COUNTS_PER_PAGE = 2**10
+_COUNTS_PER_CLAIM = 2**22
 
 
-class _Workspace(NamedTuple):
-    row_words: np.ndarray
+class _StripSpace(NamedTuple):
+    rows: np.ndarray
     cols: Blocks
-    layout: tally.Layout
-    table: tally.Table
-    selections: tally.Selections
+    layout: bit_sums.EntryLayout
+    table: bit_sums.EntryTable
+    selections: bit_sums.Selections
     counts: np.ndarray  # (_BAND + 2, _COUNTS_STRIDE): the latest rows, then two of their columns
     stop: np.ndarray
 
@@ -37,13 +38,13 @@ def count(rows: Planes, cols: Planes, n_threads: int) -> tuple[np.ndarray, np.nd
     matrices = [aligned_zeros(padded, np.int32) for _ in (PRESENT, TOGETHER)]
     _claim_pages(matrices, n_threads)
     unsigned = tuple(matrix.view(np.uint32) for matrix in matrices)
-    _tally_strips(rows, cols, n_threads, partial(_count_strip, unsigned))
+    _run_strips(rows, cols, n_threads, partial(_count_strip, unsigned))
     return matrices[TOGETHER][:, : cols.n_items], matrices[PRESENT][:, : cols.n_items]
 
 
 def link(rows: Planes, cols: Planes, needed: np.ndarray, n_threads: int) -> np.ndarray:
     links = np.zeros((rows.n_items, -(-cols.n_items // 64)), np.uint64)
-    _tally_strips(rows, cols, n_threads, partial(_link_strip, needed, links))
+    _run_strips(rows, cols, n_threads, partial(_link_strip, needed, links))
     return links
 
 
@@ -58,22 +59,18 @@ def _claim_pages(matrices: list[np.ndarray], n_threads: int) -> None:
         map_threads(lambda part: np.copyto(part, 0), parts, n_threads)
 
 
-def _tally_strips(
-    rows: Planes, cols: Planes, n_threads: int, run: Callable[[_Workspace, Strip], None]
+def _run_strips(
+    rows: Planes, cols: Planes, n_threads: int, run: Callable[[_StripSpace, Strip], None]
 ) -> None:
-    layout = tally.layout_of(rows)
-    row_words, tiles = np.ascontiguousarray(rows.words), in_blocks(cols, COLUMNS)
+    layout = bit_sums.layout_of(rows)
+    words = np.ascontiguousarray(rows.words)
+    tiles = in_blocks(cols)
 
-    def allocate(n_rows: int) -> _Workspace:
-        return _Workspace(
-            row_words,
-            tiles,
-            layout,
-            tally.allocate_table(layout, len(row_words)),
-            tally.allocate_selections(layout, n_rows),
-            aligned_zeros((_BAND + 2, _COUNTS_STRIDE), np.uint32),
-            stop_flag(),
-        )
+    def allocate(n_rows: int) -> _StripSpace:
+        table = bit_sums.allocate_table(layout, len(words))
+        selections = bit_sums.allocate_selections(layout, n_rows)
+        counts = aligned_zeros((_BAND + 2, _COUNTS_STRIDE), np.uint32)
+        return _StripSpace(words, tiles, layout, table, selections, counts, stop_flag())
 
     for_each_strip(rows, cols, n_threads, allocate, run)
 
@@ -84,17 +81,17 @@ def _is_mirrored(strip: Strip, left: int) -> bool:
 
 
 @inline
-def _begin_tile(work: _Workspace, strip: Strip, left: int) -> int:
+def _begin_tile(work: _StripSpace, strip: Strip, left: int) -> int:
     """Return the tile's width."""
     if left == strip.left:
-        tally.select_entries(work.row_words, strip.top, strip.height, work.layout, work.selections)
+        bit_sums.select_entries(work.rows, strip.top, strip.height, work.layout, work.selections)
     words, first = block_at(work.cols, left)
-    tally.fill_table(words, first, work.layout, work.table)
+    bit_sums.fill_table(words, first, work.layout, work.table)
     return min(COLUMNS, strip.right - left)
 
 
 @kernel
-def _count_strip(matrices: tuple[np.ndarray, ...], work: _Workspace, strip: Strip) -> None:
+def _count_strip(matrices: tuple[np.ndarray, ...], work: _StripSpace, strip: Strip) -> None:
     band = work.counts
     for left in range(strip.left, strip.right, COLUMNS):
         if stop_requested(work.stop):
@@ -104,7 +101,7 @@ def _count_strip(matrices: tuple[np.ndarray, ...], work: _Workspace, strip: Stri
             for first in range(0, strip.height, _BAND):
                 top = strip.top + first
                 for row in range(min(_BAND, strip.height - first)):
-                    tally.count_row(work.table, work.selections, which, first + row, band[row])
+                    bit_sums.count_row(work.table, work.selections, which, first + row, band[row])
                     for col in range(0, width, _BAND):
                         stream(matrix, (top + row, left + col), load(band, (row, col), _BAND))
                 # What a last band holds beyond the rows falls in the matrix's padding.
@@ -115,7 +112,7 @@ def _count_strip(matrices: tuple[np.ndarray, ...], work: _Workspace, strip: Stri
 
 
 @kernel
-def _link_strip(needed: np.ndarray, links: np.ndarray, work: _Workspace, strip: Strip) -> None:
+def _link_strip(needed: np.ndarray, links: np.ndarray, work: _StripSpace, strip: Strip) -> None:
     together, least = work.counts[TOGETHER], work.counts[PRESENT]
     for left in range(strip.left, strip.right, COLUMNS):
         if stop_requested(work.stop):
@@ -123,7 +120,7 @@ def _link_strip(needed: np.ndarray, links: np.ndarray, work: _Workspace, strip: 
         width = _begin_tile(work, strip, left)
         for row in range(strip.height):
             for which in range(2):
-                tally.count_row(work.table, work.selections, which, row, work.counts[which])
+                bit_sums.count_row(work.table, work.selections, which, row, work.counts[which])
             for col in range(np.uint64(width)):
                 least[col] = needed[np.uint32(least[col])]
             for col in range(0, width, 64):

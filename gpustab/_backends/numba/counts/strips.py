@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gpustab._backends.numba.counts.tally import COLUMNS
+from gpustab._backends.numba.counts.bit_sums import COLUMNS
 from gpustab._backends.protocol import WORD_BITS, Planes
 from gpustab._jit.decorators import inline
 from gpustab._utils.threads import map_threads, spans
@@ -30,15 +30,16 @@ class Strip(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """A `Planes`' words, to be read in blocks of a fixed number of items."""
+    """A `Planes`' words, to be read in blocks of ``COLUMNS`` items."""
 
     words: np.ndarray
     last: np.ndarray  # The items past the whole blocks, padded with zeros.
 
 
-def in_blocks(planes: Planes, size: int) -> Blocks:
-    words, n_left_over = np.ascontiguousarray(planes.words), planes.n_items % size
-    last = np.zeros((*words.shape[:2], size), np.uint32)
+def in_blocks(planes: Planes) -> Blocks:
+    words = np.ascontiguousarray(planes.words)
+    n_left_over = planes.n_items % COLUMNS
+    last = np.zeros((*words.shape[:2], COLUMNS), np.uint32)
     last[:, :, :n_left_over] = words[:, :, planes.n_items - n_left_over :]
     return Blocks(words, last)
 
@@ -59,15 +60,16 @@ def for_each_strip(
 ) -> None:
     """Each thread calls ``allocate`` once, with the strips' greatest height: ``COLUMNS`` or less."""
     # A task's rows never straddle two tiles, so that they are all mirrored or none is.
-    task_rows, n_replicates = COLUMNS, rows.words.shape[1] * WORD_BITS
+    task_rows = COLUMNS
+    n_replicates = rows.words.shape[1] * WORD_BITS
     while task_rows > _MIN_TASK_ROWS and task_rows * n_replicates > _MAX_TASK_LABELS:
         task_rows //= 2
-    own = threading.local()
+    this_thread = threading.local()
 
-    def run_in_own_space(strip: Strip) -> None:
-        if not hasattr(own, "work"):
-            own.work = allocate(min(task_rows, rows.n_items))
-        run(own.work, strip)
+    def run_on_thread(strip: Strip) -> None:
+        if not hasattr(this_thread, "work"):
+            this_thread.work = allocate(min(task_rows, rows.n_items))
+        run(this_thread.work, strip)
 
     def strips() -> Iterator[Strip]:
         for down in reversed(spans(rows.n_items, task_rows)):  # The longest first.
@@ -76,4 +78,4 @@ def for_each_strip(
             for across in spans(right, COLUMNS * _TILES_PER_TASK):
                 yield Strip(down.start, len(down), across.start, across.stop, rows is cols)
 
-    map_threads(run_in_own_space, strips(), n_threads)
+    map_threads(run_on_thread, strips(), n_threads)

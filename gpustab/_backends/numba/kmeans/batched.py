@@ -15,7 +15,7 @@ from gpustab._backends.numba.kmeans.bounds import Bounds, allocate_bounds
 from gpustab._backends.numba.kmeans.distances import (
     CHUNK,
     TILE,
-    Centres,
+    CentreSets,
     Tiles,
     allocate_centres,
     allocate_tiles,
@@ -53,10 +53,10 @@ from gpustab._utils.threads import map_threads, stop_flag
 _MAX_RESTARTS_AT_ONCE = 10
 
 
-class _Workspace(NamedTuple):
+class _FitSpace(NamedTuple):
     weights: np.ndarray  # (distinct rows,)
     drawn: Tiles
-    centres: Centres
+    centres: CentreSets
     seeding: Seeding
     lloyd: Lloyd
     bounds: Bounds
@@ -78,14 +78,14 @@ class BatchedKMeans:
     parallelism: Parallelism = "threads"
 
     def __init__(self, X: np.ndarray, settings: KMeansSettings, n_threads: int) -> None:
-        self.X, self.settings = X, settings
+        self.X = X
+        self.settings = settings
+        finders = distinct_rows, centred_frame
         found: list[Any] = []
         if X.size <= 4 * VALUES_PER_THREAD:
-            found += distinct_rows(X), centred_frame(X)
+            found = [find(X) for find in finders]
         else:
-            map_threads(
-                lambda find: find(X), (distinct_rows, centred_frame), n_threads, found.append
-            )
+            map_threads(lambda find: find(X), finders, n_threads, found.append)
         self.distinct, self.frame = found
         check_squares_survive(X, self.frame)
         self.n_features = len(self.frame.varying)
@@ -93,7 +93,7 @@ class BatchedKMeans:
         self._row_of_item = self.distinct.row_of_item.astype(np.uint32)
         self._rows: dict[type, np.ndarray] = {}
         self._rows_lock = threading.Lock()
-        self._idle: dict[type, list[_Workspace]] = defaultdict(list)
+        self._idle: dict[type, list[_FitSpace]] = defaultdict(list)
         self._scales: dict[type, float] = {np.float32: 1.0, np.float64: 1.0}
         self.dtype: type = np.float32
         self.rows(np.float32, n_threads)
@@ -122,10 +122,9 @@ class BatchedKMeans:
         """The distinct rows, centred, scaled and padded."""
         with self._rows_lock:
             if dtype not in self._rows:
-                rows = aligned_zeros((len(self.distinct.first_item), self.width), dtype)
-                self._rows[dtype] = self.frame.enter(
-                    self.X, self.distinct.first_item, rows, n_threads
-                )
+                items = self.distinct.first_item
+                rows = aligned_zeros((len(items), self.width), dtype)
+                self._rows[dtype] = self.frame.enter(self.X, items, rows, n_threads)
             return self._rows[dtype]
 
     def squared_norms(self) -> np.ndarray:
@@ -143,9 +142,11 @@ class BatchedKMeans:
         self, counts: Resamples, seeds: Sequence[int], starts: Starts = None
     ) -> FramedFits:
         """As `fit`, but the starts too are in the frame, and padded."""
-        stacked, seed_array = np.ascontiguousarray(counts, np.int32), np.array(seeds, np.uint64)
+        stacked = np.ascontiguousarray(counts, np.int32)
+        seed_array = np.array(seeds, np.uint64)
         fits, resolved = self._fit_in(self.dtype, stacked, seed_array, starts)
-        if len(again := np.flatnonzero(~resolved)):
+        if not resolved.all():
+            again = np.flatnonzero(~resolved)
             hard = stacked[again], seed_array[again], some_starts(starts, again)
             for whole, part in zip(fits, self._fit_in(np.float64, *hard)[0], strict=True):
                 whole[again] = part
@@ -174,11 +175,11 @@ class BatchedKMeans:
         centres /= scale
         return FramedFits(labels, centres, inertias / scale**2), resolved
 
-    def _allocate(self, dtype: type) -> _Workspace:
+    def _allocate(self, dtype: type) -> _FitSpace:
         n_rows = len(self.distinct.first_item)
         drawn = allocate_tiles(n_rows, self.n_features, dtype)
         sizes = self.n_restarts, self.settings.n_clusters, self.width, dtype
-        return _Workspace(
+        return _FitSpace(
             np.zeros(n_rows, np.int32),
             drawn,
             allocate_centres(*sizes),
@@ -194,12 +195,13 @@ class BatchedKMeans:
 
 @subroutine
 def _stopping(
-    rows: np.ndarray, work: _Workspace, n_drawn: int, settings: KMeansSettings
+    rows: np.ndarray, work: _FitSpace, n_drawn: int, settings: KMeansSettings
 ) -> Stopping:
     mean, drawn = work.mean, work.drawn
     for feature in range(len(mean)):
         mean[feature] = 0
-    squares, total = fill(mean, 0, CHUNK), 0.0
+    squares = fill(mean, 0, CHUNK)
+    total = 0.0
     for index in range(n_drawn):
         row = drawn.rows[index]
         total += work.weights[row]
@@ -216,8 +218,9 @@ def _stopping(
 
 
 @subroutine
-def _label_rows(rows: np.ndarray, work: _Workspace, best: np.ndarray) -> None:
-    staging, scores, zero = work.bounds.staging, work.lloyd.scores, np.int64(0)
+def _label_rows(rows: np.ndarray, work: _FitSpace, best: np.ndarray) -> None:
+    staging, scores = work.bounds.staging, work.lloyd.scores
+    zero = np.int64(0)
     for centre in range(len(best)):
         place_centre(work.centres, zero, centre, best[centre], 1.0)
     for first in range(0, len(rows), TILE):
@@ -230,7 +233,7 @@ def _label_rows(rows: np.ndarray, work: _Workspace, best: np.ndarray) -> None:
 
 @inline
 def _seed(
-    rows: np.ndarray, work: _Workspace, n_tiles: int, n_restarts: int, stop: np.ndarray
+    rows: np.ndarray, work: _FitSpace, n_tiles: int, n_restarts: int, stop: np.ndarray
 ) -> None:
     choose_seeds(rows, work.drawn, n_tiles, work.seeding, n_restarts, work.lloyd.labels, stop)
     for restart in range(n_restarts):
@@ -242,7 +245,7 @@ def _seed(
 @kernel
 def _fit_batch(
     data: tuple[np.ndarray, np.ndarray],
-    work: _Workspace,
+    work: _FitSpace,
     settings: KMeansSettings,
     counts: np.ndarray,
     seeds: np.ndarray,
@@ -252,7 +255,9 @@ def _fit_batch(
 ) -> None:
     """With ``has_starts``, the centres among the results come in as the starts."""
     labels, best_centres, least_inertias, resolved = results
-    (rows, row_of_item), drawn, inertias = data, work.drawn, work.lloyd.inertias
+    rows, row_of_item = data
+    drawn, lloyd, bounds, centres = work.drawn, work.lloyd, work.bounds, work.centres
+    inertias = lloyd.inertias
     for resample in range(len(seeds)):
         best = best_centres[resample]
         for row in range(len(rows)):
@@ -274,32 +279,19 @@ def _fit_batch(
             for n_done in range(0, settings.n_init, len(inertias)):
                 n_restarts = min(len(inertias), settings.n_init - n_done)
                 if has_starts:
-                    start_from(best, drawn, n_tiles, work.lloyd, work.centres, stop)
+                    start_from(best, drawn, n_tiles, lloyd, centres, stop)
                 else:
                     _seed(rows, work, n_tiles, n_restarts, stop)
-                converge(
-                    rows,
-                    drawn,
-                    n_tiles,
-                    work.lloyd,
-                    work.bounds,
-                    work.centres,
-                    n_restarts,
-                    stopping,
-                    stop,
-                )
+                converge(rows, drawn, n_tiles, lloyd, bounds, centres, n_restarts, stopping, stop)
                 for restart in range(n_restarts):
                     if inertias[restart] < least:
                         least = inertias[restart]
                         for centre in range(settings.n_clusters):
                             for feature in range(rows.shape[1]):
-                                position = work.centres.positions[restart, centre, feature]
-                                best[centre, feature] = position
+                                best[centre, feature] = centres.positions[restart, centre, feature]
         least_inertias[resample] = least
-        resolved[resample] = (
-            least > MIN_RESOLVED_SHARE * stopping.squared_norms
-            and least >= work.min_variance * stopping.n_values
-        )
+        is_above_rounding = least > MIN_RESOLVED_SHARE * stopping.squared_norms
+        resolved[resample] = is_above_rounding and least >= work.min_variance * stopping.n_values
         _label_rows(rows, work, best)
         for item in range(len(row_of_item)):
             labels[resample, item] = work.row_labels[row_of_item[item]]

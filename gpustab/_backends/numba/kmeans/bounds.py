@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpustab._backends.numba.kmeans.distances import LANES, TILE, Centres, Tiles, allocate_tiles
+from gpustab._backends.numba.kmeans.distances import LANES, TILE, CentreSets, Tiles, allocate_tiles
 from gpustab._jit.decorators import inline
 from gpustab._jit.scalars import popcount
 from gpustab._jit.shuffles import append, permute
@@ -41,10 +41,12 @@ class Bounds(NamedTuple):
 
 
 def allocate_bounds(tiles: Tiles, n_restarts: int, n_clusters: int, width: int) -> Bounds:
-    (n_tiles, n_words, _), dtype = tiles.features.shape, tiles.features.dtype
+    n_tiles, n_words, _ = tiles.features.shape
+    dtype = tiles.features.dtype
     n_features = n_words * (2 if dtype == np.int32 else 1)
     # Rough cycles for one row, which must be fetched and transposed if it is scored on its own.
-    scoring, staging = n_clusters * (n_features + 4) / 22, 10 + width / 3
+    scoring = n_clusters * (n_features + 4) / 22
+    staging = 10 + width / 3
     share = scoring / (scoring + staging)
     is_useful = dtype != np.float64 and share >= _LEAST_USEFUL_SHARE and n_tiles >= _MIN_TILES
     return Bounds(
@@ -62,7 +64,8 @@ def nearest_and_expiry(
     scores: np.ndarray, norms: Any, bounds: Bounds, restart: int
 ) -> tuple[Any, Any]:
     """For a scored tile, each row's first nearest centre, and the drift until which that holds."""
-    lowest, second = load(scores, 0, TILE), fill(scores, np.inf, TILE)
+    lowest = load(scores, 0, TILE)
+    second = fill(scores, np.inf, TILE)
     nearest = fill(bounds.unsure, 0, TILE)
     for centre in range(1, len(scores)):
         score = load(scores, centre, TILE)
@@ -90,12 +93,13 @@ def _distance(squared: Any) -> Any:
 
 @inline
 def find_unsure(
-    bounds: Bounds, centres: Centres, labels: np.ndarray, restart: int, n_tiles: int
+    bounds: Bounds, centres: CentreSets, labels: np.ndarray, restart: int, n_tiles: int
 ) -> int:
     """Add the latest steps to the drifts, list the unsure rows, and return their number."""
     longest = next_longest = 0.0
     for step in centres.shifts[restart]:
-        longest, next_longest = max(longest, step), max(next_longest, min(longest, step))
+        next_longest = max(next_longest, min(longest, step))
+        longest = max(longest, step)
     for centre, step in enumerate(centres.shifts[restart]):
         other = next_longest if step == longest else longest
         bounds.drifts[restart, centre] += math.sqrt(step) + math.sqrt(other)

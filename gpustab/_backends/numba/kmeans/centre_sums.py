@@ -65,7 +65,9 @@ def apply_moves(rows: np.ndarray, tiles: Tiles, clusters: Clusters, count: int) 
         _prefetch_row(rows, tiles.rows[np.uint32(places[move])])
     for move in range(np.uint64(count)):
         _prefetch_row(rows, tiles.rows[np.uint32(places[move + np.uint64(_AHEAD)])])
-        place, old, new = np.uint32(places[move]), np.uint32(olds[move]), np.uint32(news[move])
+        place = np.uint32(places[move])
+        old = np.uint32(olds[move])
+        new = np.uint32(news[move])
         row, weight = tiles.rows[place], np.float64(tiles.weights[place])
         masses[new] += weight
         masses[old] -= weight
@@ -96,9 +98,9 @@ def sum_rows(
             return
         row, weight = tiles.rows[place], np.float64(tiles.weights[place])
         for restart in range(len(labels)):
-            own = np.uint64(restart * n_clusters + labels[restart, place])
-            masses[own] += weight
-            targets[restart] = own * np.uint64(sums.shape[1])
+            index_of_cluster = np.uint64(restart * n_clusters + labels[restart, place])
+            masses[index_of_cluster] += weight
+            targets[restart] = index_of_cluster * np.uint64(sums.shape[1])
         for first in range(0, rows.shape[1], CHUNK):
             values = convert(load(rows, (row, first), CHUNK), sums) * weight
             for restart in range(len(labels)):

@@ -51,7 +51,7 @@ class Tiles(NamedTuple):
     rows: np.ndarray  # (tiles * TILE,): which row each lane holds
 
 
-class Centres(NamedTuple):
+class CentreSets(NamedTuple):
     """One set of centres for each restart."""
 
     positions: np.ndarray  # (restarts, centres, padded features)
@@ -80,21 +80,22 @@ def allocate_tiles(n_rows: int, n_features: int, dtype: Any) -> Tiles:
     )
 
 
-def allocate_centres(n_restarts: int, n_centres: int, width: int, dtype: Any) -> Centres:
+def allocate_centres(n_restarts: int, n_centres: int, width: int, dtype: Any) -> CentreSets:
     return as_centres(aligned_zeros((n_restarts, n_centres, width), dtype))
 
 
-def as_centres(positions: np.ndarray) -> Centres:
+def as_centres(positions: np.ndarray) -> CentreSets:
     """With norms of zero, until each is placed."""
-    shape, words = positions.shape[:2], positions.view(_word_type(positions.dtype))
-    shifts: np.ndarray = np.zeros(shape, score_type(positions.dtype))
-    return Centres(positions, np.zeros(shape, words.dtype), shifts, words)
+    words = positions.view(_word_type(positions.dtype))
+    shifts: np.ndarray = np.zeros(positions.shape[:2], score_type(positions.dtype))
+    return CentreSets(positions, np.zeros(shifts.shape, words.dtype), shifts, words)
 
 
 @subroutine
 def fill_tile(rows: np.ndarray, tiles: Tiles, tile: int) -> None:
     """Set one tile's features and norms, from the rows that its lanes name."""
-    features, chosen = tiles.features[tile], tiles.rows[tile * TILE :]
+    features = tiles.features[tile]
+    chosen = tiles.rows[tile * TILE :]
     for lane in range(0, TILE, 16):
         norms = transpose_rows(rows, chosen, features, lane, 1.0 if is_float64(rows) else -2.0)
         norms = fill(features, 0, 16) if is_float64(rows) else norms
@@ -117,7 +118,8 @@ def gather(rows: np.ndarray, weights: np.ndarray, tiles: Tiles) -> int:
     n_kept = 0
     for row in range(len(weights)):
         # Written before the test, as a branch on a random draw would be mispredicted.
-        tiles.rows[np.uint64(n_kept)], tiles.weights[np.uint64(n_kept)] = row, weights[row]
+        tiles.rows[np.uint64(n_kept)] = row
+        tiles.weights[np.uint64(n_kept)] = weights[row]
         n_kept += weights[row] > 0
     n_tiles = (n_kept + TILE - 1) // TILE
     for lane in range(n_kept, n_tiles * TILE):
@@ -129,7 +131,7 @@ def gather(rows: np.ndarray, weights: np.ndarray, tiles: Tiles) -> int:
 
 @inline
 def place_centre(
-    centres: Centres, restart: int, centre: int, source: np.ndarray, factor: float
+    centres: CentreSets, restart: int, centre: int, source: np.ndarray, factor: float
 ) -> None:
     """Move a centre to ``source * factor``."""
     positions, norms, shifts, _ = centres
@@ -138,7 +140,8 @@ def place_centre(
         rounded = convert(load(source, first, CHUNK) * factor, positions)
         new = convert(rounded, shifts)
         step = new - convert(load(positions, (restart, centre, first), CHUNK), shifts)
-        norm, shift = multiply_add(new, new, norm), multiply_add(step, step, shift)
+        norm = multiply_add(new, new, norm)
+        shift = multiply_add(step, step, shift)
         store(positions, (restart, centre, first), rounded)
     norms[restart, centre] = 0 if is_float64(positions) else lane_sum(norm)
     shifts[restart, centre] = lane_sum(shift)
@@ -162,7 +165,7 @@ def _add_word(total: Any, values: Any, words: np.ndarray, index: tuple) -> Any:
 def _score_block(
     features: np.ndarray,
     tile: int,
-    centres: Centres,
+    centres: CentreSets,
     restart: int,
     first: int,
     size: int,
@@ -200,7 +203,12 @@ def _score_block(
 
 @inline
 def score_tile(
-    features: np.ndarray, tile: int, centres: Centres, restart: int, count: int, scores: np.ndarray
+    features: np.ndarray,
+    tile: int,
+    centres: CentreSets,
+    restart: int,
+    count: int,
+    scores: np.ndarray,
 ) -> None:
     """Set ``scores[c]`` for the first ``count`` centres of one restart."""
     first = 0

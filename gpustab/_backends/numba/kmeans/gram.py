@@ -11,7 +11,7 @@ import numpy as np
 
 from gpustab._backends.numba.kmeans.distances import (
     TILE,
-    Centres,
+    CentreSets,
     Tiles,
     allocate_tiles,
     as_centres,
@@ -20,12 +20,7 @@ from gpustab._backends.numba.kmeans.distances import (
     score_tile,
 )
 from gpustab._backends.numba.kmeans.seeding import Seeding, choose_seeds
-from gpustab._backends.numba.kmeans.stopping import (
-    DONE,
-    RUNNING,
-    Stopping,
-    next_state,
-)
+from gpustab._backends.numba.kmeans.stopping import DONE, RUNNING, Stopping, next_state
 from gpustab._backends.protocol import MIN_FLOAT32_VARIANCE, MIN_RESOLVED_SHARE, KMeansSettings
 from gpustab._jit.decorators import inline, kernel, subroutine
 from gpustab._jit.scalars import ONE, lowest_bit, stop_requested
@@ -44,7 +39,8 @@ from gpustab._utils.threads import map_threads
 
 
 def gram_tiles(rows: np.ndarray, n_features: int, n_threads: int) -> Tiles:
-    n_rows, n_tiles = len(rows), -(-len(rows) // TILE)
+    n_rows = len(rows)
+    n_tiles = -(-n_rows // TILE)
     gram = allocate_tiles(n_rows, n_tiles * TILE, np.float32)
     gram.rows[:n_rows] = np.arange(n_rows)
     centres = as_centres(rows[None])
@@ -63,7 +59,7 @@ def gram_tiles(rows: np.ndarray, n_features: int, n_threads: int) -> Tiles:
 
 @kernel
 def _multiply(
-    rows: np.ndarray, staging: Tiles, centres: Centres, count: int, products: np.ndarray
+    rows: np.ndarray, staging: Tiles, centres: CentreSets, count: int, products: np.ndarray
 ) -> None:
     first = np.int64(0)
     fill_tile(rows, staging, first)
@@ -96,7 +92,8 @@ class GramLloyd(NamedTuple):
 
 
 def allocate_gram_lloyd(n_tiles: int, n_restarts: int, n_clusters: int) -> GramLloyd:
-    n_sums, n_lanes = n_restarts * n_clusters, n_tiles * TILE
+    n_sums = n_restarts * n_clusters
+    n_lanes = n_tiles * TILE
     sums = Sums._make(
         [
             aligned_zeros((n_tiles, n_sums, TILE), np.float64),
@@ -121,7 +118,8 @@ def allocate_gram_lloyd(n_tiles: int, n_restarts: int, n_clusters: int) -> GramL
 @inline
 def _list_change(sums: Sums, index: int, row: int, weight: float) -> None:
     at = index, sums.n_changes[index]
-    sums.changed_rows[at], sums.changed_weights[at] = row, weight
+    sums.changed_rows[at] = row
+    sums.changed_weights[at] = weight
     sums.n_changes[index] += 1
     sums.masses[index] += weight
 
@@ -156,26 +154,28 @@ def _apply_changes(gram: Tiles, sums: Sums, stop: np.ndarray) -> None:
         square = sums.crossings[index] + _product_with_changes(sums, index)
         crossing = sums.crossings[index] / (mass * old_mass)
         sums.shifts[index] = old_square / old_mass**2 + square / mass**2 - 2 * crossing
-        sums.old_masses[index], sums.squares[index], sums.n_changes[index] = mass, square, 0
+        sums.old_masses[index] = mass
+        sums.squares[index] = square
+        sums.n_changes[index] = 0
 
 
 @subroutine
 def _assign(gram: Tiles, work: GramLloyd) -> None:
     """Label every row, drawn or not, and list the changes of the drawn ones that moved."""
-    sums, n_clusters = work.sums, len(work.scores)
+    sums = work.sums
+    n_clusters = len(work.scores)
     for tile in range(len(gram.features)):
         first = tile * TILE
         weights = load(gram.weights, first, TILE)
         for restart in range(len(work.states)):
             if work.states[restart] == DONE:
                 continue
-            own = restart * n_clusters
-            for index in range(own, own + n_clusters):
+            base = restart * n_clusters
+            for index in range(base, base + n_clusters):
                 share = 1 / sums.old_masses[index]
-                scores = (
-                    load(sums.products, (tile, index), TILE) + sums.squares[index] * share
-                ) * share
-                store(work.scores, index - own, convert(scores, work.scores))
+                products = load(sums.products, (tile, index), TILE)
+                scores = (products + sums.squares[index] * share) * share
+                store(work.scores, index - base, convert(scores, work.scores))
             lowest, nearest = nearest_centres(work.scores, n_clusters, work.labels)
             distances = lowest + load(gram.norms, first, TILE)
             store(work.distances, (restart, first), distances)
@@ -187,11 +187,12 @@ def _assign(gram: Tiles, work: GramLloyd) -> None:
             while moved and work.states[restart] == RUNNING:
                 lane = lowest_bit(moved)
                 moved &= moved - ONE
-                row, old = first + lane, work.previous[lane]
-                weight, new = np.float64(gram.weights[row]), work.labels[restart, row]
-                _list_change(sums, own + new, row, weight)
+                row = first + lane
+                weight = np.float64(gram.weights[row])
+                old, new = work.previous[lane], work.labels[restart, row]
+                _list_change(sums, base + new, row, weight)
                 if old >= 0:
-                    _list_change(sums, own + old, row, -weight)
+                    _list_change(sums, base + old, row, -weight)
 
 
 @subroutine
@@ -210,11 +211,13 @@ def _renew_stand_ins(gram: Tiles, work: GramLloyd) -> None:
             _list_change(sums, index, sums.stand_ins[index], -1.0)
         sums.stand_ins[index] = -1
         if sums.masses[index] == 0:
-            distances, farthest, greatest = work.distances[restart], 0, -np.inf
+            distances = work.distances[restart]
+            farthest, greatest = 0, -np.inf
             for row in range(len(distances)):
                 if gram.weights[row] > 0 and distances[row] > greatest:
                     farthest, greatest = row, distances[row]
-            sums.stand_ins[index], distances[farthest] = farthest, -np.inf
+            sums.stand_ins[index] = farthest
+            distances[farthest] = -np.inf
             _list_change(sums, index, farthest, 1.0)
 
 
@@ -242,9 +245,11 @@ def converge(
     stop: np.ndarray,
 ) -> float:
     """Iterate from the rows in ``seeds``, which is (restarts, centres), and return the squared norms."""
-    sums, (n_restarts, n_clusters) = work.sums, seeds.shape
+    sums = work.sums
+    n_restarts, n_clusters = seeds.shape
     for restart in range(len(work.states)):
-        work.states[restart], work.inertias[restart] = RUNNING if restart < n_restarts else DONE, 0
+        work.states[restart] = RUNNING if restart < n_restarts else DONE
+        work.inertias[restart] = 0
         for first in range(0, len(gram.rows), TILE):
             store(work.labels, (restart, first), fill(work.labels, -1, TILE))
     for index in range(len(sums.masses)):
@@ -255,14 +260,17 @@ def converge(
             sums.stand_ins[index] = seeds[index // n_clusters, index % n_clusters]
             _list_change(sums, index, sums.stand_ins[index], 1.0)
     _apply_changes(gram, sums, stop)
-    n_running, n_passes, stopping = n_restarts, 0, Stopping(0, 0.0, 0.0, 0.0, 0.0)
+    n_running = n_restarts
+    n_passes = 0
+    stopping = Stopping(0, 0.0, 0.0, 0.0, 0.0)
     while n_running and not stop_requested(stop):
         _assign(gram, work)
         _renew_stand_ins(gram, work)
         _apply_changes(gram, sums, stop)
         if not n_passes:
             stopping = _stopping(gram, work, n_features, settings)
-        n_running, n_passes = 0, n_passes + 1
+        n_passes += 1
+        n_running = 0
         for restart in range(n_restarts):
             shift = 0.0
             for centre in range(n_clusters):
@@ -287,7 +295,9 @@ def fit_resample(
     stop: np.ndarray,
 ) -> bool:
     """Label the rows by the weights in ``gram``, and say whether float32 resolved them."""
-    least, squared_norms, inertias = np.inf, 0.0, work.inertias
+    least = np.inf
+    squared_norms = 0.0
+    inertias = work.inertias
     for n_done in range(0, settings.n_init, len(inertias)):
         n_restarts = min(len(inertias), settings.n_init - n_done)
         choose_seeds(None, gram, len(gram.features), seeding, n_restarts, work.labels, stop)

@@ -19,7 +19,8 @@ _SHARED_BYTES, _THREAD_BYTES = 2**27, 2**24
 
 def gram_is_quicker(direct: BatchedKMeans) -> bool:
     """A fit costs about rows x rows with the Gram matrix, and rows x clusters x features without."""
-    n_rows, n_clusters = len(direct.distinct.first_item), direct.settings.n_clusters
+    n_rows = len(direct.distinct.first_item)
+    n_clusters = direct.settings.n_clusters
     return (
         direct.n_features >= _MIN_FEATURES
         and 2 * n_rows <= n_clusters * direct.n_features
@@ -34,9 +35,10 @@ class GramKMeans:
     parallelism: Parallelism = "threads"
 
     def __init__(self, direct: BatchedKMeans, n_threads: int) -> None:
-        self.direct, self.settings = direct, direct.settings
+        self.direct = direct
+        self.settings = direct.settings
         self.gram = gram_tiles(direct.rows(np.float32), direct.n_features, n_threads)
-        self._own = threading.local()
+        self._per_thread = threading.local()
 
     def squared_norms(self) -> np.ndarray:
         return self.direct.squared_norms()
@@ -48,17 +50,18 @@ class GramKMeans:
         return KMeansFits(np.array(labels), np.empty(0))
 
     def _labels(self, counts: np.ndarray, seed: int) -> np.ndarray:
-        direct, own, n_clusters = self.direct, self._own, self.settings.n_clusters
-        if not hasattr(own, "gram"):
-            sizes = len(self.gram.features), direct.n_restarts, n_clusters
-            own.seeding = allocate_seeding(*sizes, 0, np.float32)
-            own.lloyd = allocate_gram_lloyd(*sizes)
-            own.gram = self.gram._replace(weights=aligned_zeros(self.gram.rows.shape, np.float32))
+        direct, work = self.direct, self._per_thread
+        if not hasattr(work, "gram"):
+            sizes = len(self.gram.features), direct.n_restarts, self.settings.n_clusters
+            work.seeding = allocate_seeding(*sizes, 0, np.float32)
+            work.lloyd = allocate_gram_lloyd(*sizes)
+            work.gram = self.gram._replace(weights=aligned_zeros(self.gram.rows.shape, np.float32))
         weights = direct.distinct.weights(counts)
-        own.gram.weights[: len(weights)], own.seeding.random_state[0] = weights, seed
+        work.gram.weights[: len(weights)] = weights
+        work.seeding.random_state[0] = seed
         labels = np.empty(len(weights), np.int32)
-        if np.count_nonzero(weights) > n_clusters and fit_resample(
-            own.gram, own.seeding, own.lloyd, direct.n_features, self.settings, labels, stop_flag()
-        ):
-            return labels[direct.distinct.row_of_item]
+        if np.count_nonzero(weights) > self.settings.n_clusters:
+            arrays = work.gram, work.seeding, work.lloyd
+            if fit_resample(*arrays, direct.n_features, self.settings, labels, stop_flag()):
+                return labels[direct.distinct.row_of_item]
         return direct.fit([counts], [seed]).labels[0]

@@ -22,7 +22,7 @@ from gpustab._backends.numba.kmeans.distances import (
     CHUNK,
     LANES,
     TILE,
-    Centres,
+    CentreSets,
     Tiles,
     fill_tile,
     nearest_centres,
@@ -88,11 +88,12 @@ def _assign_all(
     n_tiles: int,
     work: Lloyd,
     bounds: Bounds,
-    centres: Centres,
+    centres: CentreSets,
     stop: np.ndarray,
 ) -> None:
     n_restarts, n_clusters = centres.norms.shape
-    queue, n_queued = work.clusters.queue, 0
+    queue = work.clusters.queue
+    n_queued = 0
     for tile in range(n_tiles):
         if stop_requested(stop):
             return
@@ -113,10 +114,11 @@ def _assign_all(
                     work.inertias[restart] += lane_sum(lowest * load(tiles.weights, first, TILE))
             previous = load(work.labels, (restart, first), TILE)
             store(work.labels, (restart, first), nearest)
-            moved, own = mask_bits(nearest != previous), restart * n_clusters
+            moved = mask_bits(nearest != previous)
             work.n_moved[restart] += popcount(moved)
             places = load(LANES, 0, TILE) + first
-            n_queued = queue_moves(queue, n_queued, places, previous + own, nearest + own, moved)
+            base = restart * n_clusters
+            n_queued = queue_moves(queue, n_queued, places, previous + base, nearest + base, moved)
             if n_queued >= QUEUE_LENGTH:
                 apply_moves(rows, tiles, work.clusters, np.int64(n_queued))
                 n_queued = 0
@@ -130,17 +132,23 @@ def _assign_unsure(
     n_unsure: int,
     work: Lloyd,
     bounds: Bounds,
-    centres: Centres,
+    centres: CentreSets,
     restart: int,
 ) -> None:
-    staging, tile, scores = bounds.staging, np.int64(0), work.scores
-    labels, expiries = work.labels[restart], bounds.expiries[restart]
-    queue, n_queued, own = work.clusters.queue, 0, restart * len(scores)
+    staging, scores = bounds.staging, work.scores
+    tile = np.int64(0)
+    labels = work.labels[restart]
+    expiries = bounds.expiries[restart]
+    queue = work.clusters.queue
+    n_queued = 0
+    base = restart * len(scores)
     for first in range(0, n_unsure, TILE):
-        unsure, ahead = bounds.unsure[first:], bounds.unsure[first + 2 * TILE :]
+        unsure = bounds.unsure[first:]
+        ahead = bounds.unsure[first + 2 * TILE :]
         for lane in range(np.uint64(TILE)):
             place = np.uint32(unsure[lane])
-            staging.rows[lane], work.previous[lane] = tiles.rows[place], labels[place]
+            staging.rows[lane] = tiles.rows[place]
+            work.previous[lane] = labels[place]
             # The two ends of a row are requested apart, as a burst would stall.
             prefetch(rows, tiles.rows[np.uint32(ahead[lane])])
         fill_tile(rows, staging, tile)
@@ -150,20 +158,23 @@ def _assign_unsure(
         store(bounds.latest, 0, expiry)
         for lane in range(np.uint64(min(TILE, n_unsure - first))):
             place = np.uint32(unsure[lane])
-            labels[place], expiries[place] = work.nearest[lane], bounds.latest[lane]
+            labels[place] = work.nearest[lane]
+            expiries[place] = bounds.latest[lane]
             prefetch(rows, (tiles.rows[np.uint32(ahead[lane])], rows.shape[1] - 1))
         previous = load(work.previous, 0, TILE)
         moved = mask_bits(nearest != previous) & mask_bits(load(LANES, 0, TILE) < n_unsure - first)
         work.n_moved[restart] += popcount(moved)
         places = load(unsure, 0, TILE)
-        n_queued = queue_moves(queue, n_queued, places, previous + own, nearest + own, moved)
+        n_queued = queue_moves(queue, n_queued, places, previous + base, nearest + base, moved)
         if n_queued >= QUEUE_LENGTH or first + TILE >= n_unsure:
             apply_moves(rows, tiles, work.clusters, np.int64(n_queued))
             n_queued = 0
 
 
 @subroutine
-def _farthest_row(tiles: Tiles, n_tiles: int, work: Lloyd, centres: Centres, restart: int) -> int:
+def _farthest_row(
+    tiles: Tiles, n_tiles: int, work: Lloyd, centres: CentreSets, restart: int
+) -> int:
     farthest, greatest = 0, -np.inf
     n_clusters = len(work.scores)
     for tile in range(n_tiles):
@@ -177,7 +188,7 @@ def _farthest_row(tiles: Tiles, n_tiles: int, work: Lloyd, centres: Centres, res
 
 
 @inline
-def _sum_of_scores(work: Lloyd, centres: Centres, restart: int) -> float:
+def _sum_of_scores(work: Lloyd, centres: CentreSets, restart: int) -> float:
     """The inertia less the rows' squared norms, from the sums: unscored rows count too."""
     sums, masses = work.clusters.sums, work.clusters.masses
     total = fill(sums, 0, CHUNK)
@@ -196,7 +207,7 @@ def _update_centres(
     tiles: Tiles,
     n_tiles: int,
     work: Lloyd,
-    centres: Centres,
+    centres: CentreSets,
     restart: int,
     stopping: Stopping,
 ) -> None:
@@ -208,21 +219,24 @@ def _update_centres(
         cluster = restart * len(work.scores) + centre
         mass = work.clusters.masses[cluster]
         if mass > 0:
-            source = work.clusters.sums[cluster]
-            place_centre(centres, restart, centre, source, 1 / mass)
+            place_centre(centres, restart, centre, work.clusters.sums[cluster], 1 / mass)
         else:
             row = _farthest_row(tiles, n_tiles, work, centres, restart)
             place_centre(centres, restart, centre, rows[row], 1.0)
         shift += centres.shifts[restart, centre]
     work.n_passes[restart] += 1
-    work.states[restart] = next_state(
-        stopping, work.n_passes[restart], shift, work.inertias[restart]
-    )
+    inertia = work.inertias[restart]
+    work.states[restart] = next_state(stopping, work.n_passes[restart], shift, inertia)
 
 
 @subroutine
 def start_from(
-    start: np.ndarray, tiles: Tiles, n_tiles: int, work: Lloyd, centres: Centres, stop: np.ndarray
+    start: np.ndarray,
+    tiles: Tiles,
+    n_tiles: int,
+    work: Lloyd,
+    centres: CentreSets,
+    stop: np.ndarray,
 ) -> None:
     """Put the first restart's centres at ``start``, with the labels and inertia to match."""
     restart = np.int64(0)
@@ -247,18 +261,19 @@ def converge(
     n_tiles: int,
     work: Lloyd,
     bounds: Bounds,
-    centres: Centres,
+    centres: CentreSets,
     n_restarts: int,
     stopping: Stopping,
     stop: np.ndarray,
 ) -> None:
     """Iterate the first ``n_restarts`` restarts, whose labels and inertias must match their centres."""
-    n_clusters, max_unsure = len(work.scores), bounds.max_share * n_tiles * TILE
+    max_unsure = bounds.max_share * n_tiles * TILE
     for restart in range(len(work.states)):
         work.states[restart] = RUNNING if restart < n_restarts else DONE
-        work.n_passes[restart], work.n_moved[restart] = 0, n_tiles * TILE
+        work.n_passes[restart] = 0
+        work.n_moved[restart] = n_tiles * TILE
         work.is_bounded[restart] = False
-        for centre in range(n_clusters):
+        for centre in range(len(work.scores)):
             bounds.drifts[restart, centre] = 0
     sum_rows(rows, tiles, n_tiles, work.labels[:n_restarts], work.clusters, stop)
     while not stop_requested(stop):

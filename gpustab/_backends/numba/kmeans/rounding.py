@@ -11,7 +11,7 @@ import numpy as np
 from gpustab._backends.protocol import KMeansSettings
 from gpustab._backends.rows import VALUES_PER_THREAD
 from gpustab._jit.simd import HAS_AVX2, aligned_zeros
-from gpustab._utils.threads import spans
+from gpustab._utils.threads import slices
 
 # With fewer features, too little of the time goes on distances.
 _MIN_FEATURES = 12
@@ -23,7 +23,9 @@ _MAX_FEATURE, _MAX_NORM = 16_000, 26_000
 MIN_ROUNDED_VARIANCE = 256.0**2
 # The estimate must clear that limit well, so that few resamples are fitted twice.
 _HEADROOM = 2
-_N_PROBES, _MIN_SAMPLE, _SAMPLE_PER_CLUSTER = 15, 64, 4
+_N_PROBES = 15
+_MIN_SAMPLE = 64
+_SAMPLE_PER_CLUSTER = 4
 
 # A tighter tolerance than the default may ask for centres that are finer than the grid.
 _MIN_TOL = 1e-4
@@ -45,8 +47,7 @@ def rounded_rows(
     if variance * scale**2 < _HEADROOM * MIN_ROUNDED_VARIANCE:
         return None
     rounded = aligned_zeros(rows.shape, np.int16)
-    for span in spans(len(rows), max(1, VALUES_PER_THREAD // rows.shape[1])):
-        part = slice(span.start, span.stop)
+    for part in slices(len(rows), max(1, VALUES_PER_THREAD // rows.shape[1])):
         rounded[part] = np.rint(rows[part] * scale)
     return Rounded(rounded, scale)
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from gpustab._backends.numba.kmeans.distances import (
     TILE,
-    Centres,
+    CentreSets,
     Tiles,
     allocate_centres,
     place_centre,
@@ -44,7 +44,7 @@ _SAMPLED_TILES_PER_CENTRE = 8
 
 
 class Seeding(NamedTuple):
-    trials: Centres  # One set of slots, for all restarts' trials and then for their choices.
+    trials: CentreSets  # One set of slots, for all restarts' trials and then for their choices.
     trial_rows: np.ndarray  # (slots,)
     closest: np.ndarray  # (tiles, restarts, TILE): squared distance to the nearest centre
     potentials: np.ndarray  # (tiles + 1, restarts): of all earlier tiles
@@ -104,7 +104,8 @@ def _positive_part(values: Any) -> Any:
 @inline
 def _draw_row(tiles: Tiles, n_tiles: int, work: Seeding, restart: int) -> int:
     target = work.potentials[n_tiles, restart] * next_uniform(work.random_state)
-    tile, n_left = 0, n_tiles
+    tile = 0
+    n_left = n_tiles
     while n_left > 1:
         half = n_left >> 1
         tile += half * (work.potentials[np.uint64(tile + half), restart] <= target)
@@ -115,7 +116,8 @@ def _draw_row(tiles: Tiles, n_tiles: int, work: Seeding, restart: int) -> int:
     chosen = 0
     for lane in range(TILE):
         if work.scores[0, lane] > 0:  # Rounding may carry the target past the last such lane.
-            chosen, target = lane, target - work.scores[0, lane]
+            chosen = lane
+            target -= work.scores[0, lane]
             if target < 0:
                 break
     return int(tiles.rows[tile * TILE + chosen])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from gpustab._backends.protocol import MAX_VARIANCE_RATIO
 from gpustab._jit.decorators import inline
 
-RUNNING, LAST_PASS, DONE = 0, 1, 2
+RUNNING, LAST_PASS, DONE = range(3)
 
 
 class Stopping(NamedTuple):

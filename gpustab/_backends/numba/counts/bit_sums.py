@@ -34,7 +34,7 @@ from gpustab._jit.simd import (
     where,
 )
 
-PRESENT, TOGETHER = 0, 1
+PRESENT, TOGETHER = range(2)
 COLUMNS = SIDE * LANES
 _MAX_DIGIT_BITS = 5
 _GROUP = 16  # Entries added in one step. Their sum is four bits and a carry.
@@ -44,7 +44,7 @@ _GROUP_LANES = _GROUP * LANES
 _ENTRIES_AHEAD, _LIST_AHEAD = 2 * _GROUP, 8 * _GROUP
 
 
-class Layout(NamedTuple):
+class EntryLayout(NamedTuple):
     """Where entries lie, as offsets into the flat table. The entry at 0 is all zeros."""
 
     n_digits: int
@@ -55,7 +55,7 @@ class Layout(NamedTuple):
     scratch: np.ndarray  # (replicates + _GROUP,), consecutive
 
 
-class Table(NamedTuple):
+class EntryTable(NamedTuple):
     entries: np.ndarray
     scratch: np.ndarray  # As in the layout.
     bits: np.ndarray  # (planes, COLUMNS): each plane's entries for one word of replicates
@@ -70,41 +70,37 @@ class Selections(NamedTuple):
     candidates: np.ndarray  # (WORD_BITS,): one word's entries, drawn or not
 
 
-def layout_of(planes: Planes) -> Layout:
+def layout_of(planes: Planes) -> EntryLayout:
     n_planes, n_words, _ = planes.words.shape
-    n_replicates, n_label_planes = n_words * WORD_BITS, n_planes - 1 - planes.has_noise
+    n_replicates = n_words * WORD_BITS
+    n_label_planes = n_planes - 1 - planes.has_noise
     n_digits = max(1, -(-n_label_planes // _MAX_DIGIT_BITS))
     digit_bits = -(-n_label_planes // n_digits)
     drawn = 1 + np.arange(n_replicates)
     # An odd stride spreads the entries of one label over all the cache's sets.
     stride = n_digits << digit_bits | 1
-    labelled = (
-        n_replicates + 1 + (drawn - 1) * stride + (np.arange(n_digits)[:, None] << digit_bits)
-    )
+    first_labelled = n_replicates + 1 + (drawn - 1) * stride
+    labelled = first_labelled + (np.arange(n_digits)[:, None] << digit_bits)
     scratch = 1 + n_replicates * (1 + stride) + np.arange(n_replicates + _GROUP)
     if LANES * scratch[-1] >= 2**32:
         raise ValueError(f"{n_replicates:,} replicates are too many; use backend='numpy'")
     offsets = ((LANES * part).astype(np.uint32) for part in (drawn, labelled, scratch))
-    return Layout(n_digits, digit_bits, int(planes.has_noise), *offsets)
+    return EntryLayout(n_digits, digit_bits, int(planes.has_noise), *offsets)
 
 
-def allocate_table(layout: Layout, n_planes: int) -> Table:
+def allocate_table(layout: EntryLayout, n_planes: int) -> EntryTable:
     entries = aligned_zeros((int(layout.scratch[-1]) + LANES,), np.uint32)
-    return Table(
-        entries,
-        layout.scratch,
-        aligned_zeros((n_planes, COLUMNS), np.uint32),
-        aligned_zeros((COLUMNS,), np.uint32),
-    )
+    bits = aligned_zeros((n_planes, COLUMNS), np.uint32)
+    n_drawn = aligned_zeros((COLUMNS,), np.uint32)
+    return EntryTable(entries, layout.scratch, bits, n_drawn)
 
 
-def allocate_selections(layout: Layout, n_rows: int) -> Selections:
+def allocate_selections(layout: EntryLayout, n_rows: int) -> Selections:
     n_lists = 1 + layout.n_digits
-    return Selections(
-        aligned_zeros((n_lists, n_rows * len(layout.drawn) + _GROUP), np.uint32),
-        np.empty((n_lists, n_rows, 2), np.int64),
-        np.empty(WORD_BITS, np.uint32),
-    )
+    offsets = aligned_zeros((n_lists, n_rows * len(layout.drawn) + _GROUP), np.uint32)
+    spans = np.empty((n_lists, n_rows, 2), np.int64)
+    candidates = np.empty(WORD_BITS, np.uint32)
+    return Selections(offsets, spans, candidates)
 
 
 @inline
@@ -123,14 +119,15 @@ def _append_chosen(target: np.ndarray, length: Any, candidates: np.ndarray, bits
 
 @subroutine
 def select_entries(
-    words: np.ndarray, top: int, n_rows: int, layout: Layout, selections: Selections
+    words: np.ndarray, top: int, n_rows: int, layout: EntryLayout, selections: Selections
 ) -> None:
     """Fill ``selections`` for ``n_rows`` items of a `Planes`' ``words``, from item ``top`` on."""
     n_planes, n_words, _ = words.shape
     for index in range(1 + layout.n_digits):
         start = np.int64(0)
         for row in range(n_rows):
-            chosen, length = selections.offsets[index, start:], np.uint64(0)
+            chosen = selections.offsets[index, start:]
+            length = np.uint64(0)
             bases = layout.labelled[index - 1] if index else layout.drawn
             first_plane = layout.clustered_plane + 1 + (index - 1) * layout.digit_bits
             n_bits = min(layout.digit_bits, n_planes - first_plane) if index else 0
@@ -149,24 +146,26 @@ def select_entries(
 
 
 @subroutine
-def fill_table(words: np.ndarray, left: int, layout: Layout, table: Table) -> None:
+def fill_table(words: np.ndarray, left: int, layout: EntryLayout, table: EntryTable) -> None:
     """Fill the table for ``COLUMNS`` items of a `Planes`' ``words``, from item ``left`` on."""
-    n_planes, (entries, _, bits, n_drawn) = len(words), table
+    n_planes = len(words)
+    entries, _, bits, n_drawn = table
     for replicate in range(len(layout.drawn)):
-        word, own = replicate // WORD_BITS, replicate % WORD_BITS * LANES
-        if own == 0:  # One transposition serves all the replicates of a word.
+        lane = replicate % WORD_BITS * LANES
+        if lane == 0:  # One transposition serves all the replicates of a word.
+            word = replicate // WORD_BITS
             for plane in range(n_planes):
                 for col in range(0, COLUMNS, LANES):
                     store(bits, (plane, col), load(words, (plane, word, left + col), LANES))
                 transpose_squares(bits[plane], np.int64(WORD_BITS))
-        store(entries, layout.drawn[replicate], load(bits, (0, own), LANES))
+        store(entries, layout.drawn[replicate], load(bits, (0, lane), LANES))
         for digit in range(layout.n_digits):
             first = np.int64(layout.labelled[digit, replicate])
-            store(entries, first, load(bits, (layout.clustered_plane, own), LANES))
+            store(entries, first, load(bits, (layout.clustered_plane, lane), LANES))
             first_plane = layout.clustered_plane + 1 + digit * layout.digit_bits
             # Each plane splits the entries so far in two.
             for place in range(min(layout.digit_bits, n_planes - first_plane)):
-                ones = load(bits, (first_plane + place, own), LANES)
+                ones = load(bits, (first_plane + place, lane), LANES)
                 for offset in range(first, first + (LANES << place), LANES):
                     either = load(entries, offset, LANES)
                     store(entries, offset + (LANES << place), either & ones)
@@ -192,10 +191,11 @@ def _add_four(
 
 
 @inline
-def _sum_entries(table: Table, chosen: np.ndarray, length: int, sums: np.ndarray) -> None:
+def _sum_entries(table: EntryTable, chosen: np.ndarray, length: int, sums: np.ndarray) -> None:
     """Add up the chosen entries, column by column. Their list is padded to a whole group."""
     entries, scratch, _, _ = table
-    zero, carries = fill(entries, 0, LANES), np.int64(scratch[0])
+    zero = fill(entries, 0, LANES)
+    carries = np.int64(scratch[0])
     n_places = 0
     while length >> n_places:
         n_places += 1
@@ -223,10 +223,11 @@ def _sum_entries(table: Table, chosen: np.ndarray, length: int, sums: np.ndarray
 
 @inline
 def count_row(
-    table: Table, selections: Selections, which: int, row: int, counts: np.ndarray
+    table: EntryTable, selections: Selections, which: int, row: int, counts: np.ndarray
 ) -> None:
     """Set ``counts`` to one row of ``PRESENT`` or of ``TOGETHER``."""
-    (entries, scratch, _, n_drawn), (offsets, spans, _) = table, selections
+    entries, scratch, _, n_drawn = table
+    offsets, spans, _ = selections
     start, length = spans[which, row, 0], spans[which, row, 1]
     chosen = offsets[which, start:]
     if which == TOGETHER and len(offsets) > 2:
