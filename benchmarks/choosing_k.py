@@ -1,4 +1,4 @@
-"""How often each criterion finds the true k, and the other figures of docs/choosing-k.md.
+"""How often each criterion finds the true k, and related figures of docs/performance.md.
 
 python -m benchmarks.choosing_k path | table1 | hits | gaussian3b | null | clouds | cost
 python -m benchmarks.choosing_k crabs | known | real DATA_FOLDER

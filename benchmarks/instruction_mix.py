@@ -1,6 +1,8 @@
 """The count kernel's inner loops, from its disassembly. Needs the nvrtc extra, but no GPU.
 
 python -m benchmarks.instruction_mix
+
+instruction_mix.md, beside this file, has the counts and the speed that they suggest.
 """
 
 import os
