@@ -22,15 +22,18 @@ def nearest(D, queries, candidates, width):
     return candidates[order], np.take_along_axis(D, order, 1)
 
 
+def fuzzy_weights(distances):
+    """Section 3.1 of McInnes et al. (2018). The item itself counts as a neighbour."""
+    beyond, total = distances - distances[0], np.log2(len(distances) + 1)
+    return np.exp(-beyond / brentq(lambda sigma: np.exp(-beyond / sigma).sum() - total, 1e-9, 1e9))
+
+
 def fuzzy_union(X, n_neighbors):
-    """Section 3.1 of McInnes et al. (2018)."""
     items, A = np.arange(len(X)), np.zeros((len(X), len(X)))
     for row, others, distances in zip(
         A, *nearest(cdist(X, X), items, items, n_neighbors - 1), strict=True
     ):
-        beyond = distances - distances[0]
-        sigma = brentq(lambda s, d=beyond: np.exp(-d / s).sum() - np.log2(n_neighbors), 1e-9, 1e9)
-        row[others] = np.exp(-beyond / sigma)
+        row[others] = fuzzy_weights(distances)
     return A + A.T - A * A.T
 
 
@@ -99,6 +102,19 @@ def test_an_undrawn_item_takes_its_neighbours_vote():
     assert not ensemble.in_bag.all(axis=1).any()
     for labels in ensemble.labels:
         assert_array_equal(labels[:, None] == labels, groups[:, None] == groups)
+
+
+def test_an_undrawn_item_between_communities_joins_the_one_with_its_strongest_ties():
+    X, simpler = np.random.default_rng(0).random((200, 2)), []
+    ensemble = gs.fit_ensemble(X, clusterer="leiden", n_replicates=8, random_state=0)
+    for labels, drawn in zip(ensemble.labels, ensemble.in_bag, strict=True):
+        found = nearest(cdist(X, X), np.flatnonzero(~drawn), np.flatnonzero(drawn), 14)
+        for label, others, distances in zip(labels[~drawn], *found, strict=True):
+            ties = np.bincount(labels[others], fuzzy_weights(distances))
+            assert label == ties.argmax()
+            simpler.append(label == [labels[others[0]], np.bincount(labels[others]).argmax()])
+    # Neither the nearest neighbour alone nor a count of heads would pass.
+    assert not np.all(simpler, axis=0).any()
 
 
 def test_threads_and_a_checkpoint_change_nothing(tmp_path):

@@ -1,4 +1,5 @@
 import warnings
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,16 @@ def test_classes_cdf_and_delta_area_follow_the_definitions(choice, monkeypatch):
         areas.append(np.diff(ordered) @ [np.mean(pairs <= value) for value in ordered[1:]])
     assert_allclose(choice.delta_area()["area"], areas)
     assert_allclose(choice.delta_area()["delta_area"], [areas[0], *np.diff(areas) / areas[:-1]])
+
+
+def test_classes_are_numbered_as_the_reference_clusters_that_they_most_resemble():
+    groups = np.repeat(range(4), 5)
+    for numbers in permutations(range(4)):
+        expected = np.array(numbers)[groups]
+        reference = expected.copy()
+        reference[::5] = np.roll(numbers, 1)  # One item of each class is in another cluster.
+        ensemble = gs.Ensemble.from_labels([groups, 3 - groups], reference=reference)
+        assert_array_equal(gs.consensus_classes(ensemble), expected)
 
 
 def test_the_heatmap_has_names_tracks_and_the_order_of_its_tree(choice):
