@@ -19,6 +19,12 @@ def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="fail tests that lack a tool")
 
 
+def pytest_configure(config):
+    # xdist would keep the files with fewest tests for last. They are among the slowest, so one
+    # worker would finish alone. The flag for this is newer than the oldest supported xdist.
+    config.option.loadscopereorder = False
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
