@@ -206,10 +206,10 @@ def test_output_rows_keep_ids_order_and_dropped_rows(command, iris_table, tmp_pa
 def test_a_row_of_missing_values_keeps_its_place(tmp_path, ending):
     (tmp_path / "data").write_text(f"a,b\n1,2\nNA,NA\n\n,\n3,5\nNaN,NaN{ending}")
     with pytest.warns(UserWarning, match="2 row.* no value at all"):
-        dataset, account = load(cores.make_context("cores", [str(tmp_path / "data")]).params)
+        dataset = read(tmp_path / "data")
     assert dataset.features.tolist() == [[1, 2], [3, 5]]
     assert dataset.kept.tolist() == [True, False, True, False]
-    assert "Skipped 2 empty row(s)" in account[0]
+    assert "Skipped 2 empty row(s)" in dataset.account[0]
     assert "no value at all" in dataset.warnings[0]
 
 
