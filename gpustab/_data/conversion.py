@@ -182,7 +182,7 @@ def as_floats(X: Any, name: str = "X") -> np.ndarray:
         require_memory(
             8 * int(np.prod(X.shape, dtype=object)),
             f"The sparse matrix of shape {X.shape}, made dense,",
-            "Reduce it first: with --pca 50 in the command, or prepare=gpustab.Preparation(pca=50).",
+            f"Reduce it first: prepare it with {option('pca', 50)}, or begin a pipeline with TruncatedSVD.",
         )
         X = X.toarray()
     if isinstance(X, pd.DataFrame):

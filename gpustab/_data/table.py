@@ -91,7 +91,9 @@ class Table:
         has_words = isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "OUS"
         if np.ndim(matrix := X if has_words else conversion.as_floats(X)) != 2:
             raise ValueError(f"X must be a table with a row per item, got shape {matrix.shape}.")
-        return matrix_table(matrix)
+        table = matrix_table(matrix)
+        table.cells.index -= 1
+        return replace(table, row_word="index")
 
     @cached_property
     def names(self) -> list[str]:
@@ -110,11 +112,13 @@ class Table:
     @cached_property
     def item_names(self) -> pd.Index | None:
         if self.id_at is None:
-            return self.cells.index if self.row_word == "index" else None
+            return self.cells.index if self.row_word == "index" and self.is_named else None
         ids = as_text(self.cells.iloc[:, self.id_at]).of(slice(None))
         return pd.Index(ids, name=self.names[self.id_at])
 
     def place_of(self, row: int, name: str) -> str:
+        if self.row_word == "index":
+            return f"X at row {self.cells.index.tolist()[row]!r}, column {name!r},"
         return (
             f"Row {row + 1} of the data ({self.row_word} {self.cells.index[row]}, column {name!r})"
         )

@@ -11,6 +11,7 @@ import numpy as np
 from gpustab._clusterers.family import Family
 from gpustab._data.dataset import Dataset
 from gpustab._data.dominance import dominant_features
+from gpustab._data.irregular import size_in_bytes
 from gpustab._data.labels import Reference, triviality, unpack_drawn
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._ensemble.records import MethodFacts, Provenance
@@ -28,6 +29,7 @@ from gpustab._fitting.undrawn import put_off_labelling
 from gpustab._fitting.workers import Member, Place, place_for
 from gpustab._separation.gaps import measure_gaps
 from gpustab._utils.errors import is_failed_fit, warn
+from gpustab._utils.memory import has_room
 from gpustab._utils.progress import progress_bar
 from gpustab._version import __version__
 
@@ -203,7 +205,10 @@ class _Fit:
         arrays = collector.labels, collector.drawn_bits, labels, np.array(collector.numbers)
         stored = Stored(*arrays, names, job.data.item_names, provenance, origin)
         labeller = None if collector.labels_all else put_off_labelling(stored, job, snapshot)
-        return Ensemble(stored, labeller, partial(measure_gaps, snapshot.geometry(job)))
+        measure = partial(measure_gaps, snapshot.geometry(job))
+        if has_room(size_in_bytes(job.problem.X)):  # For its sample of the rows.
+            return Ensemble(stored, labeller, measure)
+        return Ensemble(stored._replace(gaps=measure(Ensemble(stored))), labeller)
 
 
 def provenance_of(job: Job, backends: Iterable[str] = ()) -> Provenance:

@@ -36,7 +36,7 @@ def findings_of_selection(selection: "Selection") -> Findings:
     if selection.left_out:
         remarks.append(f"{called(selection.left_out)} could not be fitted.")
     if selection.null_test is False:
-        remarks.append("The test for no clusters at all was not run.")
+        remarks.append("Whether the data have any clusters at all was not tested.")
     remarks += remarks_on(selection.provenance)
     answer = f"{_answer(selection)}."
     explanation = [answer, *_doubts(selection)]

@@ -69,17 +69,20 @@ def separation(ensemble: Ensemble, X: Any = None, *, use_rep: str | None = None)
 def gaps_given(ensemble: Ensemble, X: Any, use_rep: str | None) -> Gaps | None:
     """The fit's own, unless only an ``X`` beside the ensemble can show where the items lie."""
     method = ensemble.provenance.method
-    if X is None or ((method is None or method.knows_geometry) and ensemble.gaps is not None):
+    if X is None:
         return ensemble.gaps
     if isinstance(X, pd.DataFrame) and X.columns.equals(X.index):  # Distances, by name.
         X = aligned("X", X.T, ensemble.item_names).T
-    data = Dataset.of(aligned("X", X, ensemble.item_names), use_rep=use_rep).flattened()
-    data = data.irregular() or data.converted()
-    if data.n_items != ensemble.n_items:
+    data = Dataset.of(aligned("X", X, ensemble.item_names), use_rep=use_rep)
+    kept = ensemble.origin.kept
+    if data.n_items not in (ensemble.n_items, None if kept is None else len(kept)):
         raise ValueError(
             f"X has {data.n_items:,} rows, but the ensemble has {ensemble.n_items:,} items. Pass the "
             "data that were clustered."
         )
+    if kept is not None or ((not method or method.knows_geometry) and ensemble.gaps):
+        return ensemble.gaps
+    data = data.flattened().irregular() or data.converted()
     is_distances = not data.is_irregular and is_distance_matrix(data.matrix)
     metric = method.metric if method and method.takes == "features" else None
     space = Space("distances" if is_distances else "features", metric or "euclidean")

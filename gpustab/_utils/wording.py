@@ -24,8 +24,8 @@ def option(name: str, value: object = None) -> str:
     flag = name.replace("_", "-")
     if value is None or isinstance(value, bool):
         return f"--no-{flag}" if value is False else f"--{flag}"
-    # After a space, a negative number would be taken for another flag.
-    return f"--{flag} {value}" if isinstance(value, str) else f"--{flag}={value}"
+    # After a space, a value that begins with a dash would be taken for another flag.
+    return f"--{flag}={value}" if str(value).startswith("-") else f"--{flag} {value}"
 
 
 def listed(names: Sequence[object], separator: str = ", ") -> str:

@@ -52,5 +52,5 @@ def fit_and_vote(job: Job, matching: str, tol: float | None) -> tuple[Votes, Rep
 
         place.run(range(n_replicates), take)
     failures.report()
-    votes = voter.result(job.data.item_names, None, provenance_of(job, backends), job.data.origin)
+    votes = voter.result(provenance_of(job, backends), job.data, None)
     return votes, Replicates(*map(np.array, zip(*first, strict=True)))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpustab._data.dataset import Dataset
 from gpustab._data.labels import NOISE, own_names, triviality, unpack_drawn
 from gpustab._data.origin import Origin
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
@@ -130,15 +131,12 @@ class Voter:
         return self.tol is not None and bool(spread <= self.tol)
 
     def result(
-        self,
-        item_names: pd.Index | None,
-        cluster_names: np.ndarray | None,
-        provenance: Provenance,
-        origin: Origin,
+        self, provenance: Provenance, items: Ensemble | Dataset, cluster_names: np.ndarray | None
     ) -> Votes:
         if self.n_replicates not in self.trace:
             self.trace[self.n_replicates] = scores_of(self.papers_box.counts)
         information, uncertainty, cic = self.trace[self.n_replicates]
+        terms = terms_of(self.papers_box.counts)
         p_noise = self.noise.shares()
         shares = self.box.counts / np.maximum(self.box.counts.sum(axis=1, keepdims=True), 1)
         shares *= 1 - p_noise[:, None]
@@ -166,14 +164,14 @@ class Voter:
             information=information,
             uncertainty=uncertainty,
             cic=cic,
-            cic_terms=terms_of(self.papers_box.counts),
+            cic_terms=terms,
             trace=trace.rename_axis("replicates"),
             degenerate=bool(n_winners < self.n_clusters),
-            item_names=item_names,
+            item_names=items.item_names,
             cluster_names=cluster_names,
             trivial=triviality(self.reference),
             provenance=provenance,
-            origin=origin,
+            origin=items.origin,
         )
 
 
@@ -225,5 +223,4 @@ def vote(
             if voter.add(labels, unpack_drawn(ensemble.table.drawn_bits[replicate], len(labels))):
                 break
             advance(1)
-    names = own_names(ensemble.cluster_names)
-    return voter.result(ensemble.item_names, names, ensemble.provenance, ensemble.origin)
+    return voter.result(ensemble.provenance, ensemble, own_names(ensemble.cluster_names))

@@ -77,7 +77,7 @@ def test_a_clusterer_that_takes_no_gaps_gets_the_cell_named():
 
 def test_new_rows_with_gaps_need_a_clusterer_that_measures_them():
     model = gs.CoreClustering(clusterer=KMeans(2, n_init=1), **OPTIONS).fit(NUMBERS)
-    with pytest.raises(ValueError, match="NaN at row 0"):
+    with pytest.raises(ValueError, match=r"at row 0.*NaN"):
         model.predict(GAPPY)
     model = gs.CoreClustering(clusterer=PAM(2, metric="gower"), **OPTIONS).fit(NUMBERS)
     assert_array_equal(model.predict(GAPPY), TRUTH)

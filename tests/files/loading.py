@@ -11,6 +11,7 @@ from gpustab._utils.wording import naming_flags
 
 
 def load(path, *words):
+    words += ("--clusterer", "pam") if "--distances" in words else ()
     flags = Flags(**cores.make_context("cores", [str(path), *words]).params)
     with naming_flags():
         data = loading.load(flags, [fit_options.clusterer_of(flags)]).data

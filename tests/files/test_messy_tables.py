@@ -121,10 +121,10 @@ def test_a_firm_called_total_is_an_item(read):
 def test_a_code_is_refused_until_it_is_settled(read, code, rows):
     table = CLEAN.copy()
     table.loc[rows, "b"] = code
-    with pytest.raises(ValueError, match=r"'b' holds .* row 4.*--na-values=") as refusal:
+    with pytest.raises(ValueError, match=r"'b' holds .* row 4.*--na-values") as refusal:
         read(table)
-    flag = next(word for word in str(refusal.value).split() if word.startswith("--na-values="))
-    dataset, _ = read(table, flag.removesuffix("."), "--missing", "median")
+    advised = str(refusal.value).partition("pass ")[2].partition(". If")[0]
+    dataset, _ = read(table, *advised.split(), "--missing", "median")
     assert_array_equal(dataset.features[rows, 1], np.median(np.delete(X[:, 1], rows)))
     assert read(table, "--na-values", "none", "--no-scale")[0].features[3, 1] == code
 

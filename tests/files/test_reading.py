@@ -312,10 +312,7 @@ def test_parquet_with_a_named_index_and_a_missing_vector(tmp_path):
     table.to_parquet(tmp_path / "data")
     dataset = read(tmp_path / "data", "--missing", "drop", "--groups", "site")
     assert dataset.features.tolist() == [[1, 2], [3, 5], [2, 2]]
-    assert (dataset.ids.tolist(), dataset.groups.tolist()) == (
-        ["7", "8", "9", "10"],
-        ["1", "2", "2"],
-    )
+    assert (dataset.ids.tolist(), dataset.groups.tolist()) == (["7", "8", "9", "10"], [0, 1, 1])
 
 
 def test_a_sheet_under_a_decimal_comma(iris, iris_table, tmp_path):

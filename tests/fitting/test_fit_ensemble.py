@@ -136,7 +136,7 @@ def test_a_tiny_cluster_in_a_large_input():
 def test_a_missing_value_is_located(iris, value, word):
     frame = pd.DataFrame(iris.copy(), columns=list("abcd")).rename(index="r{}".format)
     frame.iloc[[7, 90], 2] = value
-    with pytest.raises(ValueError, match=f"{word} at row 'r7', column 'c'.*--missing drop"):
+    with pytest.raises(ValueError, match=f"{word} at row 'r7', column 'c'.*missing='drop'"):
         fit(frame)
     with pytest.raises(ValueError, match="row 7, column 2"):
         fit(frame.to_numpy())

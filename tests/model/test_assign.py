@@ -143,7 +143,7 @@ def test_columns_are_matched_by_name():
     assert_array_equal(model.predict(turned), model.predict(new)[::-1])
     with pytest.raises(ValueError, match=r"lack 1 column.*'c'"):
         model.assign(new.drop(columns="c"))
-    with pytest.raises(ValueError, match="NaN at row 2, column 'b'"):
+    with pytest.raises(ValueError, match=r"at row 2, column 'b'.*NaN"):
         model.assign(new.mask(new == NEW[2, 1]))
     with pytest.raises(ValueError, match="3 features, but the model expects 4"):
         model.assign(NEW[:, :3])

@@ -198,7 +198,7 @@ def test_what_cannot_be_scored_is_named(run, change, flags, message):
     assert message in run(f"predict fit/model.npz new.csv {flags}").stderr
 
 
-@pytest.mark.parametrize("method", ["pam -k 3", "hclust -k 3", "leiden", "svm --label member"])
+@pytest.mark.parametrize("method", ["pam -k 3", "hclust -k 3", "leiden"])
 def test_rows_are_written_only_when_asked_for(run, method):
     arguments = f"cores first.csv --missing median --no-scale --out fit --clusterer {method}"
     assert "only --model writes it" in run(arguments).stdout

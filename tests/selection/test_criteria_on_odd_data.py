@@ -109,13 +109,13 @@ def test_a_stored_untrimmed_baseline_is_not_used_for_trimmed_clusters(tmp_path, 
     with monkeypatch.context() as patch:
         patch.setattr(TClust, "trims", False)
         gs.select_k(BLOBS, [2, 3, 4], **options)
-    baselines, gap = [], geometric.gap
+    baselines, gap = [], geometric._gap_statistic
     monkeypatch.setattr(
-        geometric, "gap", lambda *given: baselines.append(gap(*given)) or baselines[-1]
+        geometric, "_gap_statistic", lambda *given: baselines.append(gap(*given)) or baselines[-1]
     )
     for checkpoint in (tmp_path, None):
         gs.select_k(BLOBS, [2, 3, 4], **options | {"checkpoint": checkpoint})
-    assert baselines[0].value == baselines[1].value
+    assert baselines[3].value == baselines[7].value  # Each run ends with that of one cluster.
 
 
 def test_a_connectivity_matrix_does_not_suit_made_up_rows():

@@ -10,6 +10,8 @@ from sklearn.datasets import make_blobs
 from sklearn.metrics import adjusted_rand_score
 
 import gpustab as gs
+from gpustab._data.dataset import Dataset
+from gpustab._ensemble.records import Provenance
 from gpustab._voting import information
 from gpustab._voting.matching import MATCHINGS, match
 from gpustab._voting.votes import Voter
@@ -170,7 +172,7 @@ def test_an_extra_winner_does_not_hide_a_cluster_that_wins_nothing():
     voter.add(np.array([0, 0, 1, 2]), np.ones(4, bool))
     voter.box.majority[:] = 0, 0, 2, 2
     with pytest.warns(gs.StabilityWarning, match="only 1 of 2"):
-        assert voter.result(None).degenerate
+        assert voter.result(Provenance(), Dataset(None), None).degenerate
 
 
 def test_the_names_of_a_reference_stay_with_the_votes(command, tmp_path):

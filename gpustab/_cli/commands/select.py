@@ -76,7 +76,7 @@ def _run(flags: Flags, loaded: loading.Loaded, choose: Callable[..., Selection])
     if flags.out and selection.is_of_k and not has_classes:
         lines.append(f"Consensus classes are written for at most {_MAX_CLASSED_ITEMS:,} items.")
     if flags.null_test is False:
-        lines.append("--null-test runs the test for no clusters at all.")
+        lines.append("--null-test runs that test.")
 
     def files() -> dict[str, output.Content]:
         from gpustab._cli.results.report_file import item_data, report_file

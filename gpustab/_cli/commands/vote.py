@@ -32,11 +32,14 @@ def run(flags: Flags) -> None:
     else:
         loaded = loading.load(flags, [fit_options.clusterer_of(flags)])
         origin = saved_ensemble.origin_of(flags, loaded)
-        output.begin(flags, origin.account, ["items.csv", "model.npz", "ensemble.npz"])
         has_room = flags.replicates * loaded.data.n_items <= _MAX_KEPT_LABELS
+        keeps = flags.checkpoint or (flags.out and flags.predict and flags.tol is None and has_room)
+        output.begin(
+            flags, origin.account, ["items.csv", "model.npz", *(["ensemble.npz"] if keeps else [])]
+        )
         with connected(flags.scheduler) as client:
             job, selection = fit_options.plan(flags, loaded.data, client, flags.predict)
-            if flags.checkpoint or (flags.out and flags.predict and flags.tol is None and has_room):
+            if keeps:
                 ensemble = fit_job(job)
             else:
                 votes, replicates = fit_and_vote(job, flags.matching, flags.tol)

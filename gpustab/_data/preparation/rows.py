@@ -76,9 +76,9 @@ def _complete_rows(
     if rule != "drop" and partial.any():
         row = int(partial.argmax())
         at = int(usable[row].argmin())
-        remark = f"{fill} fills them, and {leave_out} leaves out such columns."
+        remark = f"{fill} fills them, and in a fit {leave_out} leaves out such columns."
         raise ValueError(
-            f"{table.place_of(row, names[at])} is missing or infinite. Fill it in, or pass "
+            f"{table.place_of(row, names[at])} is missing or infinite (NaN or inf). Fill it in, or pass "
             f"{option('missing', 'drop')} to leave out the {np.count_nonzero(~complete):,} such row(s). "
             + (remark if at < n_features else "In a reference, -1 is noise.")
         )
