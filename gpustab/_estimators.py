@@ -1,7 +1,7 @@
 """scikit-learn estimators for the analyses."""
 
 import os
-from dataclasses import fields
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, Self
 
 import numpy as np
@@ -132,6 +132,7 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
         return tags
 
 
+@dataclass(eq=False, repr=False)
 class CoreClustering(_ResamplingEstimator):
     """Cluster the data, and keep of each cluster only the items that reliably stay together.
 
@@ -165,46 +166,25 @@ class CoreClustering(_ResamplingEstimator):
     [50, 62, 38]
     """
 
-    def __init__(
-        self,
-        n_clusters: int | str | None = None,
-        *,
-        clusterer: Any = None,
-        prepare: Any = None,
-        use_rep: str | None = None,
-        resampler: Any = "auto",
-        alpha: float = 0.1,
-        confidence: float | None = None,
-        max_nodes: int = DEFAULT_MAX_NODES,
-        max_memory: int = DEFAULT_MAX_MEMORY,
-        n_replicates: int = 1000,
-        label_undrawn: bool = False,
-        backend: str = "auto",
-        n_jobs: int | None = -1,
-        progress: bool | None = None,
-        checkpoint: Any = None,
-        run_name: str | None = None,
-        client: Any = None,
-        random_state: Any = None,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.clusterer = clusterer
-        self.prepare = prepare
-        self.use_rep = use_rep
-        self.resampler = resampler
-        self.alpha = alpha
-        self.confidence = confidence
-        self.max_nodes = max_nodes
-        self.max_memory = max_memory
-        self.n_replicates = n_replicates
-        self.label_undrawn = label_undrawn
-        self.backend = backend
-        self.n_jobs = n_jobs
-        self.progress = progress
-        self.checkpoint = checkpoint
-        self.run_name = run_name
-        self.client = client
-        self.random_state = random_state
+    n_clusters: int | str | None = None
+    _: KW_ONLY
+    clusterer: Any = None
+    prepare: Any = None
+    use_rep: str | None = None
+    resampler: Any = "auto"
+    alpha: float = 0.1
+    confidence: float | None = None
+    max_nodes: int = DEFAULT_MAX_NODES
+    max_memory: int = DEFAULT_MAX_MEMORY
+    n_replicates: int = 1000
+    label_undrawn: bool = False
+    backend: str = "auto"
+    n_jobs: int | None = -1
+    progress: bool | None = None
+    checkpoint: Any = None
+    run_name: str | None = None
+    client: Any = None
+    random_state: Any = None
 
     def fit(
         self,
@@ -243,6 +223,7 @@ class CoreClustering(_ResamplingEstimator):
         return {**super().__getstate__(), "client": None}
 
 
+@dataclass(eq=False, repr=False)
 class TrueCluster(_ResamplingEstimator):
     """Cluster by the votes of many resamples, with a membership probability for every item.
 
@@ -269,36 +250,20 @@ class TrueCluster(_ResamplingEstimator):
         With GSD, CIC and the convergence trace.
     """
 
-    def __init__(
-        self,
-        n_clusters: int | str | None = None,
-        *,
-        clusterer: Any = "kmeans",
-        prepare: Any = None,
-        use_rep: str | None = None,
-        resampler: Any = "auto",
-        matching: str = "overlap",
-        label_undrawn: bool = True,
-        tol: float | None = None,
-        n_replicates: int = 1000,
-        backend: str = "auto",
-        n_jobs: int | None = -1,
-        progress: bool | None = None,
-        random_state: Any = None,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.clusterer = clusterer
-        self.prepare = prepare
-        self.use_rep = use_rep
-        self.resampler = resampler
-        self.matching = matching
-        self.label_undrawn = label_undrawn
-        self.tol = tol
-        self.n_replicates = n_replicates
-        self.backend = backend
-        self.n_jobs = n_jobs
-        self.progress = progress
-        self.random_state = random_state
+    n_clusters: int | str | None = None
+    _: KW_ONLY
+    clusterer: Any = "kmeans"
+    prepare: Any = None
+    use_rep: str | None = None
+    resampler: Any = "auto"
+    matching: str = "overlap"
+    label_undrawn: bool = True
+    tol: float | None = None
+    n_replicates: int = 1000
+    backend: str = "auto"
+    n_jobs: int | None = -1
+    progress: bool | None = None
+    random_state: Any = None
 
     def fit(self, X: Any, y: Any = None, groups: Any = None, use_rep: str | None = None) -> Self:
         """Vote, and return the estimator. The arguments are as in `fit_ensemble`."""

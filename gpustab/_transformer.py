@@ -1,5 +1,6 @@
 """The command's preparation, as a scikit-learn transformer."""
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from gpustab._data.preparation.steps import Needs, Steps, texts_of
 from gpustab._data.table import Table
 
 
+@dataclass(eq=False, repr=False)
 class Preparation(TransformerMixin, BaseEstimator):
     """Turn a table as people keep it into features, with the command's steps and defaults.
 
@@ -52,28 +54,16 @@ class Preparation(TransformerMixin, BaseEstimator):
     1  40.0       1.0       0.0
     """
 
-    def __init__(
-        self,
-        *,
-        columns: Any = None,
-        exclude: Any = None,
-        na_values: Any = None,
-        missing: str = "error",
-        log: bool = False,
-        top_features: int | None = None,
-        categorical: str | None = None,
-        scale: bool | None = None,
-        pca: int | None = None,
-    ) -> None:
-        self.columns = columns
-        self.exclude = exclude
-        self.na_values = na_values
-        self.missing = missing
-        self.log = log
-        self.top_features = top_features
-        self.categorical = categorical
-        self.scale = scale
-        self.pca = pca
+    _: KW_ONLY
+    columns: Any = None
+    exclude: Any = None
+    na_values: Any = None
+    missing: str = "error"
+    log: bool = False
+    top_features: int | None = None
+    categorical: str | None = None
+    scale: bool | None = None
+    pca: int | None = None
 
     def as_steps(self) -> Steps:
         lists = {

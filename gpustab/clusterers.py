@@ -4,6 +4,7 @@ Pass one as ``clusterer=``, or use it alone like any scikit-learn clusterer. Whe
 each replicate gets its own seed, and an ``n_clusters`` given to the caller overrides its own.
 """
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -37,7 +38,7 @@ class _Clusterer(ClusterMixin, BaseEstimator):
         else:
             data = Dataset(as_matrix_for(self, X), is_checked=True)
         X = data.values
-        init = method.own_kmeans.init_that_pays(len(X)) if method.own_kmeans else PLAIN
+        init = method.our_kmeans.init_that_pays(len(X)) if method.our_kmeans else PLAIN
         problem = Problem(data, "numba", len(X), precomputation="none", init=init)
         method.check(problem)
         seed = check_seed(getattr(self, "random_state", 0)) % 2**64
@@ -56,6 +57,7 @@ class _Clusterer(ClusterMixin, BaseEstimator):
         return tags
 
 
+@dataclass(eq=False, repr=False)
 class KMeans(_Clusterer):
     """k-means, from the best of several starts.
 
@@ -88,30 +90,24 @@ class KMeans(_Clusterer):
 
     method_name = "kmeans"
 
-    def __init__(
-        self,
-        n_clusters: int = 3,
-        *,
-        init: str = "auto",
-        n_init: int = 10,
-        tol: float = 1e-4,
-        random_state: Any = None,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.init = init
-        self.n_init = n_init
-        self.tol = tol
-        self.random_state = random_state
+    n_clusters: int = 3
+    _: KW_ONLY
+    init: str = "auto"
+    n_init: int = 10
+    tol: float = 0.0001
+    random_state: Any = None
 
     def _fit(self, X: np.ndarray, fitter: Any, sample: Sample) -> None:
         fits = fitter.fit_with_centres(Samples([sample.counts], [sample.seed], True))
-        self.labels_, self.cluster_centers_ = fits.labels[0], fits.centres[0]
+        self.labels_ = fits.labels[0]
+        self.cluster_centers_ = fits.centres[0]
         self.inertia_ = float(np.square(X - self.cluster_centers_[self.labels_]).sum())
 
     def predict(self, X: Any) -> np.ndarray:
-        """The nearest centre of each row."""
+        """Return the nearest centre of each row."""
         check_is_fitted(self)
-        rows, centres = as_matrix_for(self, X, reset=False), self.cluster_centers_
+        rows = as_matrix_for(self, X, reset=False)
+        centres = self.cluster_centers_
         distances = cdist(rows, centres, "sqeuclidean")
         least = distances.min(axis=1)
         # hypot is slower, but takes no square that might leave the range of float64.
@@ -121,6 +117,7 @@ class KMeans(_Clusterer):
         return distances.argmin(axis=1)
 
 
+@dataclass(eq=False, repr=False)
 class Hierarchical(_Clusterer):
     """Agglomerative clustering, cut into ``n_clusters``.
 
@@ -136,14 +133,13 @@ class Hierarchical(_Clusterer):
 
     method_name = "hclust"
 
-    def __init__(
-        self, n_clusters: int = 3, *, linkage: str = "complete", metric: Any = "euclidean"
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.linkage = linkage
-        self.metric = metric
+    n_clusters: int = 3
+    _: KW_ONLY
+    linkage: str = "complete"
+    metric: Any = "euclidean"
 
 
+@dataclass(eq=False, repr=False)
 class PAM(_Clusterer):
     """Partitioning around medoids: k-means with items as centres, under any distance.
 
@@ -163,9 +159,9 @@ class PAM(_Clusterer):
 
     method_name = "pam"
 
-    def __init__(self, n_clusters: int = 3, *, metric: Any = "euclidean") -> None:
-        self.n_clusters = n_clusters
-        self.metric = metric
+    n_clusters: int = 3
+    _: KW_ONLY
+    metric: Any = "euclidean"
 
     def _fit(self, X: np.ndarray, fitter: Any, sample: Sample) -> None:
         self.medoid_indices_ = fitter.medoids(sample.counts)
@@ -174,6 +170,7 @@ class PAM(_Clusterer):
         self.inertia_ = fitter.distances.in_given_unit(distances.min(axis=1).sum())
 
 
+@dataclass(eq=False, repr=False)
 class Leiden(_Clusterer):
     """Communities of a neighbour graph, as scanpy's ``pp.neighbors`` and ``tl.leiden`` find them.
 
@@ -197,20 +194,14 @@ class Leiden(_Clusterer):
 
     method_name = "leiden"
 
-    def __init__(
-        self,
-        resolution: float = 1.0,
-        n_neighbors: int = 15,
-        metric: Any = "euclidean",
-        *,
-        random_state: Any = None,
-    ) -> None:
-        self.resolution = resolution
-        self.n_neighbors = n_neighbors
-        self.metric = metric
-        self.random_state = random_state
+    resolution: float = 1.0
+    n_neighbors: int = 15
+    metric: Any = "euclidean"
+    _: KW_ONLY
+    random_state: Any = None
 
 
+@dataclass(eq=False, repr=False)
 class TClust(_Clusterer):
     """Gaussian clusters of any shape, fitted while the least likely rows are trimmed.
 
@@ -238,29 +229,20 @@ class TClust(_Clusterer):
 
     method_name = "tclust"
 
-    def __init__(
-        self,
-        n_clusters: int = 3,
-        *,
-        trim: float = 0.05,
-        restriction: float = 50.0,
-        equal_weights: bool = False,
-        n_init: int = 50,
-        n_steps: int = 20,
-        random_state: Any = None,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.trim = trim
-        self.restriction = restriction
-        self.equal_weights = equal_weights
-        self.n_init = n_init
-        self.n_steps = n_steps
-        self.random_state = random_state
+    n_clusters: int = 3
+    _: KW_ONLY
+    trim: float = 0.05
+    restriction: float = 50.0
+    equal_weights: bool = False
+    n_init: int = 50
+    n_steps: int = 20
+    random_state: Any = None
 
     def _fit(self, X: np.ndarray, fitter: Any, sample: Sample) -> None:
         self.labels_, self.objective_ = _fit_trimmed(fitter, sample)
 
 
+@dataclass(eq=False, repr=False)
 class TrimmedKMeans(_Clusterer):
     """k-means that leaves out the rows farthest from every centre. Parameters are as for `TClust`.
 
@@ -273,20 +255,12 @@ class TrimmedKMeans(_Clusterer):
 
     method_name = "tkmeans"
 
-    def __init__(
-        self,
-        n_clusters: int = 3,
-        *,
-        trim: float = 0.05,
-        n_init: int = 50,
-        n_steps: int = 20,
-        random_state: Any = None,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.trim = trim
-        self.n_init = n_init
-        self.n_steps = n_steps
-        self.random_state = random_state
+    n_clusters: int = 3
+    _: KW_ONLY
+    trim: float = 0.05
+    n_init: int = 50
+    n_steps: int = 20
+    random_state: Any = None
 
     def _fit(self, X: np.ndarray, fitter: Any, sample: Sample) -> None:
         self.labels_, _ = _fit_trimmed(fitter, sample)

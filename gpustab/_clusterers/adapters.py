@@ -132,10 +132,12 @@ class Function(Adapter):
         return object(), self.options  # Nothing of the function itself can be compared.
 
     def __repr__(self) -> str:
-        function, options = self.function, dict[str, Any](self.options)
+        function = self.function
+        options = dict[str, Any](self.options)
         if isinstance(function, partial):
             plain = {key: value for key, value in function.keywords.items() if np.isscalar(value)}
-            function, options = function.func, plain | options
+            function = function.func
+            options = plain | options
         name = getattr(function, "__qualname__", type(function).__name__)
         return f"{name}({', '.join(f'{key}={value}' for key, value in options.items())})"
 

@@ -152,7 +152,9 @@ def check_metric(metric: Metric, X: np.ndarray) -> None:
 def _variances(X: np.ndarray) -> np.ndarray:
     """Infinite for a column that is constant but for rounding, which then counts for nothing."""
     with np.errstate(over="ignore", invalid="ignore"):
-        lowest, highest, variances = X.min(axis=0), X.max(axis=0), X.var(axis=0, ddof=1)
+        lowest = X.min(axis=0)
+        highest = X.max(axis=0)
+        variances = X.var(axis=0, ddof=1)
         varies = highest - lowest > _ROUNDING * np.maximum(highest, -lowest)
     if not np.isfinite(variances[varies]).all():
         raise ValueError(
@@ -236,11 +238,13 @@ class Distances(Ruler):
         n_typical: int | None = None,
         **options: Any,
     ) -> None:
-        X, self._name = measured_rows(X, metric, n_typical), metric
+        X = measured_rows(X, metric, n_typical)
+        self._name = metric
         metric = _SCIPY_NAMES.get(metric, metric) if isinstance(metric, str) else metric
         self._doublings = _doublings_needed(X, metric)
         X = np.ldexp(X, self._doublings) if self._doublings else X
-        self.X, self.metric = X, metric
+        self.X = X
+        self.metric = metric
         # SciPy would estimate these from each block of rows, giving each block its own metric.
         # They come from the first ``n_typical`` rows.
         self.options = options

@@ -68,8 +68,8 @@ class Estimator(Adapter):
         return self._takes
 
     @property
-    def own_kmeans(self) -> Any:
-        return self.last.as_method(None) if introspection.is_own_kmeans(self.last) else None
+    def our_kmeans(self) -> Any:
+        return self.last.as_method(None) if introspection.is_our_kmeans(self.last) else None
 
     @property
     def predicts(self) -> bool:
@@ -140,7 +140,7 @@ class Estimator(Adapter):
             return pd.DataFrame(problem.X[items], columns=columns)
 
         model = self._seeded(seed)
-        if kmeans := self.own_kmeans:
+        if kmeans := self.our_kmeans:
             steps_of(model)[-1].set_params(init=kmeans.chosen_init(problem.init))
         # On other data, the estimator refuses the matrix itself.
         if self.connectivity is not None and self.connectivity.shape[0] == len(problem.X):

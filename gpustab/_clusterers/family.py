@@ -9,7 +9,8 @@ class Family(Method):
     """Where a method gives a label for each item, this gives a row of them for each member."""
 
     def __init__(self, members: Sequence[Method]) -> None:
-        self.members, self.always_labels_all = members, members[0].always_labels_all
+        self.members = members
+        self.always_labels_all = members[0].always_labels_all
 
     def fits_full_data(self, problem: Problem) -> bool:
         return self.members[0].fits_full_data(problem)

@@ -51,7 +51,8 @@ class HierarchicalFitter:
     batch_size = 4
 
     def __init__(self, members: Sequence[Hierarchical], distances: Distances) -> None:
-        self.members, self.distances = members, distances
+        self.members = members
+        self.distances = distances
 
     def fit(self, samples: Samples) -> np.ndarray:
         return np.array([self._fit_one(sample) for sample in samples])
@@ -101,12 +102,16 @@ def _median_linkage(condensed: np.ndarray, n_leaves: int) -> np.ndarray:
 
     squared = squareform(np.square(condensed, out=condensed))
     np.fill_diagonal(squared, np.inf)
-    nodes, nearest = np.arange(n_leaves), squared.argmin(axis=1)
-    merges, leaves = np.empty((n_leaves - 1, 4)), np.arange(n_leaves)
+    nodes = np.arange(n_leaves)
+    nearest = squared.argmin(axis=1)
+    merges = np.empty((n_leaves - 1, 4))
+    leaves = np.arange(n_leaves)
     for step in range(n_leaves - 1):
         kept = int(squared[leaves, nearest].argmin())
-        gone, height = nearest[kept], squared[kept, nearest[kept]]
-        merges[step, :3], nodes[kept] = (nodes[kept], nodes[gone], height), n_leaves + step
+        gone = nearest[kept]
+        height = squared[kept, nearest[kept]]
+        merges[step, :3] = (nodes[kept], nodes[gone], height)
+        nodes[kept] = n_leaves + step
         squared[kept] = squared[:, kept] = (squared[kept] + squared[gone] - height / 2) / 2
         squared[gone] = squared[:, gone] = np.inf
         stale = (nearest == kept) | (nearest == gone) | (squared[kept] <= squared[leaves, nearest])
@@ -127,7 +132,8 @@ def _condense(matrix: np.ndarray, rows: np.ndarray, condensed: np.ndarray) -> No
 @kernel
 def _cut(merges: np.ndarray, n_clusters: int, node_labels: np.ndarray) -> None:
     """Undo the last merges. Unlike a cut at a height, this holds under ties and inversions."""
-    n_leaves, n_found = len(merges) + 1, 1
+    n_leaves = len(merges) + 1
+    n_found = 1
     for step in range(len(merges) - 1, -1, -1):
         left, right = int(merges[step, 0]), int(merges[step, 1])
         node_labels[left] = node_labels[right] = node_labels[n_leaves + step]

@@ -31,7 +31,7 @@ def steps_of(estimator: Any) -> list[Any]:
     return [step for _, part in estimator.steps for step in steps_of(part)]
 
 
-def is_own_kmeans(step: Any) -> bool:
+def is_our_kmeans(step: Any) -> bool:
     """Whether it is ``gpustab.clusterers.KMeans``, which lies above this layer."""
     return hasattr(step, "as_method") and getattr(step, "method_name", None) == "kmeans"
 

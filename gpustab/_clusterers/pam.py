@@ -19,7 +19,7 @@ from gpustab._clusterers.voters.protocol import Fitted, Voters
 from gpustab._data.labels import NOISE, members_of_clusters
 from gpustab._jit.decorators import kernel
 from gpustab._jit.scalars import stop_requested
-from gpustab._utils.threads import map_threads, stop_flag
+from gpustab._utils.threads import map_threads, stop_signal
 
 # Gains within this share of the total distance are ties, whatever rounding says.
 _TIE = 1e-12
@@ -68,7 +68,8 @@ class PamFamilyFitter:
     parallelism: Parallelism = "threads"
 
     def __init__(self, fitters: list["PamFitter"]) -> None:
-        self.fitters, self.batch_size = fitters, fitters[0].batch_size
+        self.fitters = fitters
+        self.batch_size = fitters[0].batch_size
 
     def fit(self, samples: Samples) -> np.ndarray:
         return np.stack([fitter.fit(samples) for fitter in self.fitters], axis=1)
@@ -78,7 +79,8 @@ class PamFitter:
     parallelism: Parallelism = "threads"
 
     def __init__(self, n_clusters: int, distances: Distances, problem: Problem) -> None:
-        self.n_clusters, self.distances = n_clusters, distances
+        self.n_clusters = n_clusters
+        self.distances = distances
         self.batch_size = 16 if problem.sample_size < 1000 else 1
 
     def fit(self, samples: Samples) -> list[np.ndarray]:
@@ -92,11 +94,12 @@ class PamFitter:
     def medoids(self, counts: np.ndarray) -> np.ndarray:
         drawn = np.flatnonzero(counts)
         medoids = np.empty(self.n_clusters, np.int64)
-        closest, owner = np.empty((2, len(drawn))), np.empty(len(drawn), np.uint64)
+        closest = np.empty((2, len(drawn)))
+        owner = np.empty(len(drawn), np.uint64)
         work = closest, owner, np.empty(self.n_clusters)
         # With weights that sum to under 1 no cost overflows, and a power of two rounds nothing.
         weights = counts[drawn] * 0.5 ** int(counts.sum()).bit_length()
-        n_found = _find_medoids(*self.distances.among(drawn), weights, medoids, work, stop_flag())
+        n_found = _find_medoids(*self.distances.among(drawn), weights, medoids, work, stop_signal())
         return np.sort(drawn[medoids[:n_found]])
 
 
@@ -111,18 +114,23 @@ def _find_medoids(
 ) -> int:
     """Fill ``medoids`` with positions in ``rows``; fewer if there are too few distinct rows."""
     closest, owner, changes = work
-    nearest, second = closest[0], closest[1]
-    n_rows, n_found, total = len(rows), 0, np.inf
+    nearest = closest[0]
+    second = closest[1]
+    n_rows = len(rows)
+    n_found = 0
+    total = np.inf
     for row in range(n_rows):
         nearest[row] = np.inf
     while n_found < len(medoids) and total > 0 and not stop_requested(stop):
         total = np.inf
         for candidate in range(n_rows):
-            line, cost = matrix[rows[candidate]], 0.0
+            line = matrix[rows[candidate]]
+            cost = 0.0
             for row in range(n_rows):
                 cost += weights[row] * min(line[rows[row]], nearest[row])
             if cost <= total * (1 + _TIE):  # Of tied candidates the last wins, as in R's pam.
-                medoids[n_found], total = candidate, cost
+                medoids[n_found] = candidate
+                total = cost
         for row in range(n_rows):
             nearest[row] = min(nearest[row], matrix[rows[medoids[n_found]], rows[row]])
         n_found += 1
@@ -136,7 +144,8 @@ def _find_medoids(
                     nearest[row], owner[row] = distance, slot
         best_change, best_slot, best_candidate = 0.0, -1, -1
         for candidate in range(n_rows):
-            line, shared = matrix[rows[candidate]], 0.0
+            line = matrix[rows[candidate]]
+            shared = 0.0
             for slot in range(n_found):
                 changes[slot] = 0
             for row in range(n_rows):

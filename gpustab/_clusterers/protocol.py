@@ -138,7 +138,7 @@ class Method:
     is_pipeline = False
 
     @property
-    def own_kmeans(self) -> Any:
+    def our_kmeans(self) -> Any:
         """gpustab's k-means, if the method is that or ends in it."""
         return None
 

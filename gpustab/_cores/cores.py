@@ -18,9 +18,9 @@ from gpustab._data.labels import (
     NOISE,
     aligned,
     encode_classes,
+    given_names,
     members_of_clusters,
     of_kept_rows,
-    own_names,
     triviality,
 )
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
@@ -102,11 +102,11 @@ class Cores(Shown):
         return np.bincount(self.labels[self.labels >= 0])
 
     def purity(self, y: Any) -> float:
-        """The share of items whose known class ``y`` is the commonest in their cluster."""
+        """Return the share of items whose known class ``y`` is the commonest in their cluster."""
         return purity(self.reference, self._classes(y))
 
     def core_purity(self, y: Any) -> float:
-        """`purity` among the items inside cores."""
+        """Return `purity` among the items inside cores."""
         return purity(self.labels, self._classes(y))
 
     def _classes(self, y: Any) -> np.ndarray:
@@ -146,10 +146,10 @@ class Cores(Shown):
 
     @property
     def _has_names(self) -> bool:
-        return own_names(self.ensemble.cluster_names) is not None
+        return given_names(self.ensemble.cluster_names) is not None
 
     def summary(self, y: Any = None) -> pd.DataFrame:
-        """A row per cluster: sizes, `stability`, verdict, and given known classes ``y``, purities."""
+        """Return a row per cluster: sizes, `stability`, verdict, and given classes ``y``, purities."""
         table = pd.DataFrame({"size": self.cluster_sizes, "core_size": self.core_sizes})
         table["weak_fraction"] = 1 - self.core_sizes / self.cluster_sizes
         table = table.assign(exact=self.exact, upper_bound=self.upper_bound).rename_axis("cluster")
@@ -165,7 +165,7 @@ class Cores(Shown):
         return table.assign(verdict=pd.Series(self.verdicts, table.index, object))
 
     def items(self) -> pd.DataFrame:
-        """A row per item, under the data's row names.
+        """Return a row per item, under the data's row names.
 
         ``status`` is "core", "weak" or "noise". ``runner_up`` is the other cluster to which the item
         goes most often, or -1, and ``p_runner_up`` the share of the replicates that drew it in which it
@@ -188,14 +188,14 @@ class Cores(Shown):
         return table.assign(consensus=consensus, runner_up=runner_up, p_runner_up=share, part=part)
 
     def merges(self) -> pd.DataFrame:
-        """A row per pair of clusters, ``cluster`` and ``other``, with those that merge most first.
+        """Return a row per pair of clusters, ``cluster`` and ``other``, with those that merge most first.
 
         ``share`` is that of the replicates in which most of the one and most of the other lie together.
         """
         return destinations.merges(self._replicated()[1])
 
     def splits(self) -> pd.DataFrame:
-        """A row per group of weak items that would be a core of its own, and is no border's fringe.
+        """Return a row per group of weak items that would be a core of its own, and is no mere fringe.
 
         ``part`` numbers a ``cluster``'s groups from 1, as in `items`. ``apart`` is the share of the
         replicates in which the group is not with the core.
@@ -229,7 +229,7 @@ class Cores(Shown):
         return find_splits(EnsembleLinks(self.ensemble, rule, on_cpu), self.labels)
 
     def graph(self, cluster: int) -> "nx.Graph":
-        """One cluster's links. Nodes are row positions, and their ``core`` attribute a boolean."""
+        """Return one cluster's links. Nodes are row positions, and their ``core`` attribute a boolean."""
         import networkx as nx
 
         if check_count("cluster", cluster, minimum=0) >= len(self.exact):
@@ -249,7 +249,7 @@ class Cores(Shown):
         return graph
 
     def findings(self, y: Any = None) -> Findings:
-        """What printing and the report say. Given known classes ``y``, that includes the purity."""
+        """Return what printing and the report say. Given known classes ``y``, that includes the purity."""
         return findings_of_cores(self, y)
 
 

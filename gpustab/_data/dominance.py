@@ -2,7 +2,9 @@
 
 import numpy as np
 
-_SHARE, _FEW, _TIMES_AS_WIDE = 0.9, 10, 10
+_SHARE = 0.9
+_FEW = 10
+_TIMES_AS_WIDE = 10
 _SAMPLED_VALUES = 2**18
 
 

@@ -109,7 +109,7 @@ def encode_labels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return renumbered[codes], names[is_cluster]
 
 
-def own_names(cluster_names: np.ndarray) -> np.ndarray | None:
+def given_names(cluster_names: np.ndarray) -> np.ndarray | None:
     """None if they are just the clusters' numbers."""
     return None if np.array_equal(cluster_names, np.arange(len(cluster_names))) else cluster_names
 

@@ -22,9 +22,9 @@ def palette(n_clusters: int) -> list[str]:
     return [colours[cluster % len(colours)] for cluster in range(n_clusters)]
 
 
-def colours_for(n_clusters: int, own: Any = None) -> list[str]:
-    """The user's ``own``, as far as they are colours and differ. Grey comes last, for -1."""
-    wanted = (own or [])[:n_clusters]
+def colours_for(n_clusters: int, chosen: Any = None) -> list[str]:
+    """The user's ``chosen``, as far as they are colours and differ. Grey comes last, for -1."""
+    wanted = (chosen or [])[:n_clusters]
     given = [to_hex(colour) if is_color_like(colour) else None for colour in wanted]
     if not given:
         return [*palette(n_clusters), GREY]

@@ -56,12 +56,14 @@ def _installed_wide_fonts() -> list[str]:
     return [name for name in _WIDE_FONTS if name in installed]
 
 
-def name_ticks(axis: Any, positions: Any, names: Any, least_gap: float, longest: int = 24) -> None:
+def name_ticks(
+    axis: Any, positions: Any, names: Any, least_spacing: float, longest: int = 24
+) -> None:
     """Label ticks, leaving out any that would touch the one before."""
     kept = []
     last = -np.inf
     for index, position in enumerate(positions):
-        if position - last >= least_gap:
+        if position - last >= least_spacing:
             kept.append(index)
             last = position
     labels = [shown(names[index], longest) for index in kept]

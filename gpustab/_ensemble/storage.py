@@ -45,7 +45,7 @@ def write_ensemble(path: Path, stored: Stored) -> None:
         "method": stored.provenance.method and stored.provenance.method._asdict(),
         "cluster_names": [plain(name) for name in stored.cluster_names.tolist()],
         "item_names": None if stored.item_names is None else _levels(stored.item_names),
-        "source": {name: value for name, value in source.items() if value},
+        "source": {name: value for name, value in source.items() if value or name == "id_name"},
     }
     arrays = {name: array for name, array in arrays.items() if array is not None}
     write_archive(path, _KIND, header, arrays, deflate=True)
@@ -53,7 +53,8 @@ def write_ensemble(path: Path, stored: Stored) -> None:
 
 def read_ensemble(path: Path) -> Stored:
     with read_archive(path, _KIND) as (header, arrays):
-        settings, source = header["settings"], header["source"]
+        settings = header["settings"]
+        source = header["source"]
         stored = Stored(
             arrays["labels"],
             arrays["drawn_bits"],

@@ -26,7 +26,7 @@ def consensus_classes(
     linkage: str = "average",
     n_jobs: int | None = -1,
 ) -> np.ndarray:
-    """Each item's class, cut from the tree whose distances are one less the consensus.
+    """Return each item's class, cut from the tree whose distances are one less the consensus.
 
     The tree needs all pairs, so it takes at most 20,000 items. The classes are numbered in the order
     of the reference clusters that they most resemble.
@@ -74,12 +74,12 @@ def consensus_tree(
 
 def classes_of(tree: np.ndarray, reference: np.ndarray, n_classes: int) -> np.ndarray:
     classes = number_by_first_item(cut_tree(tree, min(max(n_classes, 1), len(reference))))
-    likest = [np.bincount(reference[own] + 1).argmax() for own in members_of_clusters(classes)]
+    likest = [np.bincount(reference[items] + 1).argmax() for items in members_of_clusters(classes)]
     return np.argsort(likest, kind="stable").argsort()[classes]
 
 
 def consensus_cdf(ensemble: Ensemble, *, n_jobs: int | None = -1) -> pd.Series:
-    """For each value that the consensus of a pair takes, the share of pairs at or below it.
+    """Return, for each value that a pair's consensus takes, the share of pairs at or below it.
 
     Pairs that were never drawn together are left out. Above 5,000 items, it is of a random 5,000.
     """

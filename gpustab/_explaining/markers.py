@@ -20,7 +20,7 @@ class _Contrast(NamedTuple):
     auc: Array
     mean_inside: Array
     mean_outside: Array
-    gap: Array
+    distance: Array
     """Between the means, in the feature's deviations. It settles ties."""
     level: Array
 
@@ -69,7 +69,8 @@ def contrasts(
     features: Features, clusters: Array, is_core: Array, n_top: int | None, n_threads: int
 ) -> pd.DataFrame:
     # Each cluster, and noise before them, has two groups: the other items, and then the core.
-    groups, found = (2 * (clusters + 1) + is_core).astype(np.int32), list[_Contrast]()
+    groups = (2 * (clusters + 1) + is_core).astype(np.int32)
+    found = list[_Contrast]()
     sizes = np.bincount(groups, minlength=2 * (int(clusters.max()) + 2))
 
     def contrast(column: Column) -> _Contrast:
@@ -78,13 +79,16 @@ def contrasts(
 
     map_threads(contrast, features.columns(), n_threads, found.append)
     shape = len(found), len(sizes) // 2 - 1
-    every = _Contrast(*(np.reshape([own[at] for own in found], shape).T for at in range(5)))
+    every = _Contrast(*(np.reshape([feature[at] for feature in found], shape).T for at in range(5)))
     effect = abs(2 * every.auc - 1)
-    best = np.lexsort((-every.gap, every.auc < 0.5, -effect.round(12)))[:, :n_top]
-    cluster, at = np.repeat(np.arange(len(best)), best.shape[1]), best.ravel()
+    best = np.lexsort((-every.distance, every.auc < 0.5, -effect.round(12)))[:, :n_top]
+    cluster = np.repeat(np.arange(len(best)), best.shape[1])
+    at = best.ravel()
     table = {"cluster": cluster, "feature": pd.Index(features.names).to_flat_index()[at]}
     table["effect"] = effect[cluster, at]
-    table |= {name: own[cluster, at] for name, own in every._asdict().items() if name != "gap"}
+    table |= {
+        name: field[cluster, at] for name, field in every._asdict().items() if name != "distance"
+    }
     return pd.DataFrame(table).dropna(subset="effect").reset_index(drop=True)
 
 
@@ -92,12 +96,14 @@ def _sides(by_group: Array) -> tuple[Array, Array]:
     """Sums over each cluster's core, and over all that is not of that cluster."""
     whole = by_group[0::2] + by_group[1::2]
     # Taking a cluster from the total would lose the others beside a huge value.
-    before, after = np.cumsum(whole)[:-1], np.append(np.cumsum(whole[::-1])[::-1][2:], 0)
+    before = np.cumsum(whole)[:-1]
+    after = np.append(np.cumsum(whole[::-1])[::-1][2:], 0)
     return by_group[3::2], before + after[: len(before)]
 
 
 def _of_numbers(column: Column, groups: Array, sizes: Array) -> _Contrast:
-    values, weights = column.values, np.ones(len(column.values))
+    values = column.values
+    weights = np.ones(len(column.values))
     if column.rows is not None:  # One entry for each group stands for all its zeros.
         groups = groups[column.rows]
         weights = np.append(weights, sizes - np.bincount(groups, minlength=len(sizes)))
@@ -109,10 +115,13 @@ def _of_numbers(column: Column, groups: Array, sizes: Array) -> _Contrast:
     _count_wins(values.argsort(), values, groups, weights, tallies)
     n_inside, n_outside = _sides(np.bincount(groups, weights, len(sizes)))
     inside, outside = _sides(np.bincount(groups, weighted := weights * values, len(sizes)))
-    inside, outside, total = inside / n_inside, outside / n_outside, weights.sum()
+    inside = inside / n_inside
+    outside = outside / n_outside
+    total = weights.sum()
     deviation = np.sqrt((weights * np.square(values - weighted.sum() / total)).sum() / total)
-    auc, gap = tallies[0, 1:] / (n_inside * n_outside), abs(inside - outside) / deviation
-    return _Contrast(auc, inside, outside, gap, np.full(len(auc), None))
+    auc = tallies[0, 1:] / (n_inside * n_outside)
+    distance = abs(inside - outside) / deviation
+    return _Contrast(auc, inside, outside, distance, np.full(len(auc), None))
 
 
 def _of_levels(column: Column, groups: Array, sizes: Array) -> _Contrast:
@@ -124,9 +133,8 @@ def _of_levels(column: Column, groups: Array, sizes: Array) -> _Contrast:
     counts = csr_array((np.ones(len(codes)), (groups, codes)), shape)
     cores = np.arange(3, len(sizes), 2)
     best = np.ravel(counts.argmax(axis=1))[cores]
-    in_core, in_rest = (
-        np.ravel(counts[rows, best]) if len(rows) else best for rows in (cores, cores - 1)
-    )
+    in_core = np.ravel(counts[cores, best]) if len(cores) else best
+    in_rest = np.ravel(counts[cores - 1, best]) if len(cores) else best
     n_inside, n_outside = _sides(np.bincount(groups, minlength=len(sizes)))
     inside = in_core / n_inside
     outside = (np.bincount(codes, minlength=shape[1])[best] - in_core - in_rest) / n_outside
@@ -137,10 +145,14 @@ def _of_levels(column: Column, groups: Array, sizes: Array) -> _Contrast:
 @kernel
 def _count_wins(order: Array, values: Array, groups: Array, weights: Array, tallies: Array) -> None:
     """For each cluster, the pairs in which a core item beats an outside one. A tie counts half."""
-    wins, below, tied = tallies[0], tallies[1], tallies[2]
-    start, n_below = 0, 0.0
+    wins = tallies[0]
+    below = tallies[1]
+    tied = tallies[2]
+    start = 0
+    n_below = 0.0
     while start < len(order):
-        stop, n_tied = start, 0.0
+        stop = start
+        n_tied = 0.0
         while stop < len(order) and values[order[stop]] == values[order[start]]:
             tied[groups[order[stop]] >> 1] += weights[order[stop]]
             n_tied += weights[order[stop]]
@@ -152,4 +164,5 @@ def _count_wins(order: Array, values: Array, groups: Array, weights: Array, tall
         for at in range(start, stop):
             below[groups[order[at]] >> 1] += weights[order[at]]
             tied[groups[order[at]] >> 1] = 0
-        start, n_below = stop, n_below + n_tied
+        start = stop
+        n_below = n_below + n_tied

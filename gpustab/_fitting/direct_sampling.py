@@ -168,7 +168,8 @@ def _split_classes(sample: Any, data: Dataset) -> tuple[np.ndarray, np.ndarray |
     table = as_pandas(sample[0] if isinstance(sample, tuple) else sample)
     if data.recipe:
         found = data.recipe.read(Table.of(table, None, data.recipe.reading.first_obsm))
-        rows, kept = as_matrix(data.recipe.features(found.values), "population"), found.kept
+        rows = as_matrix(data.recipe.features(found.values), "population")
+        kept = found.kept
     else:
         rows = as_matrix(_in_order(table, data), "population")
         kept = np.ones(len(rows), bool)
@@ -203,14 +204,16 @@ class _PairFits:
 
     def __init__(self, runner: Runner, sampler: Sampler, reference: np.ndarray) -> None:
         self.job: Job = runner.job
-        self.parallelism, self.sampler = runner.parallelism, sampler
+        self.parallelism = runner.parallelism
+        self.sampler = sampler
         within = [
             items[np.transpose(np.triu_indices(len(items), 1))]
             for items in members_of_clusters(reference)
         ]
         self.item_pairs = np.concatenate([np.empty((0, 2), np.int64), *within])
         # Pairs with the same values need only be fitted once.
-        X, classes = self.job.problem.X, self.job.data.classes
+        X = self.job.problem.X
+        classes = self.job.data.classes
         row_of_item = distinct_rows(X if classes is None else np.c_[X, classes]).row_of_item
         _, first, inverse = np.unique(
             np.sort(row_of_item[self.item_pairs], axis=1),
@@ -218,7 +221,8 @@ class _PairFits:
             return_index=True,
             return_inverse=True,
         )
-        self.pairs, self.pair_of_items = self.item_pairs[first], inverse.ravel()
+        self.pairs = self.item_pairs[first]
+        self.pair_of_items = inverse.ravel()
         self.block = _PAIRS_PER_TASK if self.parallelism == "threads" else 16
         self.tasks_per_sample = -(-len(self.pairs) // self.block)
 
@@ -243,11 +247,13 @@ class _PairFits:
             for index, labels in zip(waiting, fits, strict=True):
                 if not isinstance(labels, Exception):
                     first, second = labels[pairs[index]]
-                    together[index], present[index] = first == second >= 0, 1
+                    together[index] = first == second >= 0
+                    present[index] = 1
         return part, outcomes
 
     def _fit_pairs(self, pairs: np.ndarray, key: tuple[int, int], seeds: np.ndarray) -> Any:
-        problem, n_items = self.job.problem, self.job.data.n_items
+        problem = self.job.problem
+        n_items = self.job.data.n_items
         generator = np.random.default_rng(np.random.SeedSequence(self.job.seed, spawn_key=key))
         fresh, classes = self.sampler(n_items - 2, generator)
         if fresh.shape != (n_items - 2, problem.X.shape[1]):

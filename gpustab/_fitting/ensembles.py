@@ -230,7 +230,7 @@ def provenance_of(job: Job, backends: Iterable[str] = ()) -> Provenance:
         resampler=repr(job.resampler),
         backend=joined_backends(backends) or job.problem.backend,
         version=__version__,
-        init=job.init if method.own_kmeans else None,
+        init=job.init if method.our_kmeans else None,
         classifies=method.classifies or None,
         dominant_features=_dominant_features(job.data, facts, method.classifies),
     )

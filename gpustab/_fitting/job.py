@@ -36,7 +36,7 @@ class Job(NamedTuple):
     @property
     def init(self) -> str:
         """The kind of start that its k-means takes."""
-        kmeans = self.method.own_kmeans
+        kmeans = self.method.our_kmeans
         return kmeans.chosen_init(self.problem.init) if kmeans else self.problem.init
 
     def thread_bytes(self, on_other_data: bool = False) -> int:
@@ -120,9 +120,9 @@ def plan_job(
 
 def _automatic_init(method: Method, data: Dataset, n_rows: int, ks: Sequence[int]) -> str:
     # A user's reference was most likely made from plain starts, so it is judged with those.
-    if method.own_kmeans is None or data.reference is not None:
+    if method.our_kmeans is None or data.reference is not None:
         return PLAIN
-    return str(method.own_kmeans.init_that_pays(n_rows, ks))
+    return str(method.our_kmeans.init_that_pays(n_rows, ks))
 
 
 def _on_device(data: Dataset, backend: str, execution: Execution) -> Dataset:

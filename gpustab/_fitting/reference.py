@@ -34,7 +34,7 @@ def method_for(clusterer: Any, n_clusters: int | None, data: Dataset) -> Method:
 
 
 def check_is_kmeans(reference: Reference, n_clusters: int | None, X: np.ndarray) -> None:
-    if (share := _share_nearest_own_mean(X, reference.labels)) < _KMEANS_SHARE:
+    if (share := _share_nearest_their_mean(X, reference.labels)) < _KMEANS_SHARE:
         raise ValueError(
             f"The reference is no k-means solution: only {share:.1%} of the items lie nearest their "
             "own cluster's mean. Say which method made it, with clusterer= (a name, an estimator "
@@ -47,7 +47,7 @@ def check_is_kmeans(reference: Reference, n_clusters: int | None, X: np.ndarray)
         )
 
 
-def _share_nearest_own_mean(X: np.ndarray, labels: np.ndarray) -> float:
+def _share_nearest_their_mean(X: np.ndarray, labels: np.ndarray) -> float:
     from scipy.spatial.distance import cdist
 
     means = np.array([mean for mean, _ in centred_clusters(X, labels)])

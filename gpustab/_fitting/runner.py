@@ -40,8 +40,8 @@ class Batch(NamedTuple):
 
     def of_member(self, index: int) -> "Batch":
         """From the batch of a family."""
-        own = self.labels[:, index]
-        return self._replace(labels=own.astype(label_dtype(own.max())))
+        labels = self.labels[:, index]
+        return self._replace(labels=labels.astype(label_dtype(labels.max())))
 
     def tail(self, start: int) -> "Batch":
         rows = slice(max(0, start - self.replicates.start), None)
@@ -69,7 +69,8 @@ class Runner:
     def __init__(self, job: Job) -> None:
         self.job = job
         self.fitter = job.method.prepare(job.problem)
-        self.parallelism, self.batch_size = self.fitter.parallelism, self.fitter.batch_size
+        self.parallelism = self.fitter.parallelism
+        self.batch_size = self.fitter.batch_size
 
     def reference(self) -> np.ndarray:
         """The clustering of the full data. If it never succeeds, the clusterer's own error."""
@@ -77,9 +78,8 @@ class Runner:
         for seed in np.random.SeedSequence(job.seed).generate_state(ATTEMPTS).tolist():
             counts = np.ones(job.data.n_items, np.int64)
             if not job.method.fits_full_data(job.problem):
-                counts = job.resampler.draw(
-                    np.random.default_rng(seed), job.units, job.data.n_items
-                ).counts
+                generator = np.random.default_rng(seed)
+                counts = job.resampler.draw(generator, job.units, job.data.n_items).counts
             labels = self.fitter.fit(Samples([counts], [seed], not counts.all()))[0]
             if not isinstance(labels, Exception):
                 return np.apply_along_axis(number_by_first_item, -1, labels)
@@ -94,7 +94,8 @@ class Runner:
 
     def run(self, replicates: range) -> Batch:
         fits, drawn = self._attempt(replicates, 0)
-        attempts, error = np.zeros(len(replicates), np.uint8), None
+        attempts = np.zeros(len(replicates), np.uint8)
+        error = None
         if not isinstance(fits, np.ndarray):  # A table cannot hold a failure.
             fits, error = self._retry(replicates, fits, drawn, attempts)
         table = fits.astype(label_dtype(fits.max()), copy=False)
@@ -109,11 +110,15 @@ class Runner:
         method = self.job.method
         rows = (len(method.members),) if isinstance(method, Family) else ()
         labels = [np.zeros((*rows, self.job.data.n_items), np.int8)] * len(replicates)
-        fits, waiting, error = first_fits, list(range(len(replicates))), None
+        fits = first_fits
+        waiting = list(range(len(replicates)))
+        error = None
         for attempt in range(1, ATTEMPTS + 1):
             for index, fit in zip(waiting, fits, strict=True):
                 if isinstance(fit, Exception):
-                    attempts[index], drawn[index], error = attempt, 0, fit
+                    attempts[index] = attempt
+                    drawn[index] = 0
+                    error = fit
                 else:
                     labels[index] = fit
             waiting = np.flatnonzero(attempts == attempt).tolist()

@@ -43,7 +43,7 @@ def high_product(typing: Any, left: Any, right: Any) -> Any:
 
 @intrinsic
 def stop_requested(typing: Any, stop: Any) -> Any:
-    """Read ``threads.stop_flag()`` atomically, so the read is not hoisted out of a loop."""
+    """Read ``threads.stop_signal()`` atomically, so the read is not hoisted out of a loop."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         data = context.make_array(stop)(context, builder, args[0]).data

@@ -7,7 +7,7 @@ import pandas as pd
 
 from gpustab._clusterers.voters.protocol import ABSENT
 from gpustab._cores.cores import Cores
-from gpustab._data.labels import NOISE, own_names, unpack_drawn
+from gpustab._data.labels import NOISE, given_names, unpack_drawn
 from gpustab._data.preparation.recipe import Recipe
 from gpustab._data.table import Reading
 from gpustab._ensemble.ensemble import Replicates, check_ensemble
@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
     @classmethod
     def of_cores(cls, cores: Cores) -> "Outcome":
         ensemble = check_ensemble(cores.ensemble)
-        clusters = cores.reference, ensemble.n_clusters, own_names(ensemble.cluster_names)
+        clusters = cores.reference, ensemble.n_clusters, given_names(ensemble.cluster_names)
         return cls(ensemble.replicates, *clusters, cores.alpha, ensemble.provenance, cores)
 
     @classmethod

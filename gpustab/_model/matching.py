@@ -28,7 +28,8 @@ class Matching(NamedTuple):
     """The label of most of each cluster's core; `ABSENT` if none of it was drawn."""
 
     def shares(self, labels: Array) -> Shares:
-        n_clusters, n_rows = self.homes.shape[1], labels.shape[1]
+        n_clusters = self.homes.shape[1]
+        n_rows = labels.shape[1]
         # After the clusters come a label that stands for none, noise, and no vote.
         votes = np.zeros((n_clusters + 3, n_rows), np.int32)
         stays, chances = np.zeros((2, n_clusters, n_rows), np.int32)
@@ -52,7 +53,8 @@ def _count(
                 votes[cluster if cluster >= 0 else n_clusters, row] += 1
         for cluster in range(n_clusters):
             home = homes[replicate, cluster]
-            n_stays, n_chances = stays[cluster], chances[cluster]
+            n_stays = stays[cluster]
+            n_chances = chances[cluster]
             for row in range(len(given) if home != ABSENT else 0):
                 n_stays[row] += (given[row] == home) & (home >= 0)
                 n_chances[row] += given[row] != ABSENT

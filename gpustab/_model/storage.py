@@ -125,7 +125,8 @@ def read_model(path: Path) -> Contents:
 
 
 def _recipe(header: Mapping[str, Any], steps: dict[str, Any]) -> Recipe:
-    stored, reading = header["columns"], dict(header["reading"])
+    stored = header["columns"]
+    reading = dict(header["reading"])
     names = [(str(name), int(which), int(total)) for name, which, total in stored["names"]]
     # Without the key, only all the columns of a bare matrix show where they ended.
     numbers = [str(at + 1) for at in range(len(names))]

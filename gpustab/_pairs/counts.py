@@ -81,7 +81,7 @@ def cooccurrence(
     n_jobs: int | None = -1,
     progress: bool | None = None,
 ) -> np.ndarray:
-    """The probability that two items share a cluster: ``(together + 1/n) / (present + 1)``.
+    """Return the probability that two items share a cluster: ``(together + 1/n) / (present + 1)``.
 
     This is Algorithm 3 of Henelius et al. (2016). An item's probability with itself is 1.
 

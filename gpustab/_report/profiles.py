@@ -19,7 +19,10 @@ MAX_PROFILES = 40
 WORTH_SAYING = 0.05
 """The least share of replicates in which something must happen."""
 _CLEAR_EFFECT, _SOME_EFFECT = 0.5, 0.25
-_MAX_MARKERS, _MAX_WORDS, _MAX_PARTNERS, _MAX_DOUBTFUL = 5, 2, 3, 20
+_MAX_MARKERS = 5
+_MAX_WORDS = 2
+_MAX_PARTNERS = 3
+_MAX_DOUBTFUL = 20
 
 
 class Descriptions:
@@ -30,7 +33,8 @@ class Descriptions:
     ) -> None:
         # The means of one or two items would be those items.
         is_large = np.bincount(clusters[firm] + 1, minlength=clusters.max() + 2) >= SMALLEST_JUDGED
-        firm, rows = firm & is_large[clusters + 1], known.feature_rows
+        firm = firm & is_large[clusters + 1]
+        rows = known.feature_rows
         self.markers = known.features and contrasts(
             known.features, clusters[rows], firm[rows], None, n_threads
         )
@@ -39,14 +43,13 @@ class Descriptions:
     def of(self, cluster: int) -> list[str]:
         sentences = []
         if self.words is not None:
-            own = self.words[self.words["cluster"] == cluster]
-            is_said = (own["effect"] >= _SOME_EFFECT) & (own["auc"] > 0.5)
-            sentences += [_commonest(row) for row in own[is_said].itertuples()]
-        if self.markers is not None and len(
-            own := self.markers[self.markers["cluster"] == cluster]
-        ):
-            sentences += _marked_by(own.head(_MAX_MARKERS))
-        return sentences
+            words = self.words[self.words["cluster"] == cluster]
+            is_said = (words["effect"] >= _SOME_EFFECT) & (words["auc"] > 0.5)
+            sentences += [_commonest(row) for row in words[is_said].itertuples()]
+        markers: Any = (
+            [] if self.markers is None else self.markers[self.markers["cluster"] == cluster]
+        )
+        return sentences + (_marked_by(markers[:_MAX_MARKERS]) if len(markers) else [])
 
     def figures(self, names: Any) -> list[Figure]:
         if self.markers is None or self.markers.empty:
@@ -62,17 +65,18 @@ def _commonest(row: Any) -> str:
     return f"Its commonest {row.feature} is {row.level} ({shares})."
 
 
+def _against(row: Any) -> str:
+    inside, outside = two_numbers(row.mean_inside, row.mean_outside)
+    return f"{row.feature} ({inside}, against {outside})"
+
+
 def _marked_by(markers: pd.DataFrame) -> list[str]:
     clear = markers[markers["effect"] >= _CLEAR_EFFECT]
-    shown, sentences = clear if len(clear) else markers.head(2), []
+    shown = clear if len(clear) else markers.head(2)
+    sentences = []
     numbers = shown[shown["level"].isna()]
     for word, chosen in (("High", numbers["auc"] > 0.5), ("Low", numbers["auc"] < 0.5)):
-        if texts := [
-            "{} ({}, against {})".format(
-                row.feature, *two_numbers(row.mean_inside, row.mean_outside)
-            )
-            for row in numbers[chosen].itertuples()
-        ]:
+        if texts := [*map(_against, numbers[chosen].itertuples())]:
             opening = word if len(clear) else f"Somewhat {word.lower()}"
             sentences.append(f"{opening} in {joined(texts)}.")
     sentences += [_commonest(row) for row in shown[shown["level"].notna()].itertuples()]
@@ -81,13 +85,12 @@ def _marked_by(markers: pd.DataFrame) -> list[str]:
 
 def largest(sizes: np.ndarray) -> list[int]:
     """The clusters that get a profile, in their own order."""
-    return np.sort(
-        np.argsort(-sizes, kind="stable")[: min(MAX_PROFILES, (sizes > 0).sum())]
-    ).tolist()
+    n_profiles = min(MAX_PROFILES, np.count_nonzero(sizes))
+    return np.sort(np.argsort(-sizes, kind="stable")[:n_profiles]).tolist()
 
 
 def size_of(n_members: int, n_items: int) -> str:
-    return f"{n_members:,} item{'s' * int(n_members != 1)} ({percent(n_members / n_items)})"
+    return f"{n_members:,} {'item' if n_members == 1 else 'items'} ({percent(n_members / n_items)})"
 
 
 def partners(shares: np.ndarray, least: float) -> list[int]:
@@ -96,7 +99,9 @@ def partners(shares: np.ndarray, least: float) -> list[int]:
 
 
 def profiles_of_cores(cores: Cores, known: ItemData, descriptions: Descriptions) -> list[Profile]:
-    names, sizes, core_sizes = cores.ensemble.cluster_names, cores.cluster_sizes, cores.core_sizes
+    names = cores.ensemble.cluster_names
+    sizes = cores.cluster_sizes
+    core_sizes = cores.core_sizes
     return [
         Profile(
             f"Cluster {names[cluster]}",
@@ -144,14 +149,14 @@ def _described_part(cores: Cores, known: ItemData, cluster: int, items: np.ndarr
     sides = np.where(cores.labels == cluster, 1, -1)
     sides[items] = 0
     is_shown = sides >= 0
-    own = ItemData(
+    part = ItemData(
         features=known.features and known.features.of_rows(is_shown[known.feature_rows]),
         words=known.words and known.words.of_rows(is_shown),
         feature_rows=np.cumsum(is_shown)[known.feature_rows][is_shown[known.feature_rows]] - 1,
     )
     if len(set(sides[known.feature_rows]) - {-1}) < 2:  # The sample missed one of the two.
-        own = own._replace(features=None)
-    sentences = Descriptions(own, sides[is_shown], sides[is_shown] == 0, 1).of(0)
+        part = part._replace(features=None)
+    sentences = Descriptions(part, sides[is_shown], sides[is_shown] == 0, 1).of(0)
     return ["The group, against the core:", *sentences] if sentences else []
 
 

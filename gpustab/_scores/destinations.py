@@ -53,7 +53,9 @@ def _count_visits(
     reference: Array, labels: Array, bits: Array, columns: Array, start: int, visits: Array
 ) -> None:
     for replicate in range(len(labels)):
-        given, drawn, column_of = labels[replicate], bits[replicate], columns[replicate]
+        given = labels[replicate]
+        drawn = bits[replicate]
+        column_of = columns[replicate]
         for row in range(np.uint64(len(visits))):
             _, label, count = cell_of(reference, given, drawn, np.uint64(start) + row)
             visits[row, np.uint32(column_of[label])] += count

@@ -43,7 +43,7 @@ class Stability(Shown):
     provenance: Provenance
 
     def summary(self) -> pd.DataFrame:
-        """A row per cluster: mean Jaccard, how often it was at most 0.5 or above 0.75, consensus."""
+        """Return a row per cluster: mean Jaccard, how often it was at most 0.5 or above 0.75, consensus."""
         return pd.DataFrame(
             {
                 "jaccard": pd.DataFrame(self.jaccard).mean(),

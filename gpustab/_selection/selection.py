@@ -138,11 +138,11 @@ class Selection(Shown):
         return known[k]
 
     def findings(self) -> Findings:
-        """What printing and the report say."""
+        """Return what printing and the report say."""
         return findings_of_selection(self)
 
     def summary(self) -> pd.DataFrame:
-        """A row per candidate. The first call finds the cores of them all.
+        """Return a row per candidate. The first call finds the cores of them all.
 
         ``n_clusters`` is that of all the data, and nine replicates in ten have from ``fewest`` to ``most``.
         ``n_holding`` counts the clusters whose verdict is "holds"; it is 0 if the default rule found
@@ -156,7 +156,7 @@ class Selection(Shown):
         return table
 
     def delta_area(self) -> pd.DataFrame:
-        """A row per candidate: the ``area`` under its `consensus_cdf`, and ``delta_area``.
+        """Return a row per candidate: the ``area`` under its `consensus_cdf`, and ``delta_area``.
 
         That is the rise from the candidate with the next fewer clusters, as a share of that one's
         area. For the first, it is the area itself.

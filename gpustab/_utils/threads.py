@@ -40,7 +40,7 @@ def count_threads(n_jobs: Any) -> int:
     return max(1, joblib.cpu_count() + 1 + int(n_jobs))
 
 
-def stop_flag() -> np.ndarray:
+def stop_signal() -> np.ndarray:
     """The byte that becomes 1 once the current task's result is no longer wanted."""
     return getattr(_worker, "stop", np.zeros(1, np.uint8))
 

@@ -1,4 +1,4 @@
-"""Scores a table of votes by Oehlschlägel's cluster information criterion."""
+"""InformationScores a table of votes by Oehlschlägel's cluster information criterion."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import numpy as np
 from gpustab._jit.decorators import kernel
 
 
-class Scores(NamedTuple):
+class InformationScores(NamedTuple):
     information: float
     uncertainty: float
     cic: float
@@ -21,12 +21,12 @@ class _Cells(NamedTuple):
     repeats: np.ndarray | int  # How many equal cells each one stands for.
 
 
-def scores_of(counts: np.ndarray) -> Scores:
+def scores_of(counts: np.ndarray) -> InformationScores:
     totals = np.einsum("ij->i", counts)
     cells = _distinct_cells(counts, totals) or _every_cell(counts, totals)[1]
     sums = [(terms * cells.repeats).sum() for terms in _terms(cells, totals)]
     information, uncertainty = (float(total / _n_voted(totals)) for total in sums)
-    return Scores(information, uncertainty, information - uncertainty)
+    return InformationScores(information, uncertainty, information - uncertainty)
 
 
 def terms_of(counts: np.ndarray) -> np.ndarray:

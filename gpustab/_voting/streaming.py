@@ -43,7 +43,8 @@ def fit_and_vote(job: Job, matching: str, tol: float | None) -> tuple[Votes, Rep
             kept = failures.add(batch)
             backends.add(batch.backend)
             for row in np.flatnonzero(kept).tolist():
-                labels, bits = batch.labels[row], batch.drawn_bits[row]
+                labels = batch.labels[row]
+                bits = batch.drawn_bits[row]
                 if len(first) < n_first:
                     first.append((labels.copy(), bits.copy(), batch.replicates[row]))
                 if voter.add(labels, unpack_drawn(bits, len(labels))):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gpustab._data.dataset import Dataset
-from gpustab._data.labels import NOISE, own_names, triviality, unpack_drawn
+from gpustab._data.labels import NOISE, given_names, triviality, unpack_drawn
 from gpustab._data.origin import Origin
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._ensemble.records import Provenance
@@ -17,7 +17,7 @@ from gpustab._utils.errors import warn
 from gpustab._utils.progress import progress_bar
 from gpustab._voting.ballots import BallotBox, NoiseTally
 from gpustab._voting.findings import findings_of_votes
-from gpustab._voting.information import Scores, scores_of, terms_of
+from gpustab._voting.information import InformationScores, scores_of, terms_of
 from gpustab._voting.matching import MATCHINGS
 
 _TRACE_EVERY = 20
@@ -76,14 +76,14 @@ class Votes(Shown):
         return int(self.trace.index[-1])
 
     def items(self) -> pd.DataFrame:
-        """A row per item: its cluster, GSD, and share of each kind of vote that any item got."""
+        """Return a row per item: its cluster, GSD, and share of each kind of vote that any item got."""
         shares = {f"p_{cluster}": column for cluster, column in enumerate(self.probabilities.T)}
         shares |= {"p_noise": self.p_noise, "p_other": self.p_other}
         cast = {name: column for name, column in shares.items() if column.any()}
         return pd.DataFrame({"cluster": self.labels, "gsd": self.gsd, **cast}, self.item_names)
 
     def summary(self) -> pd.DataFrame:
-        """A row per cluster: its size, and its items' mean probability and GSD."""
+        """Return a row per cluster: its size, and its items' mean probability and GSD."""
         items = pd.DataFrame({"probability": self.probabilities.max(axis=1), "gsd": self.gsd})
         table = items.groupby(self.labels).mean().reindex(range(self.probabilities.shape[1]))
         table.insert(0, "size", np.bincount(self.labels[self.labels >= 0], minlength=len(table)))
@@ -96,7 +96,7 @@ class Votes(Shown):
         return [str(name) or f"unnamed {at}" for at, name in enumerate(self.cluster_names)]
 
     def findings(self, y: Any = None) -> Findings:
-        """What printing and the report say. Given known classes ``y``, that includes the purity."""
+        """Return what printing and the report say. Given known classes ``y``, that includes the purity."""
         return findings_of_votes(self, y)
 
 
@@ -115,7 +115,7 @@ class Voter:
             self.papers_box = BallotBox(reference, "heuristic", seed)
         self.n_clusters = int(reference.max()) + 1
         self.n_replicates = 0
-        self.trace: dict[int, Scores] = {}
+        self.trace: dict[int, InformationScores] = {}
 
     def add(self, labels: np.ndarray, drawn: np.ndarray) -> bool:
         """Take one replicate's votes, and return whether voting has converged."""
@@ -223,4 +223,4 @@ def vote(
             if voter.add(labels, unpack_drawn(ensemble.table.drawn_bits[replicate], len(labels))):
                 break
             advance(1)
-    return voter.result(ensemble.provenance, ensemble, own_names(ensemble.cluster_names))
+    return voter.result(ensemble.provenance, ensemble, given_names(ensemble.cluster_names))

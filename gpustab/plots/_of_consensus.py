@@ -24,8 +24,12 @@ from gpustab._utils.checks import check_result
 from gpustab._utils.limits import check_limit
 from gpustab.plots._of_selection import candidate_axis, tree_height
 
-_MAX_NAMED_ITEMS, _MAX_LEVELS, _MAX_TRACKS, _MAX_KEYS = 80, 12, 10, 24
-_TRACK_HEIGHT, _TREE_HEIGHT = 0.04, 0.15
+_MAX_NAMED_ITEMS = 80
+_MAX_LEVELS = 12
+_MAX_TRACKS = 10
+_MAX_KEYS = 24
+_TRACK_HEIGHT = 0.04
+_TREE_HEIGHT = 0.15
 _CDF_STEPS = 200
 _STRIPES: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest"}
 
@@ -39,12 +43,20 @@ def consensus(ensemble: Ensemble, annotations: Any = None, *, ax: Axes | None = 
     ----------
     annotations : DataFrame, Series or array-like, optional
         Up to 10 columns of what else is known of the items. Each becomes a track.
+
+    Returns the axes.
+
+    >>> import gpustab as gs
+    >>> X, y = gs.datasets.make_gaussians_on_circle(random_state=0)
+    >>> cores = gs.find_cores(gs.fit_ensemble(X, 3, random_state=0))
+    >>> ax = gs.plots.consensus(cores.ensemble, annotations=y)
     """
     items = _sample(check_ensemble(ensemble))
     known = _annotations(annotations, ensemble).iloc[items]
     tree = consensus_tree(ensemble, items, 1)
     classes = classes_of(tree, ensemble.reference[items], ensemble.n_clusters)
-    order, ax = _leaves(tree), style.axes(ax, 6)
+    order = _leaves(tree)
+    ax = style.axes(ax, 6)
     together, present = pair_counts(ensemble, items[order], items[order], backend="numba", n_jobs=1)
     image = ax.imshow(together / np.maximum(present, 1), "Blues", vmin=0, vmax=1, aspect="auto")
     ax.figure.colorbar(image, ax=ax, location="bottom", shrink=0.4, pad=0.02, label="Consensus")
@@ -63,22 +75,31 @@ def consensus(ensemble: Ensemble, annotations: Any = None, *, ax: Axes | None = 
     style.name_ticks(strip.yaxis, np.arange(len(tracks)), [name for name, _, _ in tracks], 1, 20)
     strip.set_xticks([])
     _dendrogram(top := ax.inset_axes((0, 1.02 + height, 1, _TREE_HEIGHT)), tree, order)
-    keys = [key for _, _, own in tracks for key in own][:_MAX_KEYS]
+    keys = [key for _, _, legend in tracks for key in legend][:_MAX_KEYS]
     style.key_beside(ax, [Patch(color=colour) for _, colour in keys], [text for text, _ in keys], 1)
     style.note_sample(top, len(items), ensemble.n_items)
     return ax
 
 
 def consensus_cdf(selection: Selection, *, ax: Axes | None = None) -> Axes:
-    """Each candidate's `gpustab.consensus_cdf`, with its delta area. A flat middle is a clear cut."""
+    """Each candidate's `gpustab.consensus_cdf`, with its delta area. A flat middle is a clear cut.
+
+    Returns the axes.
+
+    >>> import gpustab as gs
+    >>> X, y = gs.datasets.make_gaussians_on_circle(random_state=0)
+    >>> choice = gs.select_k(X, range(2, 6), n_replicates=40, random_state=0)
+    >>> ax = gs.plots.consensus_cdf(choice)
+    """
     check_result(selection, Selection, "select or select_k")
-    deltas, ax = selection.delta_area()["delta_area"], style.axes(ax)
+    deltas = selection.delta_area()["delta_area"]
+    ax = style.axes(ax)
     places = np.linspace(0, 1, _CDF_STEPS + 1)
     for cdf, colour in zip(selection.cdfs.values(), palette(len(deltas)), strict=True):
         shares = np.append(0, cdf)[np.searchsorted(cdf.index, places, "right")]
         ax.plot(places, shares, color=colour, drawstyle="steps-post")
     if len(deltas) <= _MAX_KEYS:
-        texts = [f"{style.shown(called([key]))}: Δ {own:.2f}" for key, own in deltas.items()]
+        texts = [f"{style.shown(called([key]))}: Δ {delta:.2f}" for key, delta in deltas.items()]
         style.key_beside(ax, list(ax.lines)[-len(texts) :], texts, 1)
     ax.set(xlabel="Consensus", ylabel="Share of pairs at or below it", ylim=(0, 1.02))
     style.note_sample(ax, MAX_CDF_ITEMS, next(iter(selection.ensembles.values())).n_items)
@@ -86,9 +107,18 @@ def consensus_cdf(selection: Selection, *, ax: Axes | None = None) -> Axes:
 
 
 def delta_area(selection: Selection, *, ax: Axes | None = None) -> Axes:
-    """How much the area under the consensus CDF grows with each candidate."""
+    """How much the area under the consensus CDF grows with each candidate.
+
+    Returns the axes.
+
+    >>> import gpustab as gs
+    >>> X, y = gs.datasets.make_gaussians_on_circle(random_state=0)
+    >>> choice = gs.select_k(X, range(2, 6), n_replicates=40, random_state=0)
+    >>> ax = gs.plots.delta_area(choice)
+    """
     check_result(selection, Selection, "select or select_k")
-    deltas, ax = selection.delta_area()["delta_area"], style.axes(ax, 3.6)
+    deltas = selection.delta_area()["delta_area"]
+    ax = style.axes(ax, 3.6)
     ax.plot(candidate_axis(ax, selection, deltas.index), deltas, "o-", color=palette(1)[0], ms=4)
     ax.set_ylabel("Relative rise in the area")
     return ax
@@ -98,15 +128,25 @@ def tracking(selection: Selection, *, ax: Axes | None = None) -> Axes:
     """Each item's consensus class for each candidate. A class keeps its colour while it lasts.
 
     Above 700 items, the classes are those of a sample.
+
+    Returns the axes.
+
+    >>> import gpustab as gs
+    >>> X, y = gs.datasets.make_gaussians_on_circle(random_state=0)
+    >>> choice = gs.select_k(X, range(2, 6), n_replicates=40, random_state=0)
+    >>> ax = gs.plots.tracking(choice)
     """
     check_result(selection, Selection, "select or select_k")
     ensembles = selection.by_size
-    items, rows = _sample(finest := [*ensembles.values()][-1]), list[np.ndarray]()
+    finest = [*ensembles.values()][-1]
+    items = _sample(finest)
+    rows: list[np.ndarray] = []
     for ensemble in ensembles.values():
         tree = consensus_tree(ensemble, items, 1)
         classes = classes_of(tree, ensemble.reference[items], ensemble.n_clusters)
         rows.append(_carried_on(rows[-1], classes) if rows else classes)
-    table, ax = np.array(rows), style.axes(ax, 0.7 * tree_height(selection))
+    table = np.array(rows)
+    ax = style.axes(ax, 0.7 * tree_height(selection))
     ax.imshow(
         to_rgba_array(palette(table.max() + 1))[table[:, np.lexsort(table[::-1])]], **_STRIPES
     )
@@ -143,14 +183,16 @@ def _annotations(annotations: Any, ensemble: Ensemble) -> pd.DataFrame:
 
 def _track(name: object, column: pd.Series) -> tuple[np.ndarray, list[tuple[str, Any]]]:
     """Each item's colour, and the key to them."""
-    name, (codes, levels) = style.shown(name, 12), pd.factorize(column, sort=True)
+    name = style.shown(name, 12)
+    codes, levels = pd.factorize(column, sort=True)
     if column.dtype.kind in "iuf" and len(levels) > _MAX_LEVELS:
-        shade, values = colormaps["viridis"], column.to_numpy(float, na_value=np.nan)
+        shade = colormaps["viridis"]
+        values = column.to_numpy(float, na_value=np.nan)
         scale = Normalize(levels[0], levels[-1])
         ends = [(f"{name}: {end:.3g}", shade(scale(end))) for end in (levels[0], levels[-1])]
         return shade(scale(np.ma.masked_invalid(values))), ends
     colours = colours_for(len(levels))
-    keys = [(f"{name}: {style.shown(own, 16)}", colours[at]) for at, own in enumerate(levels)]
+    keys = [(f"{name}: {style.shown(level, 16)}", colours[at]) for at, level in enumerate(levels)]
     return to_rgba_array(colours)[codes], keys if len(levels) <= _MAX_LEVELS else []
 
 
@@ -162,7 +204,9 @@ def _leaves(tree: np.ndarray) -> np.ndarray:
 
 def _dendrogram(ax: Axes, tree: np.ndarray, order: np.ndarray) -> None:
     """SciPy's own recurses once for each item of a chain, and equal consensus makes long chains."""
-    places, heights, lines = order.argsort().tolist(), [0.0] * len(order), []
+    places = order.argsort().tolist()
+    heights = [0.0] * len(order)
+    lines = []
     for (a, b), height in zip(tree[:, :2].astype(int), tree[:, 2], strict=True):
         left, right = places[a], places[b]
         lines.append([(left, heights[a]), (left, height), (right, height), (right, heights[b])])

@@ -50,33 +50,43 @@ def cores(
         Coordinates to use instead, such as a UMAP.
     use_rep : str, optional
         Of an AnnData, the features to show in place of its UMAP.
+
+    Returns the axes.
+
+    >>> import gpustab as gs
+    >>> X, y = gs.datasets.make_gaussians_on_circle(random_state=0)
+    >>> cores = gs.find_cores(gs.fit_ensemble(X, 3, random_state=0))
+    >>> ax = gs.plots.cores(cores, X)
     """
     check_result(result, Cores, "find_cores")
     scanpy = Scanpy.of(X) if is_anndata(X) else None
     if scanpy and scanpy.umap is not None and embedding is None and use_rep is None:
-        X, embedding = None, pd.DataFrame(scanpy.umap, columns=UMAP_AXES)
+        X = None
+        embedding = pd.DataFrame(scanpy.umap, columns=UMAP_AXES)
     points, axis_names = _plane(features_of(X, use_rep), embedding, result)
     colours = colours_for(
         len(result.exact),
         (scanpy and scanpy.colours_of(result.reference)) or [*result.ensemble.origin.colours],
     )
-    ax, (*samples, noise) = style.axes(ax, 5), sample_of_clusters(result.reference, _MAX_POINTS)
+    ax = style.axes(ax, 5)
+    *samples, noise = sample_of_clusters(result.reference, _MAX_POINTS)
     n_shown = sum(map(len, samples)) + len(noise)
     area = float(np.clip(18_000 / n_shown, 6, _LARGE_POINT))
     common: dict[str, Any] = {"linewidths": area / 60 + 0.3, "rasterized": n_shown > 500}
     tags = style.cluster_tags(ax, result.ensemble.cluster_names, colours)
     # A rare cluster would be lost among small points.
     rare = n_shown / max(100, 4 * len(samples))
-    areas = np.array([_LARGE_POINT if len(own) < rare else area for own in samples])
+    areas = np.array([_LARGE_POINT if len(items) < rare else area for items in samples])
     # Clusters of one shape are drawn at once, so that hundreds take no longer than a few.
     for first in range(min(len(samples), len(style.MARKERS))):
         items = np.concatenate(samples[first :: len(style.MARKERS)])
         for is_core in (True, False):
-            clusters = result.reference[own := items[(result.labels[items] >= 0) == is_core]]
+            group = items[(result.labels[items] >= 0) == is_core]
+            clusters = result.reference[group]
             inks = to_rgba_array(colours)[clusters]
             look: dict[str, Any] = {"facecolors": inks if is_core else "none", "edgecolors": inks}
             look |= {"marker": style.marker_of(first), "zorder": 1 + is_core}
-            ax.scatter(points[own, 0], points[own, 1], areas[clusters], **look, **common)
+            ax.scatter(points[group, 0], points[group, 1], areas[clusters], **look, **common)
     for tag, items in zip(tags, samples, strict=False):
         across, up = np.median(points[items], axis=0)
         ax.text(across, up, tag, **style.TAG, **style.literal())
@@ -94,9 +104,18 @@ def cores(
 
 
 def cooccurrence(result: Cores, *, ax: Axes | None = None) -> Axes:
-    """How often each pair stays together, cluster by cluster, from the core outwards."""
+    """How often each pair stays together, cluster by cluster, from the core outwards.
+
+    Returns the axes.
+
+    >>> import gpustab as gs
+    >>> X, y = gs.datasets.make_gaussians_on_circle(random_state=0)
+    >>> cores = gs.find_cores(gs.fit_ensemble(X, 3, random_state=0))
+    >>> ax = gs.plots.cooccurrence(cores)
+    """
     check_result(result, Cores, "find_cores")
-    ax, source = style.axes(ax, 5), result.ensemble
+    ax = style.axes(ax, 5)
+    source = result.ensemble
     samples = sample_of_clusters(result.reference, style.MAX_STRIPES)
     items = np.concatenate(samples)
     if isinstance(source, Ensemble):
@@ -105,7 +124,8 @@ def cooccurrence(result: Cores, *, ax: Axes | None = None) -> Axes:
         )
     else:
         together, present = (m[np.ix_(items, items)] for m in (source.together, source.present))
-    shares, sizes = together / np.maximum(present, 1), list(map(len, samples))
+    shares = together / np.maximum(present, 1)
+    sizes = list(map(len, samples))
     block = np.repeat(np.arange(len(sizes)), sizes)
     steadiness = (shares * (block[:, None] == result.labels[items])).sum(axis=1)
     order = np.lexsort((-steadiness, result.labels[items] < 0, block))
@@ -115,7 +135,7 @@ def cooccurrence(result: Cores, *, ax: Axes | None = None) -> Axes:
     for end in ends[ends < len(items) - 1][:60]:
         ax.axhline(end, color=GREY, linewidth=0.4)
         ax.axvline(end, color=GREY, linewidth=0.4)
-    names = [*source.cluster_names, *["noise"] * (sizes[-1] > 0)]
+    names = [*source.cluster_names, *(["noise"] if sizes[-1] else [])]
     middles = (ends - np.divide(sizes, 2))[: len(names)]
     style.name_ticks(ax.yaxis, middles, names, len(items) / 45)
     ax.set(xticks=[], xlabel="Items, in the same order", ylabel="Items, by cluster")
@@ -128,14 +148,20 @@ def core_sizes(result: Cores, *, alphas: Sequence[float] = _ALPHAS, ax: Axes | N
     """Each core's share of its cluster against alpha, from a quick search with no refit.
 
     The cores of a sample are a somewhat larger share of it than those of all the items.
+
+    Returns the axes.
+
+    >>> import gpustab as gs
+    >>> X, y = gs.datasets.make_gaussians_on_circle(random_state=0)
+    >>> cores = gs.find_cores(gs.fit_ensemble(X, 3, random_state=0))
+    >>> ax = gs.plots.core_sizes(cores)
     """
     check_result(result, Cores, "find_cores")
-    ax, alphas = style.axes(ax), sorted({*alphas, result.alpha})
+    ax = style.axes(ax)
+    alphas = sorted({*alphas, result.alpha})
     samples = sample_of_clusters(result.reference, _MAX_SEARCHED)[:-1]
-    sizes, on_cpu = (
-        np.zeros((len(alphas), len(samples))),
-        replace(result.execution, backend="numba"),
-    )
+    sizes = np.zeros((len(alphas), len(samples)))
+    on_cpu = replace(result.execution, backend="numba")
     for row, alpha in zip(sizes, alphas, strict=True):
         links = links_of(result.ensemble, alpha, result.confidence, on_cpu)
         row[:] = [len(core) for core, _ in links.cores(samples, _QUICK_SEARCH, lambda steps: None)]
@@ -156,7 +182,15 @@ def core_sizes(result: Cores, *, alphas: Sequence[float] = _ALPHAS, ax: Axes | N
 
 
 def stability(result: Cores, *, ax: Axes | None = None) -> Axes:
-    """For each cluster, its core's share, and its mean Jaccard index with the middle 80% of values."""
+    """For each cluster, its core's share, and its mean Jaccard index with the middle 80% of values.
+
+    Returns the axes.
+
+    >>> import gpustab as gs
+    >>> X, y = gs.datasets.make_gaussians_on_circle(random_state=0)
+    >>> cores = gs.find_cores(gs.fit_ensemble(X, 3, random_state=0))
+    >>> ax = gs.plots.stability(cores)
+    """
     check_result(result, Cores, "find_cores")
     rows = np.arange(len(result.exact))
     ax = style.axes(ax, float(np.clip(1.6 + 0.16 * len(rows), 2.6, 9)))

@@ -17,7 +17,15 @@ _MAX_FEATURES = 40
 def markers(
     result: Cores, X: Any, *, n_top: int = 3, use_rep: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The AUC, in every cluster, of each cluster's ``n_top`` best `gpustab.markers`; at most 40 in all."""
+    """The AUC, in every cluster, of each cluster's ``n_top`` best `gpustab.markers`; at most 40 in all.
+
+    Returns the axes.
+
+    >>> import gpustab as gs
+    >>> X, y = gs.datasets.make_gaussians_on_circle(random_state=0)
+    >>> cores = gs.find_cores(gs.fit_ensemble(X, 3, random_state=0))
+    >>> ax = gs.plots.markers(cores, X, n_top=1)
+    """
     check_count("n_top", n_top)
     table = explaining.markers(result, X, n_top=None, use_rep=use_rep)
     return marker_grid(grid_of(table, n_top), result.ensemble.cluster_names, ax=ax)
@@ -41,7 +49,8 @@ def grid_height(grid: pd.DataFrame) -> float:
 def marker_grid(grid: pd.DataFrame, cluster_names: Any, ax: Axes | None = None) -> Axes:
     if grid.empty:
         raise ValueError("There are no markers: they need two clusters, and features with values.")
-    ax, (n_rows, n_columns) = style.axes(ax, grid_height(grid)), grid.shape
+    ax = style.axes(ax, grid_height(grid))
+    n_rows, n_columns = grid.shape
     image = ax.imshow(grid, "RdBu_r", vmin=0, vmax=1, aspect="auto", interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, shrink=0.8, label="AUC: below the others, to above")
     style.name_ticks(ax.yaxis, np.arange(n_rows), grid.index, 1, 30)

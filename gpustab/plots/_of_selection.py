@@ -22,11 +22,21 @@ _MAX_NODES_NAMED = 30
 
 
 def criterion(selection: Selection, name: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """One criterion for each candidate, by default the deciding one, with two standard errors."""
+    """One criterion for each candidate, by default the deciding one, with two standard errors.
+
+    Returns the axes.
+
+    >>> import gpustab as gs
+    >>> X, y = gs.datasets.make_gaussians_on_circle(random_state=0)
+    >>> choice = gs.select_k(X, range(2, 6), n_replicates=40, random_state=0)
+    >>> ax = gs.plots.criterion(choice)
+    """
     check_result(selection, Selection, "select or select_k")
     name = check_choice("name", name or selection.scores.columns[0], list(selection.scores))
-    ax, (colour,) = style.axes(ax, 3.6), palette(1)
-    scores, errors = selection.scores[name], selection.standard_errors[name]
+    ax = style.axes(ax, 3.6)
+    (colour,) = palette(1)
+    scores = selection.scores[name]
+    errors = selection.standard_errors[name]
     places = candidate_axis(ax, selection, scores.index)
     ax.plot(places, scores, "o-", color=colour, markersize=4)
     if errors.notna().any():
@@ -35,7 +45,7 @@ def criterion(selection: Selection, name: str | None = None, *, ax: Axes | None 
             places, low, high, color=colour, alpha=0.2, lw=0, label="± 2 standard errors"
         )
     if (choice := selection.choices[name] or 0) in scores.index:
-        label = "its choice" + f", k = {choice}" * selection.is_of_k
+        label = f"its choice, k = {choice}" if selection.is_of_k else "its choice"
         ax.plot(places[choice], scores[choice], "ko", ms=12, mfc="none", label=label)
     ax.set_ylabel(f"{name}\n({'higher' if CRITERIA[name].higher_is_better else 'lower'} is better)")
     if ax.get_legend_handles_labels()[0]:
@@ -61,17 +71,26 @@ def tree(selection: Selection, *, ax: Axes | None = None) -> Axes:
 
     Candidates go from the fewest clusters to the most. A node grows with the cluster's size, and its
     colour is the mean Jaccard index. A line brings at least a tenth of the lower cluster's items.
+
+    Returns the axes.
+
+    >>> import gpustab as gs
+    >>> X, y = gs.datasets.make_gaussians_on_circle(random_state=0)
+    >>> choice = gs.select_k(X, range(2, 6), n_replicates=40, random_state=0)
+    >>> ax = gs.plots.tree(choice)
     """
     check_result(selection, Selection, "select or select_k")
     ensembles = selection.by_size
     ax = style.axes(ax, tree_height(selection))
-    above, above_places = np.empty(0, int), np.empty(0)
-    widest = max(1, *(own.n_clusters for own in ensembles.values()))
+    above = np.empty(0, int)
+    above_places = np.empty(0)
+    widest = max(1, *(ensemble.n_clusters for ensemble in ensembles.values()))
     largest = min(900, (400 / widest) ** 2 * 2, (500 / len(ensembles)) ** 2)
-    shades = ScalarMappable(scale := Normalize(0.5, 1), "viridis")
+    shades = ScalarMappable(Normalize(0.5, 1), "viridis")
     for row, ensemble in enumerate(ensembles.values()):
         labels, k = ensemble.reference, ensemble.n_clusters
-        sizes, pulls = np.bincount(labels[labels >= 0]), np.zeros((0, k))
+        sizes = np.bincount(labels[labels >= 0])
+        pulls = np.zeros((0, k))
         if row:
             pulls = contingency(above, labels, (len(above_places), k))[1:, 1:] / sizes
         centres = above_places @ pulls / np.maximum(pulls.sum(axis=0), 1e-9)
@@ -84,28 +103,19 @@ def tree(selection: Selection, *, ax: Axes | None = None) -> Axes:
         ax.add_collection(
             LineCollection(lines, colors=GREY, linewidths=2.2 * pulls[uppers, lowers], zorder=0)
         )
-        jaccard = jaccard_and_sums(
-            ensemble.table, labels, False, selection.execution.n_threads
-        ).jaccard
-        means, is_named = pd.DataFrame(jaccard).mean().to_numpy(), k <= _MAX_NODES_NAMED
+        jaccard = jaccard_and_sums(ensemble.table, labels, False, selection.execution.n_threads)[0]
+        means = pd.DataFrame(jaccard).mean().to_numpy()
+        is_named = k <= _MAX_NODES_NAMED
         areas = np.maximum(largest * np.sqrt(sizes / len(labels)), 110 if is_named else 12)
-        ax.scatter(
-            places,
-            np.full(k, row),
-            areas,
-            means,
-            cmap=shades.cmap,
-            norm=scale,
-            ec="black",
-            lw=0.4,
-        )
+        ax.scatter(places, np.full(k, row), areas, shades.to_rgba(means), ec="black", lw=0.4)
         for cluster in range(k * is_named):
             ink = "black" if means[cluster] > 0.8 else "white"
             ax.text(
                 places[cluster], row, str(cluster), c=ink, size=7, ha="center", va="center_baseline"
             )
-        above, above_places = labels, places
-    names = [called([key]) + " (best)" * (key == selection.best) for key in ensembles]
+        above = labels
+        above_places = places
+    names = [called([key]) + (" (best)" if key == selection.best else "") for key in ensembles]
     style.name_ticks(ax.yaxis, np.arange(len(names)), names, len(names) / 40, 40)
     ax.set(xlim=(-0.02, 1.02), ylim=(len(names) - 0.5, -0.5), xticks=[])
     ax.spines[:].set_visible(False)

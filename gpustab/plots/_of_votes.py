@@ -16,7 +16,15 @@ _SHARE_STEPS = 400
 
 
 def membership(votes: Votes, *, ax: Axes | None = None) -> Axes:
-    """Each item's votes as a stacked stripe, cluster by cluster, with the surest items first."""
+    """Each item's votes as a stacked stripe, cluster by cluster, with the surest items first.
+
+    Returns the axes.
+
+    >>> import gpustab as gs
+    >>> X, y = gs.datasets.make_gaussians_on_circle(random_state=0)
+    >>> votes = gs.vote(gs.fit_ensemble(X, 3, random_state=0))
+    >>> ax = gs.plots.membership(votes)
+    """
     ax, items = _stripes(votes, ax)
     # An image, since a shape for each cluster would grow with the items times the clusters.
     heights = (np.arange(_SHARE_STEPS) + 0.5) / _SHARE_STEPS
@@ -31,7 +39,15 @@ def membership(votes: Votes, *, ax: Axes | None = None) -> Axes:
 
 
 def gsd(votes: Votes, *, ax: Axes | None = None) -> Axes:
-    """The generalised silhouette: 1 if an item has no second cluster, 0 if its best two tie."""
+    """The generalised silhouette: 1 if an item has no second cluster, 0 if its best two tie.
+
+    Returns the axes.
+
+    >>> import gpustab as gs
+    >>> X, y = gs.datasets.make_gaussians_on_circle(random_state=0)
+    >>> votes = gs.vote(gs.fit_ensemble(X, 3, random_state=0))
+    >>> ax = gs.plots.gsd(votes)
+    """
     ax, items = _stripes(votes, ax)
     colours = colours_for(votes.probabilities.shape[1])
     for cluster in np.unique(votes.labels[items]).tolist():
@@ -43,12 +59,21 @@ def gsd(votes: Votes, *, ax: Axes | None = None) -> Axes:
 
 
 def convergence(votes: Votes, *, ax: Axes | None = None) -> Axes:
-    """CIC and its two parts as the replicates came in. Flat lines mean that there were enough."""
+    """CIC and its two parts as the replicates came in. Flat lines mean that there were enough.
+
+    Returns the axes.
+
+    >>> import gpustab as gs
+    >>> X, y = gs.datasets.make_gaussians_on_circle(random_state=0)
+    >>> votes = gs.vote(gs.fit_ensemble(X, 3, random_state=0))
+    >>> ax = gs.plots.convergence(votes)
+    """
     check_result(votes, Votes, "vote")
     ax = style.axes(ax, 3.6)
     lines = {"information": "--", "uncertainty": ":", "cic": "-"}
     for number, (name, dashes) in enumerate(lines.items()):
-        label, colour = name.replace("cic", "CIC"), palette(3)[number]
+        label = name.replace("cic", "CIC")
+        colour = palette(3)[number]
         ax.plot(votes.trace[name], dashes, color=colour, label=label, marker=".", markevery=[-1])
     ax.set(xlabel="Replicates", ylabel="Bits")
     style.legend_above(ax)
@@ -57,7 +82,8 @@ def convergence(votes: Votes, *, ax: Axes | None = None) -> Axes:
 
 def _stripes(votes: Votes, ax: Axes | None) -> tuple[Axes, np.ndarray]:
     check_result(votes, Votes, "vote")
-    ax, samples = style.axes(ax, 3.2), sample_of_clusters(votes.labels, style.MAX_STRIPES)
+    ax = style.axes(ax, 3.2)
+    samples = sample_of_clusters(votes.labels, style.MAX_STRIPES)
     items = np.concatenate([part[np.argsort(-votes.gsd[part], kind="stable")] for part in samples])
     sizes = np.array([len(part) for part in samples[:-1]])
     winners = np.flatnonzero(sizes)

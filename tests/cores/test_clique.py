@@ -7,7 +7,7 @@ import gpustab as gs
 from gpustab._cores.clique.bitsets import members, pack_rows, subgraph
 from gpustab._cores.clique.degrees import degeneracy_order, greedy_clique
 from gpustab._cores.clique.reductions import reduce
-from gpustab._utils.threads import run_interruptibly, stop_flag
+from gpustab._utils.threads import run_interruptibly, stop_signal
 from tests import naive
 
 
@@ -99,7 +99,7 @@ def test_the_order_and_the_greedy_clique_follow_their_definitions(n, density):
 )
 def test_the_steps_before_a_search_end_once_it_is_unwanted(step):
     def stopped():
-        stop_flag()[0] = 1
+        stop_signal()[0] = 1
         step(pack_rows(random_graph(0, 30, 0.5)))
 
     with pytest.raises(KeyboardInterrupt):

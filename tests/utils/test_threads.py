@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from gpustab._fitting.executors import _tapering_batches
-from gpustab._utils.threads import map_lending_threads, map_threads, stop_flag
+from gpustab._utils.threads import map_lending_threads, map_threads, stop_signal
 
 PATIENCE = 30  # Seconds after which a wait counts as a hang.
 
@@ -115,7 +115,7 @@ def test_running_tasks_are_told_to_stop():
         if task == 0:
             running.wait()
             raise KeyboardInterrupt
-        flags.append(stop_flag())
+        flags.append(stop_signal())
         running.set()
 
     with pytest.raises(KeyboardInterrupt):
@@ -153,7 +153,7 @@ def test_borrowed_threads_are_told_to_stop():
 
     def run_until_stopped(_):
         begun.wait()
-        while not stop_flag()[0]:
+        while not stop_signal()[0]:
             time.sleep(0.001)
         stopped.release()
 

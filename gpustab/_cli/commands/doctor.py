@@ -35,13 +35,13 @@ def run() -> int:
     if problem := availability.device_problem():
         print_lines([f"cupy backend: not usable. {problem}", "cuda backend: not usable either."])
         return 0
-    own_kmeans = partial(_kmeans, "cupy")
+    our_kmeans = partial(_kmeans, "cupy")
     works = _report(
         "cupy",
         {
             "device": _device,
             "kernels": _kernels,
-            "k-means": own_kmeans,
+            "k-means": our_kmeans,
             "tensor cores": _tensor_cores,
         },
     )
@@ -139,7 +139,8 @@ def _kmeans(backend: str) -> str:
         ]
         return float((counts * squares).sum()), seconds
 
-    settings, n_threads = KMeansSettings(8), count_threads(-1)
+    settings = KMeansSettings(8)
+    n_threads = count_threads(-1)
     gpu, gpu_seconds = fit(get_backend(backend, n_threads).kmeans(X, settings))
     cpu, cpu_seconds = fit(CpuStandIn(X, settings, n_threads))
     if not gpu <= _INERTIA_MARGIN * cpu:

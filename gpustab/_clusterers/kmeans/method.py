@@ -46,7 +46,7 @@ class KMeans(Method):
     always_labels_all = True
 
     @property
-    def own_kmeans(self) -> Self:
+    def our_kmeans(self) -> Self:
         return self
 
     @property
@@ -95,10 +95,12 @@ class KMeans(Method):
         if problem.backend in GPU_BACKENDS:
             # The counts of one batch as drawn and as uploaded, its labels, and the next one's counts.
             batch_labels = max(n_items, min(1000 * n_items, MAX_DEVICE_BATCH_LABELS))
-            prepared, per_fit = 16 * batch_labels, 0
+            prepared = 16 * batch_labels
+            per_fit = 0
         elif problem.backend == "numba":
             # Rows are in float32 or int16.
-            prepared, per_fit = 6 * n_items * n_features, cpu_bytes_per_fit(n_items, n_features)
+            prepared = 6 * n_items * n_features
+            per_fit = cpu_bytes_per_fit(n_items, n_features)
         else:
             prepared, per_fit = super().footprint(problem)
         if self.chosen_init(problem.init) == MERGED:

@@ -6,7 +6,7 @@ from gpustab._backends.numba.kmeans.distances import CHUNK
 from gpustab._jit.decorators import inline, kernel, subroutine
 from gpustab._jit.scalars import stop_requested
 from gpustab._jit.simd import fill, lane_sum, load, multiply_add
-from gpustab._utils.threads import stop_flag
+from gpustab._utils.threads import stop_signal
 
 
 def joined(centres: np.ndarray, masses: np.ndarray, n_clusters: int) -> np.ndarray:
@@ -18,7 +18,7 @@ def joined(centres: np.ndarray, masses: np.ndarray, n_clusters: int) -> np.ndarr
     masses = masses.astype(np.float64)
     partners = np.empty(masses.shape[1], np.int64)
     costs = np.empty(masses.shape[1])
-    _join_each(centres, masses, n_clusters, partners, costs, stop_flag())
+    _join_each(centres, masses, n_clusters, partners, costs, stop_signal())
     survivors = np.argsort(masses == 0, axis=1, kind="stable")[:, :n_clusters]
     return centres[np.arange(len(centres))[:, None], survivors]
 

@@ -19,7 +19,8 @@ from gpustab._clusterers.voters.protocol import Fitted, Voters
 from gpustab._utils.checks import check_count, check_number
 from gpustab._utils.memory import require_memory
 
-_BYTES_PER_TABLE_ENTRY, _BYTES_PER_TIE = 12, 64
+_BYTES_PER_TABLE_ENTRY = 12
+_BYTES_PER_TIE = 64
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,8 @@ class LeidenFitter:
     batch_size = 1
 
     def __init__(self, members: Sequence[Leiden], problem: Problem) -> None:
-        self.members, search = members, Search(problem.X, members[0].metric)
+        self.members = members
+        search = Search(problem.X, members[0].metric)
         width = max(_width(member.n_neighbors, problem) for member in members)
         self.table = NeighbourTable(search, problem.data.n_items, width, problem.n_threads)
 

@@ -19,7 +19,7 @@ from gpustab._data.labels import NOISE
 from gpustab._utils.checks import check_count, check_number
 from gpustab._utils.limits import MAX_STARTS, check_limit
 from gpustab._utils.memory import require_memory
-from gpustab._utils.threads import stop_flag
+from gpustab._utils.threads import stop_signal
 
 _RANDOM_STARTS_PER_SPREAD = 5
 
@@ -101,7 +101,9 @@ class TClustFitter:
     batch_size = 2
 
     def __init__(self, method: TClust, X: np.ndarray) -> None:
-        self.method, self.distinct, self.frame = method, distinct_rows(X), centred_frame(X)
+        self.method = method
+        self.distinct = distinct_rows(X)
+        self.frame = centred_frame(X)
         shape = len(self.distinct.first_item), len(self.frame.varying)
         self.rows = self.frame.enter(X, self.distinct.first_item, np.empty(shape))
 
@@ -113,7 +115,8 @@ class TClustFitter:
         self, counts: np.ndarray
     ) -> tuple[np.ndarray, concentration.Work, concentration.Scores, concentration.Settings]:
         """First come the distinct rows that are drawn."""
-        method, weights = self.method, self.distinct.weights(counts).astype(np.int64)
+        method = self.method
+        weights = self.distinct.weights(counts).astype(np.int64)
         drawn = np.flatnonzero(weights)
         # The small term keeps a product such as 100 * (1 - 0.07) from falling just short.
         n_kept = max(1, math.floor(weights.sum() * (1 - method.trim) + 1e-9))
@@ -132,30 +135,35 @@ class TClustFitter:
         """Those of a finished fit, from its labels, and the lowest score that it keeps."""
         drawn, work, scores, settings = self._workspace(counts)
         is_member = labels[self.distinct.first_item[drawn]] == np.arange(len(work.masses))[:, None]
-        work.shares[:, : len(drawn)], work.changed[:] = is_member * work.counts[: len(drawn)], True
+        work.shares[:, : len(drawn)] = is_member * work.counts[: len(drawn)]
+        work.changed[:] = True
         # Of the row that ties with the last kept one, only some copies were kept.
         if (n_over := work.shares.sum() - settings.n_kept) > 0:
-            model, shares = concentration.allocate_gaussians(work), work.shares.copy()
+            model = concentration.allocate_gaussians(work)
+            shares = work.shares.copy()
             concentration.fit_shares(work, scores, settings, model)
             last = np.where(shares.sum(axis=0) > n_over, scores.best, np.inf).argmin()
             shares[shares[:, last].argmax(), last] -= min(n_over, shares[:, last].max())
-            work.shares[:], work.changed[:] = shares, True
+            work.shares[:] = shares
+            work.changed[:] = True
         model = concentration.allocate_gaussians(work)
         return model, concentration.fit_shares(work, scores, settings, model)
 
     def fit_one(self, counts: np.ndarray, seed: int) -> TrimmedFit | Exception:
-        method, (_, n_features) = self.method, self.rows.shape
+        method = self.method
+        _, n_features = self.rows.shape
         drawn, work, scores, settings = self._workspace(counts)
-        work.random_state[0], model = seed, concentration.allocate_gaussians(work)
+        work.random_state[0] = seed
+        model = concentration.allocate_gaussians(work)
         n_starts = int(method.n_init), math.ceil(method.n_init / _RANDOM_STARTS_PER_SPREAD)
         objective, cutoff, was_spread, began = run_starts(
-            work, scores, settings, model, n_starts, stop_flag()
+            work, scores, settings, model, n_starts, stop_signal()
         )
         if not math.isfinite(objective):
             return _no_solution(len(work.draws), method.n_clusters)
         # Repeating the best start is cheaper than copying the model at every improvement.
         work.random_state[0] = began
-        run_starts(work, scores, settings, model, (0, 1) if was_spread else (1, 0), stop_flag())
+        run_starts(work, scores, settings, model, (0, 1) if was_spread else (1, 0), stop_signal())
         if not work.spreads.any():
             if np.count_nonzero(scores.best[: len(drawn)] >= cutoff) > method.n_clusters:
                 return _no_solution(len(work.draws), method.n_clusters)  # Their spread underflowed.

@@ -40,7 +40,7 @@ class Clique:
 
 
 def max_clique(graph: Any, *, max_nodes: int = DEFAULT_MAX_NODES) -> Clique:
-    """Find a largest set of vertices that are all linked to each other.
+    """Return a `Clique`: a largest set of vertices that are all linked to each other.
 
     Parameters
     ----------

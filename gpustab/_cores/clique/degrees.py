@@ -10,7 +10,7 @@ from gpustab._cores.clique.bitsets import bit_of, pack_rows
 from gpustab._jit.decorators import inline, kernel
 from gpustab._jit.scalars import lowest_bit, popcount, stop_requested
 from gpustab._jit.simd import aligned_zeros, bit_mask, fill, load, mask_bits, store, where
-from gpustab._utils.threads import end_if_stopped, stop_flag
+from gpustab._utils.threads import end_if_stopped, stop_signal
 
 _OUT = -(2**31)  # The rank of a vertex that is out.
 _MOST, _FEWEST = 1, -1
@@ -31,7 +31,7 @@ def _taken(conflicts: np.ndarray, sign: int) -> np.ndarray:
     taken = np.empty(len(conflicts), np.int64)
     ranks[len(conflicts) :] = _OUT
     open_ = pack_rows(np.ones(len(conflicts), bool))
-    n_taken = _take_by_rank(conflicts, sign, ranks, open_, taken, stop_flag())
+    n_taken = _take_by_rank(conflicts, sign, ranks, open_, taken, stop_signal())
     end_if_stopped()
     return taken[:n_taken]
 

@@ -8,7 +8,7 @@ import numpy as np
 from gpustab._cores.clique.bitsets import bit_of, first_common, members
 from gpustab._jit.decorators import inline, kernel
 from gpustab._jit.scalars import ZERO, lowest_bit, popcount, stop_requested
-from gpustab._utils.threads import stop_flag
+from gpustab._utils.threads import stop_signal
 
 # Word operations that domination may spend on one graph: a few seconds.
 _DOMINATION_BUDGET = 2**31
@@ -21,10 +21,10 @@ def reduce(conflicts: np.ndarray, open_: np.ndarray) -> np.ndarray:
     sets = np.empty((3, n_words), np.uint64)
     lists = np.empty((4, n_vertices + 1), np.int64)
     budget = _DOMINATION_BUDGET
-    while not stop_flag()[0]:
+    while not stop_signal()[0]:
         before = open_.copy()
-        _settle_by_relaxation(conflicts, members(open_), open_, chosen, sets, lists, stop_flag())
-        budget = _drop_dominators(conflicts, open_, chosen, sets, budget, stop_flag())
+        _settle_by_relaxation(conflicts, members(open_), open_, chosen, sets, lists, stop_signal())
+        budget = _drop_dominators(conflicts, open_, chosen, sets, budget, stop_signal())
         if np.array_equal(before, open_):
             break
     return members(chosen)

@@ -10,7 +10,7 @@ from gpustab._cores.clique.bitsets import bit_of, pack_rows, subgraph
 from gpustab._cores.clique.degrees import degeneracy_order, greedy_clique
 from gpustab._jit.decorators import kernel
 from gpustab._jit.scalars import lowest_bit, stop_requested
-from gpustab._utils.threads import stop_flag
+from gpustab._utils.threads import stop_signal
 
 # A node is charged once more for each this many word operations, so that a budget in nodes also
 # bounds the time on huge graphs.
@@ -32,7 +32,7 @@ def search(conflicts: np.ndarray, max_nodes: int) -> tuple[np.ndarray, int, int]
     stack = candidates, branches, path, ends
     sets = np.empty((2, n_words), np.uint64)
     size, bound, n_nodes = _branch_and_bound(
-        conflicts, best, len(greedy), stack, sets, max_nodes, stop_flag()
+        conflicts, best, len(greedy), stack, sets, max_nodes, stop_signal()
     )
     return order[best[:size]], bound, n_nodes
 

@@ -5,7 +5,7 @@ import numpy as np
 from gpustab._cores.clique.bitsets import members, pack_rows, subgraph
 from gpustab._cores.clique.reductions import reduce
 from gpustab._cores.clique.search import search
-from gpustab._utils.threads import run_interruptibly, stop_flag
+from gpustab._utils.threads import run_interruptibly, stop_signal
 
 
 def largest_clique(links: np.ndarray, max_nodes: int) -> tuple[np.ndarray, int]:
@@ -22,7 +22,7 @@ def _solve(links: np.ndarray, max_nodes: int) -> tuple[np.ndarray, int]:
     clique = [reduce(conflicts, open_)]
     upper_bound = len(clique[0])
     for part in sorted(_connected_parts(conflicts, open_), key=len):
-        if stop_flag()[0]:
+        if stop_signal()[0]:
             break
         found, bound, n_nodes = search(subgraph(conflicts, part), max_nodes)
         clique.append(part[found])
@@ -35,7 +35,7 @@ def _solve(links: np.ndarray, max_nodes: int) -> tuple[np.ndarray, int]:
 def _connected_parts(conflicts: np.ndarray, open_: np.ndarray) -> list[np.ndarray]:
     parts = []
     unseen = open_.copy()
-    while unseen.any() and not stop_flag()[0]:
+    while unseen.any() and not stop_signal()[0]:
         before = unseen.copy()
         frontier = members(unseen)[:1]
         while len(frontier):

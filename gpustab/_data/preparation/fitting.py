@@ -134,6 +134,8 @@ class _Learner:
             self._take_medians()
         if steps.log:
             self._learn("Each value x is replaced by log(1 + x).", log=True)
+            # The layout decides the last bits of later sums, and checkpoints compare those.
+            self.values = self.values if is_sparse(values) else np.ascontiguousarray(self.values)
         if steps.top_features:
             self._keep_most_variable(steps.top_features)
         if steps.categorical and self.recipe.columns.levels:

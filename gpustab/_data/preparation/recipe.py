@@ -117,12 +117,12 @@ class Recipe(NamedTuple):
             encoded, wanted = self.onehot.T
             codes = as_floats(rows[:, encoded.astype(int)])
             is_level = (codes == wanted) | (np.isnan(codes) & np.isnan(wanted))
-            rows = np.c_[as_floats(rows[:, is_number]), is_level]
+            rows = np.ascontiguousarray(np.c_[as_floats(rows[:, is_number]), is_level])
         if self.means is not None and self.deviations is not None:
             if is_sparse(rows) and not self.means.any():
                 rows = rows.multiply(1 / self.deviations).tocsr()
             else:
-                rows = (as_floats(rows) - self.means) / self.deviations
+                rows = np.subtract(as_floats(rows), self.means, order="C") / self.deviations
         if self.components is None:
             return rows
         if is_sparse(rows):

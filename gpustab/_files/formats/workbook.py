@@ -54,13 +54,15 @@ def sheet_as_text(content: bytes, name: str | None, decimal: str, notes: list[st
 def _cells_of(sheet: Any) -> pd.DataFrame:
     """Up to the last row and column that hold a value. Mere formatting may reach much further."""
     sheet.reset_dimensions()  # Some programs state them wrongly.
-    rows, width = {}, 0
+    rows = {}
+    width = 0
     for number, row in enumerate(sheet.iter_rows(values_only=True)):
         if n_filled := len(row) - row.count(None):
             end = n_filled + row[:n_filled].count(None)
             if end - row[:end].count(None) < n_filled:
                 end = max(at for at, cell in enumerate(row, 1) if cell is not None)
-            rows[number], width = row[:end], max(width, end)
+            rows[number] = row[:end]
+            width = max(width, end)
             check_limit(
                 "The sheet's cells, up to its last value,", (number + 1) * width, MAX_SHEET_CELLS
             )

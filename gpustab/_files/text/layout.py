@@ -41,13 +41,15 @@ def find_layout(
 ) -> Layout:
     """``names`` are columns that the user named, which only a header can hold."""
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0])):  # Excel's own hint
-        delimiter, lines = delimiter or declared[1], ["", *lines[1:]]
+        delimiter = delimiter or declared[1]
+        lines = ["", *lines[1:]]
     delimiter = delimiter or _find_delimiter(lines)
     rows = _split(lines, delimiter)
     if not rows:
         raise ValueError("The file is empty. It needs a row for each item.")
     start = _end_of_title(rows)
-    (line, first), rest = rows[start], rows[start + 1 :]
+    line, first = rows[start]
+    rest = rows[start + 1 :]
     if not (_is_header(first, rest, names) if header is None else header):
         return Layout(delimiter, None, rows[start:], line, start)
     if not rest:
@@ -67,7 +69,8 @@ def _split(lines: list[str], delimiter: str) -> list[Row]:
     if delimiter == SPACES:
         lines = [line.replace("\t", " ").strip() for line in lines]
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    rows, line = [], 1
+    rows = []
+    line = 1
     try:
         for cells in reader:
             if any(stripped := [cell.strip() for cell in cells]):

@@ -111,8 +111,8 @@ def _parts(value: Any) -> list[Any] | None:
         settings = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
         return [(field.name, setting) for field, setting in settings if setting != field.default]
     if hasattr(value, "get_params"):
-        from gpustab._clusterers.introspection import is_own_kmeans
+        from gpustab._clusterers.introspection import is_our_kmeans
 
-        ignored = ("verbose", _INIT) if is_own_kmeans(value) else ("verbose",)
+        ignored = ("verbose", _INIT) if is_our_kmeans(value) else ("verbose",)
         return [{k: v for k, v in value.get_params(deep=False).items() if k not in ignored}]
     return None

@@ -14,7 +14,7 @@ from gpustab._backends.protocol import Planes
 from gpustab._jit.decorators import inline, kernel
 from gpustab._jit.scalars import ZERO, stop_requested
 from gpustab._jit.simd import aligned_zeros, load, mask_bits, store, stream
-from gpustab._utils.threads import map_threads, spans, stop_flag
+from gpustab._utils.threads import map_threads, spans, stop_signal
 
 _BAND = 32  # Rows that are mirrored together: two cache lines of each column.
 _COUNTS_STRIDE = COLUMNS + 32  # Not a power of two, so that a column's lines do not collide.
@@ -70,7 +70,7 @@ def _run_strips(
         table = bit_sums.allocate_table(layout, len(words))
         selections = bit_sums.allocate_selections(layout, n_rows)
         counts = aligned_zeros((_BAND + 2, _COUNTS_STRIDE), np.uint32)
-        return _StripSpace(words, tiles, layout, table, selections, counts, stop_flag())
+        return _StripSpace(words, tiles, layout, table, selections, counts, stop_signal())
 
     for_each_strip(rows, cols, n_threads, allocate, run)
 

@@ -47,7 +47,7 @@ from gpustab._backends.rows import (
 )
 from gpustab._jit.decorators import inline, kernel, subroutine
 from gpustab._jit.simd import aligned_zeros, convert, fill, lane_sum, load, multiply_add, store
-from gpustab._utils.threads import map_threads, stop_flag
+from gpustab._utils.threads import map_threads, stop_signal
 
 # Restarts that share a pass over the data. More would save little and cost memory.
 _MAX_RESTARTS_AT_ONCE = 10
@@ -170,7 +170,7 @@ class BatchedKMeans:
             work = self._allocate(dtype)
         results = labels, centres, inertias, resolved
         has_starts = starts is not None
-        _fit_batch(data, work, self.settings, counts, seeds, has_starts, results, stop_flag())
+        _fit_batch(data, work, self.settings, counts, seeds, has_starts, results, stop_signal())
         self._idle[dtype].append(work)
         centres /= scale
         return FramedFits(labels, centres, inertias / scale**2), resolved

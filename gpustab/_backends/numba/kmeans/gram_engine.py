@@ -10,7 +10,7 @@ from gpustab._backends.numba.kmeans.gram import allocate_gram_lloyd, fit_resampl
 from gpustab._backends.numba.kmeans.seeding import allocate_seeding
 from gpustab._backends.protocol import KMeansFits, Parallelism, Resamples, Starts
 from gpustab._jit.simd import aligned_zeros
-from gpustab._utils.threads import stop_flag
+from gpustab._utils.threads import stop_signal
 
 _MIN_FEATURES = 128
 # Memory that may be taken whatever the size of the data: for the matrix, and for each thread.
@@ -62,6 +62,6 @@ class GramKMeans:
         labels = np.empty(len(weights), np.int32)
         if np.count_nonzero(weights) > self.settings.n_clusters:
             arrays = work.gram, work.seeding, work.lloyd
-            if fit_resample(*arrays, direct.n_features, self.settings, labels, stop_flag()):
+            if fit_resample(*arrays, direct.n_features, self.settings, labels, stop_signal()):
                 return labels[direct.distinct.row_of_item]
         return direct.fit([counts], [seed]).labels[0]
