@@ -17,8 +17,10 @@ def test_no_module_reads_anothers_private_members():
     for path, tree in SOURCES.items():
         nodes = list(ast.walk(tree))
         names = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
-        for node in nodes:
-            if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) != "self":
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        names |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+        for node in attributes:
+            if getattr(node.value, "id", None) != "self":
                 is_private = node.attr.startswith("_") and not node.attr.startswith("__")
                 assert not is_private or node.attr in names | NOT_OURS, (path, node.lineno)
 

@@ -38,14 +38,14 @@ class Geometry:
         if space.takes != "features":
             self._rows = X[np.ix_(items, items)] if space.takes == "distances" else None
         else:
-            self._rows = on_host(X[items.tolist()]) if is_on_device(X) else take_rows(X, items)
+            self._rows = X[items.tolist()] if is_on_device(X) else take_rows(X, items)
 
     @cached_property
     def coordinates(self) -> Coordinates | None:
         if self._space.takes != "features":
             return None if self._rows is None else _of_distances(self._items, self._rows)
         try:
-            return self._of_features(self._space.transformed(self._rows))
+            return self._of_features(self._space.transformed(on_host(self._rows)))
         except Exception:
             if self._space.steps:  # Some cannot transform. The verdicts then say "not checked".
                 return None

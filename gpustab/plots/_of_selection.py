@@ -1,5 +1,7 @@
 """Figures of a choice among candidates."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -107,7 +109,8 @@ def tree(selection: Selection, *, ax: Axes | None = None) -> Axes:
         means = pd.DataFrame(jaccard).mean().to_numpy()
         is_named = k <= _MAX_NODES_NAMED
         areas = np.maximum(largest * np.sqrt(sizes / len(labels)), 110 if is_named else 12)
-        ax.scatter(places, np.full(k, row), areas, shades.to_rgba(means), ec="black", lw=0.4)
+        look: dict[str, Any] = {"cmap": shades.cmap, "norm": shades.norm, "ec": "black", "lw": 0.4}
+        ax.scatter(places, np.full(k, row), areas, means, **look)
         for cluster in range(k * is_named):
             ink = "black" if means[cluster] > 0.8 else "white"
             ax.text(

@@ -72,6 +72,7 @@ def test_an_anndata_may_hold_device_arrays(anndata, cupy, iris, monkeypatch):
     monkeypatch.setattr(anndata.AnnData, "uns", {})
     monkeypatch.setattr(anndata.AnnData, "obs", pd.DataFrame())
     monkeypatch.setattr(anndata.AnnData, "obs_names", pd.RangeIndex(150))
+    monkeypatch.setattr(anndata.AnnData, "var_names", pd.RangeIndex(4))
     assert_same_ensemble(gs.fit_ensemble(adata, 3, **OPTIONS), gs.fit_ensemble(iris, 3, **OPTIONS))
 
 

@@ -195,7 +195,7 @@ def test_the_command(command, iris_csv, tmp_path):
     assert summary["best_k"] == (2 if summary["p_value"] <= 0.05 else 1)
     assert (tmp_path / "scores.csv").read_text().startswith("k,normalized_instability,cic,")
     flags = "-k", "2-5", "--clusterer", "pam", "--criterion", "normalized_instability"
-    assert "was not run" in command("select-k", iris_csv, *flags).stdout
+    assert "was not tested" in command("select-k", iris_csv, *flags).stdout
     assert "2-10" in command("select-k", iris_csv, "-k", "5-2").stderr
 
 

@@ -78,7 +78,7 @@ def _complete_rows(
         at = int(usable[row].argmin())
         remark = f"{fill} fills them, and in a fit {leave_out} leaves out such columns."
         raise ValueError(
-            f"{table.place_of(row, names[at])} is missing or infinite (NaN or inf). Fill it in, or pass "
+            f"{table.place_of(row, names[at])} is {'missing' if table.reading else 'NaN'} or infinite. Fill it in, or pass "
             f"{option('missing', 'drop')} to leave out the {np.count_nonzero(~complete):,} such row(s). "
             + (remark if at < n_features else "In a reference, -1 is noise.")
         )

@@ -106,7 +106,7 @@ def _parts(value: Any) -> list[Any] | None:
         return list(value)
     if isinstance(value, Mapping):
         return sorted(value.items(), key=lambda item: str(item[0]))
-    if dataclasses.is_dataclass(value):
+    if dataclasses.is_dataclass(value) and not hasattr(value, "as_method"):
         # Defaults are left out, so that a setting added later does not orphan a checkpoint.
         settings = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
         return [(field.name, setting) for field, setting in settings if setting != field.default]
