@@ -101,7 +101,7 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
 
     def _checked(self, X: Any, is_first: bool = False) -> Any:
         """A bare matrix, after the checks that scikit-learn's users expect. Other data are ours to read."""
-        X = conversion.as_pandas(X)
+        X = X if conversion.is_anndata(X) else conversion.features_of(X, None)
         is_table = isinstance(X, pd.DataFrame | pd.Series) or conversion.is_anndata(X)
         takes_cells = as_irregular(X) is not None and any_method(self.clusterer).may_take_irregular
         if self.prepare is not None or is_table or takes_cells or conversion.is_on_device(X):

@@ -73,7 +73,7 @@ class Preparation(TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None, *, use_rep: str | None = None) -> Self:
         """Learn each step from X, and return the preparation. ``y`` is ignored."""
-        prepared = fit_preparation(Table.of(X, use_rep), self.as_steps(), Needs(), (), ())
+        prepared = fit_preparation(Table.of(X, use_rep), self.as_steps(), Needs(), {}, ())
         self.recipe_ = prepared.recipe
         self.notes_ = list(prepared.origin.account)
         return self

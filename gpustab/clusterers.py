@@ -182,6 +182,8 @@ class Leiden(_Clusterer):
         It counts the item itself. The neighbours are exact.
     metric : str or function
         As for `Hierarchical`. "euclidean", "cosine" and the correlations are by far the quickest.
+    metric_params : dict, optional
+        Further arguments of the metric for SciPy's ``cdist``, such as ``{"p": 3}`` for "minkowski".
     random_state : int, Generator, RandomState or None
         Used only when the clusterer is fitted alone.
 
@@ -198,6 +200,7 @@ class Leiden(_Clusterer):
     n_neighbors: int = 15
     metric: Any = "euclidean"
     _: KW_ONLY
+    metric_params: Any = None
     random_state: Any = None
 
 

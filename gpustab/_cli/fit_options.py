@@ -46,6 +46,10 @@ def resampler_of(flags: Flags) -> Any:
 
 
 def n_clusters_of(flags: Flags) -> int | str | None:
+    if flags.k is not None and as_named(flags.clusterer).entry.classifies:
+        raise click.UsageError(
+            "-k does not apply to a classifier, which takes the classes of --label."
+        )
     if flags.k is not None or flags.reference or not needs_k(flags.clusterer):
         return flags.k
     if not flags.example:

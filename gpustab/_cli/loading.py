@@ -40,11 +40,15 @@ def load(flags: Flags, clusterers: list[Any]) -> Loaded:
     return Loaded(data, table, prepared, [table.locate(label, "label")] if label else [])
 
 
-def read(flags: Flags, described: list[str]) -> tuple[Table, Reading]:
+def read(flags: Flags, described: list[str], **options: Any) -> tuple[Table, Reading]:
     reading = flags.fill(Reading, na_values=listed_values(flags.na_values))
     as_written = [*described, *filter(None, [flags.id])]
     n_threads = count_threads(flags.jobs)
-    table = _iris() if flags.example else read_cells(flags.file, reading, as_written, n_threads)
+    table = (
+        _iris()
+        if flags.example
+        else read_cells(flags.file, reading, as_written, n_threads, **options)
+    )
     return arranged(table, reading, described, ())
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from joblib import parallel_config
 
 from gpustab._backends.protocol import Parallelism
 from gpustab._clusterers.nearest import Space, label_by_nearest
@@ -64,7 +65,11 @@ class Adapter(Method):
         rows = np.unique(rows)
         problem = Problem(data, "numba", len(rows))
         try:
-            with seeded_globally(0), warnings.catch_warnings(action="ignore"):
+            with (
+                seeded_globally(0),
+                parallel_config("sequential"),
+                warnings.catch_warnings(action="ignore"),
+            ):
                 _as_labels(self.fit_rows(problem, rows, 0).labels, len(rows))
         except Exception as error:
             return error
@@ -77,7 +82,8 @@ class Adapter(Method):
         """A label for each item, and the fitted model."""
         rows = sample.rows
         undrawn = np.flatnonzero(sample.counts == 0)
-        with seeded_globally(sample.seed):
+        # The replicates already fill the cores.
+        with seeded_globally(sample.seed), parallel_config("sequential"):
             found, extension, model = self.fit_rows(problem, rows, sample.seed)
             found = _as_labels(found, len(rows))
             if sample.label_all and not isinstance(extension, Space) and len(undrawn):
@@ -123,9 +129,8 @@ class Function(Adapter):
 
     def fit_rows(self, problem: Problem, rows: np.ndarray, seed: int) -> RowsFit:
         seeding = {self.seed_name: seed} if self.seed_name else {}
-        return RowsFit(
-            self.function(take_rows(problem.X, rows), **self.options, **seeding), Space()
-        )
+        given = Space(is_one_column=problem.data.is_one_column).as_given(take_rows(problem.X, rows))
+        return RowsFit(self.function(given, **self.options, **seeding), Space())
 
     @property
     def identity(self) -> Any:

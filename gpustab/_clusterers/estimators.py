@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import parallel_config
 from scipy import sparse
 from sklearn import config_context
 from sklearn.base import clone, is_classifier
@@ -26,6 +27,7 @@ from gpustab._utils.checks import check_count
 
 # A step's cost may grow with the square of its rows, and the replicates may have had far fewer.
 _MAX_SPACE_ROWS = 2000
+_LARGEST_VALUE = 1e150
 _NAMES_OF_K = ("n_clusters", "n_components")
 _MIXTURES = ("GaussianMixture", "BayesianGaussianMixture")
 
@@ -46,9 +48,6 @@ class Estimator(Adapter):
             self._set_n_clusters(check_count("n_clusters", n_clusters))
         parameters = self.estimator.get_params()
         self.seeded = sorted(name for name in parameters if name.split("__")[-1] == "random_state")
-        # The replicates already fill the cores.
-        nested_jobs = [name for name in parameters if name.endswith("n_jobs") and parameters[name]]
-        self.estimator.set_params(**dict.fromkeys(nested_jobs, None))
         parts = self.last, *parameters.values()
         if any(type(part).__module__.startswith("cuml") for part in parts):
             self.parallelism = "serial"
@@ -83,7 +82,10 @@ class Estimator(Adapter):
 
     @property
     def identity(self) -> Any:
-        return self.estimator
+        """The number of cores changes no label."""
+        given = self.estimator.get_params()
+        jobs = [name for name in given if name.endswith("n_jobs") and given[name]]
+        return clone(self.estimator).set_params(**dict.fromkeys(jobs))
 
     def check(self, problem: Problem) -> None:
         if self.classifies and problem.data.classes is None:
@@ -95,6 +97,8 @@ class Estimator(Adapter):
             raise TypeError(f"clusterer {self!r} is no classifier, and has no fit_predict")
         if self.takes == "distances":
             check_distance_matrix(problem.X)
+        if self.takes == "features":
+            _check_squares(problem.X)
         square = (problem.data.n_items,) * 2
         if self.takes == "similarities" and problem.X.shape != square:
             raise ValueError(
@@ -107,21 +111,24 @@ class Estimator(Adapter):
 
     @property
     def geometry(self) -> Space:
-        return space_of(self.estimator, None)
+        return space_of(self.estimator)
 
-    def _columns(self, data: Dataset) -> Any:
-        """The names by which a pipeline's steps may know the features."""
-        has_steps = self.runs_users_code and isinstance(self.estimator, Pipeline)
-        return data.feature_names if has_steps and data.was_frame else None
+    def _space_of(self, estimator: Any, data: Dataset) -> Space:
+        """A pipeline's steps may know the features by their names and types."""
+        has_steps = self.runs_users_code and isinstance(estimator, Pipeline)
+        columns = data.feature_names if has_steps and data.was_frame else None
+        return space_of(estimator)._replace(
+            columns=columns, whole_types=data.whole_types, is_one_column=data.is_one_column
+        )
 
     def fitted_geometry(self, data: Dataset) -> Space:
-        space = space_of(self._seeded(0), self._columns(data))
+        space = self._space_of(self._seeded(0), data)
         if space.steps:
             sample = np.sort(np.random.default_rng(0).permutation(data.n_items)[:_MAX_SPACE_ROWS])
             classes = data.classes[sample] if self.classifies and data.classes is not None else None
-            with seeded_globally(0):
+            with seeded_globally(0), parallel_config("sequential"):
                 rows = take_rows(data.values if data.is_irregular else data.matrix, sample)
-                make_pipeline(*space.steps).fit(space.named(rows), classes)
+                make_pipeline(*space.steps).fit(space.as_given(rows), classes)
         return space
 
     def _seeded(self, seed: int) -> Any:
@@ -130,16 +137,14 @@ class Estimator(Adapter):
         return clone(self.estimator).set_params(**dict(zip(self.seeded, seeds, strict=True)))
 
     def fit_rows(self, problem: Problem, rows: np.ndarray, seed: int) -> RowsFit:
-        columns = self._columns(problem.data)
+        model = self._seeded(seed)
+        space = self._space_of(model, problem.data)
 
         def view(items: np.ndarray) -> Any:
             if self.takes != "features":
                 return problem.X[np.ix_(items, rows)]
-            if problem.data.is_irregular or columns is None:
-                return take_rows(problem.X, items)
-            return pd.DataFrame(problem.X[items], columns=columns)
+            return space.as_given(take_rows(problem.X, items))
 
-        model = self._seeded(seed)
         if kmeans := self.our_kmeans:
             steps_of(model)[-1].set_params(init=kmeans.chosen_init(problem.init))
         # On other data, the estimator refuses the matrix itself.
@@ -151,7 +156,7 @@ class Estimator(Adapter):
             labels = model.fit_predict(view(rows))
         if self.predicts:
             return RowsFit(labels, lambda items: model.predict(view(items)), model)
-        return RowsFit(labels, space_of(model, columns), model)
+        return RowsFit(labels, space, model)
 
     def has_parameters(self, data: Dataset, alters_values: bool) -> bool:
         kind = type(self.estimator)
@@ -183,6 +188,21 @@ class Estimator(Adapter):
     def __repr__(self) -> str:
         with config_context(print_changed_only=True):
             return " ".join(repr(self.estimator).split())
+
+
+def _check_squares(X: Any) -> None:
+    """Estimators take squares unguarded, and on infinite distances some never end."""
+    values = X.data if sparse.issparse(X) else X
+    if isinstance(X, pd.DataFrame):
+        values = X.select_dtypes("number").to_numpy(float, na_value=np.nan)
+    if values.dtype.kind != "f" or not values.size:
+        return
+    largest = max(np.fmax.reduce(values, axis=None), -np.fmin.reduce(values, axis=None))
+    if _LARGEST_VALUE < largest < np.inf:
+        raise ValueError(
+            f"X holds a value of size {largest:.3g}, whose square this clusterer cannot take. Divide X "
+            "by a constant, or remove values that stand for missing data."
+        )
 
 
 def _graph_of(step: Any) -> Any:

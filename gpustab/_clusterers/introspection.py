@@ -41,7 +41,7 @@ def kind_taken(step: Any) -> Kind:
     return next((_PAIR_SETTINGS[item] for item in named if item in _PAIR_SETTINGS), "features")
 
 
-def space_of(estimator: Any, columns: Any) -> Space:
+def space_of(estimator: Any) -> Space:
     """Distances are measured by the last step that takes features."""
     steps = steps_of(estimator)
     kinds = [*map(kind_taken, steps), "distances"]
@@ -55,9 +55,8 @@ def space_of(estimator: Any, columns: Any) -> Space:
         power = options.pop("p", None) or settings.get("p") or 2
         metric, options = ("l2", options) if power == 2 else ("minkowski", options | {"p": power})
     metric = _SCIPY_NAMES.get(metric, metric) if isinstance(metric, str) else metric
-    columns = columns if isinstance(estimator, Pipeline) else None
     measures_tables = callable(metric) and "linkage" in settings
-    return Space("features", metric, options, earlier, columns, measures_tables)
+    return Space("features", metric, options, earlier, measures_tables)
 
 
 def weighs_rows(estimator: Any) -> bool:

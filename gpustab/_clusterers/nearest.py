@@ -18,10 +18,13 @@ class Space(NamedTuple):
     options: Mapping[str, Any] = {}
     steps: Sequence[Any] = ()
     """A pipeline's, which transform rows before distances are measured."""
-    columns: Any = None
-    """The names under which the steps expect the features."""
     measures_tables: bool = False
     """Whether a function as metric takes all rows at once, and not two."""
+    columns: Any = None
+    """The names under which the steps expect the features."""
+    whole_types: Mapping[Any, Any] = {}
+    is_one_column: bool = False
+    """These two are as in `Dataset`."""
 
     @property
     def is_plain(self) -> bool:
@@ -64,14 +67,22 @@ class Space(NamedTuple):
         return "gower" if is_mixed and is_default else self.metric
 
     def transformed(self, rows: Any) -> Any:
-        table = self.named(rows)
+        table = self.as_given(rows)
         for step in self.steps:
             table = step.transform(table)
-        return table
+        return table.to_frame() if isinstance(table, pd.Series) else table
 
-    def named(self, rows: Any) -> Any:
-        is_named = self.columns is None or isinstance(rows, pd.DataFrame)
-        return rows if is_named else pd.DataFrame(rows, columns=self.columns)
+    def as_given(self, rows: Any) -> Any:
+        """In the form in which the user gave them."""
+        if self.is_one_column:
+            return rows.iloc[:, 0]
+        if self.columns is None or not isinstance(rows, np.ndarray):
+            return rows
+        frame = pd.DataFrame(rows, columns=self.columns)
+        types = {name: kind for name, kind in self.whole_types.items() if name in frame}
+        # Jitter, or a new row, may have brought other values.
+        restored = frame.astype(types) if types and np.isfinite(rows).all() else frame
+        return restored if restored is frame or np.array_equal(restored, rows) else frame
 
 
 def label_by_nearest(

@@ -196,6 +196,10 @@ class Method:
         """Its replicates, as they label new rows. That must be as they label their undrawn items."""
         return DrawnItems.of(fitted.hold(), fitted)
 
+    def revision(self, problem: Problem) -> int:
+        """It rises where a release mends the labels of such a problem, so that no checkpoint mixes both."""
+        return 0
+
     def fits_full_data(self, problem: Problem) -> bool:
         """If not, the reference is fitted on one resample."""
         return True

@@ -1,6 +1,7 @@
 """Turns what users pass as data into a checked matrix."""
 
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -137,17 +138,43 @@ def is_sparse(X: Any) -> bool:
     return sparse is not None and sparse.issparse(X)
 
 
+def recorded_params(adata: Any, key: Any) -> dict[str, Any]:
+    """Those of an entry of ``uns``. Older files hold each value as an array of one."""
+    entry = adata.uns.get(key)
+    params = entry.get("params") if isinstance(entry, Mapping) else None
+    known = params.items() if isinstance(params, Mapping) else ()
+    return {name: _unwrapped(value) for name, value in known if value is not None}
+
+
+def _unwrapped(value: Any) -> Any:
+    is_one = isinstance(value, np.ndarray | np.generic | list) and np.size(value) == 1
+    return np.asarray(value).item() if is_one else value
+
+
+def graphs_of(adata: Any) -> dict[str, dict[str, Any]]:
+    """The parameters of each of scanpy's neighbour graphs. Its default one comes first."""
+    keys = sorted(adata.uns, key=lambda key: key != "neighbors")
+    every = {key: recorded_params(adata, key) for key in keys}
+    return {
+        key: params
+        for key, params in every.items()
+        if key == "neighbors" or ("n_neighbors" in params and "distances_key" in adata.uns[key])
+    }
+
+
 def representation_key(adata: Any, key: str | None) -> tuple[str, int | None]:
-    """By default that from which scanpy made its neighbour graph, or would; and how many components."""
-    n_components = None
-    if key is None:
-        graph = adata.uns.get("neighbors", {}).get("params", {})
-        key = graph.get("use_rep")
-        n_components = graph.get("n_pcs")
-    if key is None:
-        is_reduced = "X_pca" in adata.obsm and not 0 < adata.n_vars <= _FEW_VARIABLES
-        key = "X_pca" if is_reduced and n_components != 0 else "X"
-    return key, n_components
+    """Where the features are, and how many components. ``key`` may also name a neighbour graph.
+
+    By default it is that from which scanpy made its graph, or would.
+    """
+    graphs = graphs_of(adata)
+    if key is not None and (key not in graphs or key in adata.obsm):
+        return key, None
+    graph = graphs[key] if key else next(iter(graphs.values()), {})
+    n_components = graph.get("n_pcs")
+    reduced = next((name for name in ("X_pca", "pca") if name in adata.obsm), None)
+    is_reduced = reduced and not 0 < adata.n_vars <= _FEW_VARIABLES and n_components != 0
+    return graph.get("use_rep") or (reduced if reduced and is_reduced else "X"), n_components
 
 
 def features_of(X: Any, use_rep: str | None) -> Any:
@@ -158,7 +185,13 @@ def features_of(X: Any, use_rep: str | None) -> Any:
         raise TypeError(
             f"use_rep chooses among an AnnData's features, and X is a {type(X).__name__}."
         )
-    return as_pandas(X)
+    is_flat = isinstance(X, list | tuple) or getattr(X, "ndim", None) == 1
+    has_texts = is_flat and not isinstance(X, pd.Series) and len(X) and isinstance(X[0], str)
+    return pd.Series(X, dtype=object) if has_texts else as_pandas(X)
+
+
+def is_texts(X: Any) -> bool:
+    return isinstance(X, pd.Series) and X.dtype.kind in "OU"
 
 
 def representation(adata: Any, key: str | None) -> tuple[str, Any]:
@@ -211,6 +244,7 @@ def _frame_as_floats(frame: pd.DataFrame, name: str) -> np.ndarray:
             matrix[:, position] = column.to_numpy(np.float64, na_value=np.nan)
         except (TypeError, ValueError) as error:
             raise ValueError(
-                f"Column {heading!r} of {name} is not numeric ({error}). Drop it, or encode it as numbers."
+                f"Column {heading!r} of {name} is not numeric ({error!s:.80}). Drop it, or "
+                "encode it as numbers."
             ) from None
     return matrix

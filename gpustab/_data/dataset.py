@@ -1,5 +1,6 @@
 """All that a call knows about its items. It is made once, where the call enters gpustab."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -32,6 +33,10 @@ class Dataset:
     """Whether the clusterer gets sparse rows, words or NaN, and not `matrix`."""
     scanpy: Scanpy | None = None
     was_frame: bool = False
+    whole_types: Mapping[Any, Any] = field(default_factory=dict)
+    """Of a frame's columns of integers and booleans, by name."""
+    is_one_column: bool = False
+    """Whether the values, now a frame, came as one list of texts."""
     recipe: Recipe | None = None
     """If they were prepared, how."""
     origin: Origin = field(default_factory=Origin)
@@ -50,12 +55,17 @@ class Dataset:
         values = conversion.features_of(X, use_rep)
         if isinstance(values, pd.Series):
             values = conversion.flattened(values)
+        if is_one_column := conversion.is_texts(values):
+            values = values.to_frame()
+        types = dict(values.dtypes) if isinstance(values, pd.DataFrame) else {}
         data = cls(
             values,
             conversion.item_names(X if conversion.is_anndata(X) else values),
-            conversion.column_names(values),
+            None if is_one_column else conversion.column_names(values),
             was_sparse=conversion.is_sparse(values),
             was_frame=isinstance(values, pd.DataFrame),
+            whole_types={name: kind for name, kind in types.items() if kind.kind in "biu"},
+            is_one_column=is_one_column,
         )
         if (
             len(getattr(values, "shape", ())) != 2
@@ -97,7 +107,7 @@ class Dataset:
 
     def converted(self) -> "Dataset":
         flat = self.flattened()
-        return flat.with_values(flat.matrix, is_irregular=False)
+        return flat.with_values(flat.matrix, is_irregular=False, is_one_column=False)
 
     def flattened(self) -> "Dataset":
         """With a feature for each coordinate of a column of vectors."""

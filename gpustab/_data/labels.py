@@ -15,6 +15,8 @@ NOISE = -1
 class Reference(NamedTuple):
     labels: np.ndarray
     cluster_names: np.ndarray
+    n_missing: int = 0
+    """Of the items in no cluster, how many merely lack a label."""
 
     @classmethod
     def numbered(cls, labels: np.ndarray) -> "Reference":
@@ -22,7 +24,8 @@ class Reference(NamedTuple):
 
 
 def read_reference(reference: Any, n_items: int) -> Reference:
-    return Reference(*encode_labels(as_vector("reference", reference, n_items)))
+    vector = as_vector("reference", reference, n_items)
+    return Reference(*encode_labels(vector), int(pd.isna(vector).sum()))
 
 
 def label_dtype(largest: int) -> np.dtype:

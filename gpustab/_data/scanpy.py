@@ -1,13 +1,15 @@
 """What scanpy has recorded in an AnnData: how it clustered, its UMAP, and its colours."""
 
 import hashlib
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gpustab._data.conversion import as_floats, representation_key
+from gpustab._data.conversion import as_floats, graphs_of, recorded_params, representation_key
+from gpustab._utils.wording import IN_COMMAND, listed, option
+
+_SCIPY_NAMES = {"l1": "cityblock", "l2": "euclidean"}
 
 
 class Colouring(NamedTuple):
@@ -16,10 +18,10 @@ class Colouring(NamedTuple):
 
 
 class Scanpy(NamedTuple):
-    graph: dict[str, Any]
-    """The ``params`` of its neighbour graph."""
-    resolutions: dict[str, float]
-    """For each column of ``obs`` that Leiden made."""
+    graphs: dict[str, dict[str, Any]]
+    """The parameters of the neighbour graphs that may be meant."""
+    resolutions: dict[str, float | None]
+    """For each column of ``obs`` that Leiden made; and None for each that Louvain made."""
     key: str
     """Where the features are: "X", or a key of ``obsm``."""
     umap: np.ndarray | None
@@ -31,26 +33,33 @@ class Scanpy(NamedTuple):
 
     @classmethod
     def of(cls, adata: Any, use_rep: str | None = None) -> "Scanpy":
-        resolutions = {}
         colourings = {}
-        for key, column in adata.obs.items():
-            params = _params(adata, key)
-            # Louvain records a resolution too, but no iterations.
-            if "resolution" in params and (
-                "n_iterations" in params or "leiden" in str(key).lower()
-            ):
-                resolutions[key] = params["resolution"]
-            colours = [str(colour) for colour in adata.uns.get(f"{key}_colors", ())]
+        for name, column in adata.obs.items():
+            colours = [_as_hex(colour) for colour in adata.uns.get(f"{name}_colors", ())]
             if hasattr(column, "cat") and len(colours) >= len(column.cat.categories):
-                colourings[key] = Colouring(column.cat.codes.to_numpy(), colours)
-        umap = as_floats(adata.obsm["X_umap"])[:, :2] if "X_umap" in adata.obsm else None
+                colourings[name] = Colouring(column.cat.codes.to_numpy(), colours)
+        points = next((adata.obsm[name] for name in ("X_umap", "umap") if name in adata.obsm), None)
+        umap = None if points is None else as_floats(points)[:, :2]
         is_drawable = umap is not None and umap.shape[1] == 2 and np.isfinite(umap).all()
-        basis = None
         key = representation_key(adata, use_rep)[0]
-        if key.startswith("X_pca") and "PCs" in adata.varm:
-            basis = hashlib.sha256(as_floats(adata.varm["PCs"]).astype("<f4").tobytes()).hexdigest()
-        graph = _params(adata, "neighbors")
-        return cls(graph, resolutions, key, umap if is_drawable else None, colourings, basis)
+        basis = None
+        for name in ("pca", "PCs") if is_pca(key) else ():
+            if name in adata.varm:
+                basis = hashlib.sha256(
+                    as_floats(adata.varm[name]).astype("<f4").tobytes()
+                ).hexdigest()
+        graphs = graphs_of(adata)
+        meant = {name: graphs[name] for name in graphs if name == use_rep} or {
+            name: graphs[name] for name in graphs if representation_key(adata, name)[0] == use_rep
+        }
+        return cls(
+            meant or graphs,
+            _resolutions(adata),
+            key,
+            umap if is_drawable else None,
+            colourings,
+            basis,
+        )
 
     def for_reference(self, reference: Any) -> "Scanpy":
         """``reference`` may be a column of ``obs``, or its name."""
@@ -68,19 +77,47 @@ class Scanpy(NamedTuple):
 
     @property
     def made_reference(self) -> bool:
-        """Whether its Leiden did, on a graph of the kind that ours is."""
-        is_plain = (
-            self.graph.get("method", "umap") in ("umap", "rapids") and "bbknn" not in self.graph
-        )
-        return is_plain and self.reference in self.resolutions
+        return self.reference in self.resolutions
 
-    def leiden_settings(self) -> dict[str, Any]:
+    def leiden_settings(self, given: dict[str, Any], cluster_names: Any) -> dict[str, Any]:
+        """Those that scanpy recorded, under the ``given`` ones. What ours cannot repeat is refused."""
+        graph = next(iter(self.graphs.values()), {})
         settings: dict[str, Any] = {
-            name: self.graph[name] for name in ("n_neighbors", "metric") if name in self.graph
+            name: graph[name] for name in ("n_neighbors", "metric") if name in graph
         }
+        if "metric" in settings:
+            settings["metric"] = _SCIPY_NAMES.get(graph["metric"], graph["metric"])
+        if graph.get("metric_kwds") and "metric" not in given:
+            settings["metric_params"] = dict(graph["metric_kwds"])
         if self.reference in self.resolutions:
+            self._check_repeatable(graph, given, cluster_names)
             settings["resolution"] = self.resolutions[self.reference]
-        return settings
+        return settings | given
+
+    def _check_repeatable(self, graph: dict[str, Any], given: dict[str, Any], names: Any) -> None:
+        if any(repr(other) != repr(graph) for other in self.graphs.values()):
+            choice = option("obsm" if IN_COMMAND.get() else "use_rep", next(reversed(self.graphs)))
+            raise ValueError(
+                f"scanpy did not record which neighbour graph gave {self.reference!r}: "
+                f"{listed([*self.graphs])}. Name it, as in {choice}."
+            )
+        parents = sorted({str(name).rpartition(",")[0] for name in names})
+        if len(parents) > 1:
+            raise ValueError(
+                f"{self.reference!r} divides only some clusters again, as scanpy's restrict_to does, so no "
+                "one resolution gives it. Judge those cells alone, as in "
+                f"adata[adata.obs[{self.reference!r}].str.startswith({parents[-1] + ','!r})].copy()."
+            )
+        is_plain = graph.get("method", "umap") in ("umap", "rapids") and "bbknn" not in graph
+        is_leiden = self.resolutions[str(self.reference)] is not None
+        if not ((is_plain or "n_neighbors" in given) and (is_leiden or "resolution" in given)):
+            cause = (
+                "on a kind of graph that gpustab does not build" if is_leiden else "with Louvain"
+            )
+            raise ValueError(
+                f"scanpy made {self.reference!r} {cause}. Pass that method as the clusterer. To judge it "
+                "by gpustab's Leiden all the same, give that its resolution and neighbours."
+            )
 
     def colours_of(self, labels: np.ndarray) -> list[str] | None:
         """Those of a column that has the same clusters, if there is one."""
@@ -94,16 +131,37 @@ class Scanpy(NamedTuple):
         return None
 
 
-def _params(adata: Any, key: Any) -> dict[str, Any]:
-    """Older files hold each number as an array of one."""
-    entry = adata.uns.get(key)
-    params = entry.get("params") if isinstance(entry, Mapping) else None
-    if not isinstance(params, Mapping):
-        return {}
-    return {
-        name: value.item()
-        if isinstance(value, np.ndarray | np.generic) and value.size == 1
-        else value
-        for name, value in params.items()
-        if value is not None
-    }
+def is_pca(key: str) -> bool:
+    return key.removeprefix("X_").startswith("pca")
+
+
+def _resolutions(adata: Any) -> dict[str, float | None]:
+    resolutions: dict[str, float | None] = {}
+    for key in adata.uns:
+        params = recorded_params(adata, key)
+        # Louvain records a resolution too, but no iterations.
+        is_leiden = "n_iterations" in params or "leiden" in str(key).lower()
+        values = [
+            value
+            for value in np.ravel(params.get("resolution", ())).tolist()
+            if isinstance(value, int | float)
+        ]
+        # For a list of them, rapids-singlecell writes a column each.
+        names = {key: values[0]} if len(values) == 1 else {}
+        names |= {
+            name: value
+            for value in values
+            for name in (f"{key}_{value}", f"{key}_{value:g}")
+            if name not in adata.uns
+        }
+        resolutions |= {
+            name: value if is_leiden else None for name, value in names.items() if name in adata.obs
+        }
+    return resolutions
+
+
+def _as_hex(colour: Any) -> str:
+    """Colours may also be stored as shares of red, green and blue."""
+    if np.ndim(colour) == 0:
+        return str(colour)
+    return "#" + "".join(f"{round(255 * float(share)):02x}" for share in colour[:3])

@@ -11,7 +11,7 @@ import pandas as pd
 
 from gpustab._data import conversion
 from gpustab._data.numbers import hashable
-from gpustab._data.scanpy import Scanpy
+from gpustab._data.scanpy import Scanpy, is_pca
 from gpustab._utils.limits import MAX_SPARSE_SIDE, check_limit
 from gpustab._utils.wording import listed, option
 
@@ -229,7 +229,7 @@ def table_of_cells(adata: Any, use_rep: str | None, first_obsm: str | None) -> T
         cells = pd.concat([ids, features, annotations], axis=1)
         table = numbered(cells, has_ids=True, n_annotations=annotations.shape[1], is_matrix=True)
     # The first principal components are the same however many follow.
-    ends = [] if key == "X" or key.startswith("X_pca") else names[-1:]
+    ends = [] if key == "X" or is_pca(key) else names[-1:]
     return replace(table, id_at=0, ends=ends, scanpy=Scanpy.of(adata, use_rep))
 
 
@@ -249,6 +249,9 @@ class Texts(NamedTuple):
     @property
     def is_given(self) -> np.ndarray:
         return (self.distinct != "")[self.codes]
+
+    def or_none(self) -> np.ndarray:
+        return np.array([text or None for text in self.distinct], object)[self.codes]
 
     def of(self, rows: np.ndarray | slice) -> np.ndarray:
         return self.distinct[self.codes[rows]]

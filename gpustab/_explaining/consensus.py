@@ -91,10 +91,16 @@ def consensus_cdf(ensemble: Ensemble, *, n_jobs: int | None = -1) -> pd.Series:
 
 
 def cdf_areas(cdfs: dict[object, pd.Series]) -> pd.DataFrame:
-    """The area under each CDF, and its rise as a share of the one before."""
-    area = pd.Series(
-        [np.diff(cdf.index) @ cdf.to_numpy()[1:] for cdf in cdfs.values()], list(cdfs), float
-    )
+    """The area under each CDF, and its rise as a share of the one before.
+
+    As in ConsensusClusterPlus, the area is the CDF's mean at the upper ends of 100 bins.
+    """
+    # R's hist gives the ends this slack, so that rounding moves no value to the next bin.
+    ends = np.linspace(0.01, 1, 100) + 1e-9
+    heights = [
+        np.append(0, cdf)[np.searchsorted(cdf.index, ends, "right")] for cdf in cdfs.values()
+    ]
+    area = pd.Series(np.mean(heights, axis=1), list(cdfs), float)
     delta = area.diff() / area.shift()
     delta.iloc[:1] = area.iloc[:1]
     return pd.DataFrame({"area": area, "delta_area": delta})

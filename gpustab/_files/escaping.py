@@ -3,26 +3,13 @@
 import re
 import unicodedata
 
-_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
-_PLAIN_INTEGER = re.compile(r"0|-?[1-9]\d{0,10}")
-_REWRITTEN = re.compile(
-    "|".join(
-        [
-            r"\s*[-=+@'].*",  # formulas, and our own mark
-            r"[\t\r].*",
-            r"[\s$(]*[\d.,]*\d[\d.,]*(e[-+]?\d+)?[%)\s]*",  # numbers, which would be reformatted
-            r"\d+([-/:. ]\d+)+(\s*[ap]m)?",  # dates and times
-            rf"(\d+[- ])?{_MONTH}[- ]?\d+|\d+[- ]{_MONTH}",  # dates, and genes such as SEPT2
-            "true|false",
-        ]
-    ),
-    re.IGNORECASE | re.DOTALL,
-)
+_FORMULA = re.compile(r"[\t\r]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
+_SIGNED_NUMBER = re.compile(r"[-+]\d++(\.\d++)?")
 
 
 def for_spreadsheet(text: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would run or rewrite."""
-    return f"'{text}" if not _PLAIN_INTEGER.fullmatch(text) and _REWRITTEN.fullmatch(text) else text
+    """Put an apostrophe before text that a spreadsheet would run."""
+    return f"'{text}" if _FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text) else text
 
 
 def for_terminal(text: str) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 from gpustab._data.numbers import looks_numeric, parse_column
 from gpustab._data.preparation.features import missing_codes
 from gpustab._data.preparation.guesses import is_id_name
-from gpustab._data.preparation.steps import texts_of
+from gpustab._data.preparation.steps import NO_CODES, texts_of
 from gpustab._data.table import Reading, Table
 from gpustab._files.formats import read_anndata, read_cells
 from gpustab._files.totals import total_rows
@@ -76,7 +76,7 @@ def read_table(
     if table.totals:
         warn(table.notes[-1])
         frame = frame.iloc[np.delete(np.arange(len(frame)), table.totals)]
-    marks = [*reading.na_values, *missing_codes(reading.na_values)]
+    marks = [*({*reading.na_values} - {NO_CODES}), *missing_codes(reading.na_values)]
     return frame.mask(frame.isin(marks)) if marks else frame
 
 
@@ -103,15 +103,12 @@ def arranged(
     followed = replace(reading, header=table.has_header, first_decimal=table.decimal, columns=())
     followed = followed if reading.transpose else replace(followed, exclude=())
     notes = list(table.notes)
-    if reading.transpose and table.sparse is not None and table.has_ids:
-        notes.append(
-            f"This format says which are its items, so {option('transpose')} changes nothing."
-        )
-    elif reading.transpose and table.n_annotations and not table.items_in_columns:
+    has_rows_of_items = table.has_ids if table.sparse is not None else table.n_annotations
+    if reading.transpose and has_rows_of_items and not table.items_in_columns:
         raise OptionError(
             f"{option('transpose')} does not apply: this file says which are its items."
         )
-    elif reading.transpose or table.items_in_columns:
+    if reading.transpose or table.items_in_columns:
         table, reading = transposed(table, reading, notes)
     taken = {name.strip().casefold() for name in (*described, *features, *reading.columns)}
     id_at = _find_ids(table, taken) if reading.id is None else table.locate(reading.id, "id")

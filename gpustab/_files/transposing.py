@@ -76,17 +76,36 @@ def _describing_columns(table: Table, settled: set[int]) -> list[int]:
     wordy = {at for at, kind in enumerate(cells.dtypes) if kind.kind not in "biuf" and is_words(at)}
     if len(wordy) == cells.shape[1]:  # The features are categories.
         wordy = {0}
+    named = [
+        at
+        for at, name in enumerate(table.names)
+        if _DESCRIBES_GENES.fullmatch(name) or is_id_name(name)
+    ]
+    others = cells.iloc[:, [at for at in range(cells.shape[1]) if at not in {*wordy, *named}]]
     return [
         at
-        for at, name in enumerate(map(str, cells.columns))
+        for at in range(cells.shape[1])
         if at not in settled
         and (
             at in wordy
-            or is_id_name(name)
-            or _DESCRIBES_GENES.fullmatch(name)
             or (table.has_ids and not at)
+            or (at in named and _is_no_item(table, at, others))
         )
     ]
+
+
+def _is_no_item(table: Table, at: int, others: pd.DataFrame) -> bool:
+    """Whether a column's values bear out its name."""
+    name = table.names[at].casefold()
+    values = parse_column(table.cells.iloc[:, at], table.decimal)[0]
+    known = values[np.isfinite(values)]
+    if name in ("total", "sum", "mean"):
+        expected = others.select_dtypes("number").agg("mean" if name == "mean" else "sum", axis=1)
+        return bool(np.allclose(values, expected, 1e-2, equal_nan=True))
+    n_distinct = len(np.unique(known))
+    is_id = is_id_name(table.names[at]) and not name.startswith("entrez")
+    are_codes = not (known % 1).any() and (not is_id or n_distinct > 0.9 * len(known))
+    return not name or are_codes or n_distinct < 2
 
 
 def _check_first_item(table: Table, items: list[int], min_rows: int) -> None:

@@ -114,7 +114,7 @@ def sample_pairs(
         _BYTES_PER_PAIR * n_items**2, f"The pairs of {n_items:,} items", "Use fit_ensemble."
     )
     place = Local(job)
-    (labels, cluster_names), agreement = fit_reference(place)
+    (labels, cluster_names, _), agreement = fit_reference(place)
     work = _PairFits(place.runner, _as_sampler(population, data), labels)
     if len(work.pairs) and n_items < 3:
         raise ValueError("X needs at least 3 rows, as each pair is fitted with n - 2 fresh ones")

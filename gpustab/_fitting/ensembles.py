@@ -199,7 +199,7 @@ class _Fit:
             n_dropped=collector.failures.n_dropped,
             n_failed_fits=collector.failures.n_failed_fits,
         )
-        labels, names = self.reference
+        labels, names, _ = self.reference
         colours = job.data.scanpy and job.data.scanpy.colours_of(labels)
         origin = job.data.origin._replace(colours=colours or ())
         arrays = collector.labels, collector.drawn_bits, labels, np.array(collector.numbers)

@@ -13,8 +13,9 @@ from gpustab._data.conversion import on_host
 from gpustab._data.dataset import Dataset
 from gpustab._data.labels import aligned, as_vector
 from gpustab._data.preparation.fitting import Prepared, fit_preparation
+from gpustab._data.preparation.rows import known_texts
 from gpustab._data.preparation.steps import Needs, Steps
-from gpustab._data.table import Table, as_text
+from gpustab._data.table import Table
 from gpustab._utils.wording import IN_COMMAND
 
 
@@ -77,10 +78,11 @@ def prepared_dataset(
             pd.Series(table.cells.iloc[:, at].array, dtype=object)
         )
     ]
-    prepared = fit_preparation(table, steps, needs, named.values(), copied)
-    vectors |= {
-        role: as_text(table.cells.iloc[:, at]).of(slice(None)) for role, at in named.items()
-    }
+    marks = [*steps.na_values, *(table.reading.na_values if table.reading else ())]
+    texts = {role: known_texts(table, at, marks, role == "reference") for role, at in named.items()}
+    needed = {table.names[at]: texts[role] for role, at in named.items() if role != "reference"}
+    prepared = fit_preparation(table, steps, needs, needed, [*named.values(), *copied])
+    vectors |= {role: text.or_none() for role, text in texts.items()}
     kept = np.asarray(prepared.origin.kept)
     if (names := table.item_names) is None and not kept.all():
         names = pd.RangeIndex(len(kept))

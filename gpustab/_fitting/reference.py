@@ -29,12 +29,14 @@ def method_for(clusterer: Any, n_clusters: int | None, data: Dataset) -> Method:
         n_clusters = len(data.reference.cluster_names) if n_clusters is None else n_clusters
     clusterer = as_named(clusterer)
     if data.scanpy and isinstance(clusterer, Named) and clusterer.name == "leiden":
-        clusterer = Named("leiden", **data.scanpy.leiden_settings() | clusterer.settings)
+        names = data.reference.cluster_names if data.reference else ()
+        clusterer = Named("leiden", **data.scanpy.leiden_settings(clusterer.settings, names))
     return get_method(clusterer, n_clusters)
 
 
 def check_is_kmeans(reference: Reference, n_clusters: int | None, X: np.ndarray) -> None:
-    if (share := _share_nearest_their_mean(X, reference.labels)) < _KMEANS_SHARE:
+    share = _n_nearest_their_mean(X, reference.labels) / max(len(X) - reference.n_missing, 1)
+    if share < _KMEANS_SHARE:
         raise ValueError(
             f"The reference is no k-means solution: only {share:.1%} of the items lie nearest their "
             "own cluster's mean. Say which method made it, with clusterer= (a name, an estimator "
@@ -47,7 +49,7 @@ def check_is_kmeans(reference: Reference, n_clusters: int | None, X: np.ndarray)
         )
 
 
-def _share_nearest_their_mean(X: np.ndarray, labels: np.ndarray) -> float:
+def _n_nearest_their_mean(X: np.ndarray, labels: np.ndarray) -> int:
     from scipy.spatial.distance import cdist
 
     means = np.array([mean for mean, _ in centred_clusters(X, labels)])
@@ -56,4 +58,4 @@ def _share_nearest_their_mean(X: np.ndarray, labels: np.ndarray) -> float:
         distances = cdist(X[block], means)
         is_nearest = distances[np.arange(len(distances)), labels[block]] <= distances.min(axis=1)
         n_nearest += int(np.count_nonzero(is_nearest & (labels[block] >= 0)))
-    return n_nearest / len(X)
+    return n_nearest

@@ -22,6 +22,12 @@ class Contents(NamedTuple):
     cluster_names: list[Any] | None
     settings: dict[str, Any]
     is_of_votes: bool
+    reveals_rows: bool
+    """Whether a cluster has so few distinct rows that its centre gives them away."""
+
+    @property
+    def holds_rows(self) -> bool:
+        return self.held is not None or self.reveals_rows
 
     @property
     def held(self) -> HeldRows | None:

@@ -72,6 +72,7 @@ def make_model(job: Job, outcome: Outcome) -> Model:
         None if outcome.names is None else pd.Series(outcome.names).tolist(),
         outcome.provenance.settings(),
         outcome.cores is None,
+        fitted.reveals_rows,
     )
     return Model(contents)
 

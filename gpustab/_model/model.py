@@ -53,7 +53,7 @@ class Model:
         self.contents = contents
         self.settings = contents.settings
         self.columns = columns.titles if columns.is_named else None
-        self.holds_rows = contents.held is not None or 1 in contents.sizes[1:]
+        self.holds_rows = contents.holds_rows
 
     def assign(
         self,
@@ -82,18 +82,21 @@ class Model:
             so is ``runner_up`` if no other cluster got a vote. ``status`` is "novel" if the row lies far
             outside what the cluster's own items span; "core" if it stays with the cluster's core with
             probability at least 1 - alpha; "dropped" for its missing values; and otherwise "weak".
+            A model that fills values or knows categories adds ``n_unknown``: how many of the row's were
+            filled or not recognised. Such a row is never core.
         """
         rows = self.read(X, missing, use_rep)
-        return self.tabulated(self.judge(rows, n_jobs), rows.item_names)
+        return self.tabulated(self.judge(rows, n_jobs), rows)
 
     def predict(self, X: Any, *, n_jobs: int | None = -1, **options: Any) -> np.ndarray:
         """Return what the estimator's ``predict`` would. The options are those of `assign`.
 
         For cores, that is the cluster of each row whose status is core, and otherwise -1. For votes, it
-        is the cluster with most votes.
+        is the cluster with most votes, and -1 for a novel row.
         """
         judged = self.judge(self.read(X, **options), n_jobs)
-        return np.where(self.contents.is_of_votes | (judged.status == CORE), judged.clusters, NOISE)
+        placed = (CORE, WEAK) if self.contents.is_of_votes else (CORE,)
+        return np.where(np.isin(judged.status, placed), judged.clusters, NOISE)
 
     def predict_proba(self, X: Any, *, n_jobs: int | None = -1, **options: Any) -> np.ndarray:
         """Return, for each new row, the share of the replicates that put it in each cluster."""
@@ -110,13 +113,14 @@ class Model:
         if held is None or not held.takes_cells:
             return recipe.read(Table.of(X, use_rep, recipe.reading.first_obsm))
         cells = conversion.on_host(conversion.features_of(X, use_rep))
+        cells = cells.to_frame() if isinstance(cells, pd.Series) else cells
         table = (
             Table(cells, row_word="index") if isinstance(cells, pd.DataFrame) else Table.of(cells)
         )
         cells = table.cells.iloc[:, recipe.locate(table)]
         if isinstance(held.rows, pd.DataFrame):
             cells = cells.set_axis(held.rows.columns, axis=1)
-        return NewRows(recipe, cells, np.ones(len(cells), bool), table.item_names, {}, [])
+        return NewRows(recipe, cells, np.ones(len(cells), bool), table.item_names)
 
     def judge(self, rows: NewRows, n_jobs: int | None) -> Judged:
         n_rows, n_columns = rows.values.shape
@@ -125,11 +129,13 @@ class Model:
             self._judge_chunk(self._features(rows.recipe, rows.values, part), count_threads(n_jobs))
             for part in slices(n_rows, int(np.clip(size, _BLOCK_ROWS, _CHUNK_ROWS)))
         ]
-        fields = map(np.concatenate, zip(*chunks, strict=True))
+        fields = Judged(*map(np.concatenate, zip(*chunks, strict=True)))
+        # The replicates voted on values that the row does not have.
+        fields.status[(fields.status == CORE) & (rows.n_unknown > 0)] = WEAK
         of_dropped = NOISE, np.nan, NOISE, DROPPED, 0
         return Judged(*map(scattered, fields, [rows.kept] * len(of_dropped), of_dropped))
 
-    def tabulated(self, judged: Judged, index: pd.Index | None) -> pd.DataFrame:
+    def tabulated(self, judged: Judged, rows: NewRows) -> pd.DataFrame:
         table: dict[str, Any] = {"cluster": judged.clusters}
         if (names := self.contents.cluster_names) is not None:
             table["cluster_name"] = pd.Categorical(
@@ -138,7 +144,11 @@ class Model:
         table |= {"probability": judged.probability, "runner_up": judged.runners_up}
         statuses = STATUSES if DROPPED in judged.status else STATUSES[:DROPPED]
         table["status"] = pd.Categorical.from_codes(judged.status, pd.Index(statuses))
-        return pd.DataFrame(table, index)
+        if rows.recipe.missing == "median" or rows.recipe.columns.levels:
+            table["n_unknown"] = scattered(
+                np.broadcast_to(rows.n_unknown, rows.kept.sum()), rows.kept, 0
+            )
+        return pd.DataFrame(table, rows.item_names)
 
     @property
     def _keeps_sparse(self) -> bool:

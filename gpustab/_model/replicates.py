@@ -1,12 +1,13 @@
 """A job's finished replicates, as its method needs them to make voters."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gpustab._backends.rows import DistinctRows, distinct_rows
 from gpustab._clusterers.distances import METRICS_FOR_MISSING, SCALING_METRICS
 from gpustab._clusterers.nearest import Space
 from gpustab._clusterers.protocol import Sample
@@ -14,7 +15,9 @@ from gpustab._clusterers.voters.held_rows import HeldRows
 from gpustab._clusterers.voters.protocol import Refit, Resample
 from gpustab._data.conversion import is_sparse
 from gpustab._data.dataset import Dataset
+from gpustab._data.disclosure import FEWEST_ROWS, are_too_few
 from gpustab._data.irregular import stack_rows, take_rows
+from gpustab._data.labels import NOISE
 from gpustab._data.preparation.columns import Columns, names_of
 from gpustab._data.table import Table, as_text
 from gpustab._ensemble.ensemble import Replicates
@@ -36,17 +39,22 @@ class FittedReplicates:
         self.labels, self.drawn_bits, self.numbers = replicates
         self.clusters = clusters
         self.alters_values = job.demand.alters_values
-        # The centre of a cluster of one is that item's row, so the model then holds rows anyway.
-        self._has_lone_item = 1 in np.bincount(clusters[clusters >= 0])
+        self.reveals_rows = clusters_reveal_rows(self.job.data, clusters)
 
     def resample(self, row: int) -> Resample:
         return redrawn(self.job, int(self.numbers[row]), self.drawn_bits[row])
 
     def is_withheld(self, row: int, counts: Array, n_labels: int) -> Array:
-        labels = self.labels[row, counts > 0].astype(np.intp)
-        return (np.bincount(labels + 1, minlength=n_labels + 1)[1:] == 1) & (
-            not self._has_lone_item
-        )
+        if self.reveals_rows:  # The model then counts as holding rows anyway.
+            return np.zeros(n_labels, bool)
+        drawn = np.flatnonzero(counts)
+        labels = np.full(len(self._distinct.first_item), NOISE)
+        labels[self._distinct.row_of_item[drawn]] = self.labels[row, drawn]
+        return np.bincount(labels + 1, minlength=n_labels + 1)[1:] < FEWEST_ROWS
+
+    @cached_property
+    def _distinct(self) -> DistinctRows:
+        return distinct_rows(self.job.data.matrix)
 
     def hold(
         self, items: Array | None = None, space: Space | None = None, as_given: bool = False
@@ -55,7 +63,7 @@ class FittedReplicates:
         space = space or self._space()
         X = data.values
         has_cells = data.is_irregular and not is_sparse(X)
-        is_users = bool(as_given or space.steps or callable(space.metric))
+        is_users = bool(as_given or data.is_one_column or space.steps or callable(space.metric))
         takes_cells = has_cells and is_users and not data.recipe
         categories: list[int] = []
         if has_cells and not takes_cells:
@@ -110,6 +118,11 @@ class FittedReplicates:
         items = np.flatnonzero(counts)
         numbers = first_numbers(self.labels[row, items], labels[items], int(labels.max()) + 1)
         return Refit(numbers[labels[len(counts) :]], numbers, kept)
+
+
+def clusters_reveal_rows(data: Dataset, clusters: Array) -> bool:
+    """Whether the centre of one of them would."""
+    return bool(are_too_few(data.values, clusters).any())
 
 
 def columns_as_given(data: Dataset) -> Columns:

@@ -12,8 +12,10 @@ from gpustab._catalogue import VOTERS
 from gpustab._clusterers.named import resolved
 from gpustab._clusterers.nearest import Space
 from gpustab._clusterers.voters.held_rows import HeldRows, is_within
+from gpustab._clusterers.voters.protocol import ABSENT
 from gpustab._clusterers.voters.refitted import LEAST_AGREEMENT, Refitted
 from gpustab._data.conversion import is_sparse
+from gpustab._data.disclosure import FEWEST_ROWS
 from gpustab._data.preparation.columns import Columns
 from gpustab._data.preparation.recipe import Recipe
 from gpustab._data.table import Reading
@@ -24,6 +26,15 @@ from gpustab._model.matching import Matching
 from gpustab._model.novelty import Reach
 
 _KIND = "model"
+_MAY_BE_NAN = ("recipe_flags", "held_rows", "voters_centres", "voters_cutoffs")
+_MAY_BE_INFINITE = (
+    "voters_peaks",
+    "voters_cutoffs",
+    "voters_precision",
+    "span_limits",
+    "span_units",
+)
+_NEVER_NEGATIVE = ("recipe_deviations", "span_limits", "span_units", "span_novel_share", "sizes")
 _SPARSE_PARTS = ("data", "indices", "indptr")
 
 
@@ -46,6 +57,7 @@ def write_model(path: Path, contents: Contents) -> None:
         ),
         "alpha": contents.alpha,
         "is_of_votes": contents.is_of_votes,
+        "reveals_rows": contents.reveals_rows,
         "cluster_names": contents.cluster_names and [*map(plain, contents.cluster_names)],
         "settings": {name: plain(value) for name, value in contents.settings.items()},
         "is_named": columns.pop("is_named"),
@@ -65,6 +77,7 @@ def write_model(path: Path, contents: Contents) -> None:
         }
         if is_sparse(held.rows):
             arrays |= {f"sparse_{name}": getattr(held.rows, name) for name in _SPARSE_PARTS}
+    header["arrays"] = sorted(arrays)
     write_archive(path, _KIND, header, arrays, deflate=held is not None)
 
 
@@ -97,6 +110,7 @@ def read_model(path: Path) -> Contents:
             named = (item for item in arrays.items() if item[0].startswith(f"{prefix}_"))
             return {name.removeprefix(f"{prefix}_"): array for name, array in named}
 
+        _check_values(header, arrays)
         recipe = _recipe(header, fields("recipe"))
         n_features = recipe.prepared(np.zeros((1, len(recipe.columns.names)))).shape[1]
         voters = fields("voters")
@@ -118,10 +132,29 @@ def read_model(path: Path) -> Contents:
             header["cluster_names"],
             dict(header["settings"]),
             bool(header.get("is_of_votes")),
+            header.get(
+                "reveals_rows", bool(np.isin(arrays["sizes"][1:], range(1, FEWEST_ROWS)).any())
+            ),
         )
         if not (contents.voters.is_sound(n_features) and _tables_fit(contents, n_features)):
             raise ValueError("its parts do not fit together")
     return contents
+
+
+def _check_values(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    """A file that was edited has sound checksums."""
+    pairs = ("recipe_means", "recipe_deviations"), ("recipe_centre", "recipe_components")
+    if header.get("arrays", sorted(arrays)) != sorted(arrays) or any(
+        (first in arrays) != (second in arrays) for first, second in pairs
+    ):
+        raise ValueError("it lacks an array, or has one too many")
+    if not 0 < header["alpha"] < 1:
+        raise ValueError("its alpha is no probability")
+    for name, array in arrays.items():
+        is_sound = np.isfinite(array) | (name in _MAY_BE_NAN) & np.isnan(array)
+        is_sound |= (name in _MAY_BE_INFINITE) & np.isinf(array)
+        if not is_sound.all() or (name in _NEVER_NEGATIVE and (array < 0).any()):
+            raise ValueError(f"its {name} has impossible values")
 
 
 def _recipe(header: Mapping[str, Any], steps: dict[str, Any]) -> Recipe:
@@ -166,5 +199,6 @@ def _tables_fit(contents: Contents, n_features: int) -> bool:
         and stands_for.shape[0] == n_replicates
         and stands_for.shape[1] >= n_labels
         and is_within(stands_for, -1, n_clusters)
+        and is_within(homes, ABSENT, stands_for.shape[1])
         and len(contents.cluster_names or range(n_clusters)) == n_clusters
     )

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from gpustab._cores.cores import Cores
+from gpustab._data.disclosure import FEWEST_ROWS, are_too_few
+from gpustab._explaining.features import Features
 from gpustab._explaining.markers import contrasts
 from gpustab._report.item_data import ItemData
 from gpustab._report.page import Figure, Profile
@@ -31,14 +33,17 @@ class Descriptions:
     def __init__(
         self, known: ItemData, clusters: np.ndarray, firm: np.ndarray, n_threads: int
     ) -> None:
-        # The means of one or two items would be those items.
-        is_large = np.bincount(clusters[firm] + 1, minlength=clusters.max() + 2) >= SMALLEST_JUDGED
-        firm = firm & is_large[clusters + 1]
-        rows = known.feature_rows
-        self.markers = known.features and contrasts(
-            known.features, clusters[rows], firm[rows], None, n_threads
-        )
-        self.words = known.words and contrasts(known.words, clusters, firm, _MAX_WORDS, n_threads)
+        # A cluster's firm items are one group, and its others another. So is the noise.
+        groups = 2 * (clusters + 1) + firm
+        is_shown = (np.bincount(groups) >= FEWEST_ROWS)[groups]
+        self.markers = self.words = None
+        if known.features is not None:
+            of_features = groups[known.feature_rows]
+            is_described = ~are_too_few(known.features.table, of_features)[of_features]
+            is_shown[known.feature_rows] &= is_described
+            self.markers = _contrasts(known.features, of_features, is_described, None, n_threads)
+        if known.words is not None:
+            self.words = _contrasts(known.words, groups, is_shown, _MAX_WORDS, n_threads)
 
     def of(self, cluster: int) -> list[str]:
         sentences = []
@@ -58,6 +63,15 @@ class Descriptions:
         caption = "Each cluster's best features. Red is higher than in the other clusters, and blue lower."
         draw = partial(marker_grid, grid, names)
         return [Figure("What sets the clusters apart", caption, draw, grid_height(grid))]
+
+
+def _contrasts(
+    features: Features, groups: np.ndarray, is_shown: np.ndarray, n_top: int | None, n_threads: int
+) -> pd.DataFrame | None:
+    if not is_shown.any():
+        return None
+    shown = features if is_shown.all() else features.of_rows(np.flatnonzero(is_shown))
+    return contrasts(shown, groups[is_shown] // 2 - 1, groups[is_shown] % 2 == 1, n_top, n_threads)
 
 
 def _commonest(row: Any) -> str:

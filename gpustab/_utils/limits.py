@@ -10,6 +10,7 @@ MAX_DRAWS_PER_ITEM = 100
 ALWAYS_DRAWN = 1_000_000
 MAX_SHEET_CELLS = 50_000_000
 MAX_SPARSE_SIDE = 20_000_000
+ALWAYS_SPARSE_SIDE = 2**20
 
 # Tables pack up to about 100 times, and a run of one byte 1,000 times.
 _MAX_PACKING = 300

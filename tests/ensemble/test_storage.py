@@ -66,6 +66,7 @@ def test_a_file_of_format_1_still_opens(command, tmp_path):
     assert ensemble.reference.tolist() == [0, 0, 0, 1, 1, 1]
     assert command("cores", FORMAT_1 / "ensemble.npz", "--out", tmp_path).returncode == 0
     now, then = (pd.read_csv(own / "items.csv", dtype=str) for own in (tmp_path, FORMAT_1))
+    then["id"] = then["id"].str.removeprefix("'")  # Ids that no spreadsheet runs are as they came.
     assert now.iloc[:, : then.shape[1]].equals(then)
 
 
@@ -166,7 +167,7 @@ def test_distances_have_no_default_metric_and_one_row_is_not_all_rows(command, t
 
 
 @pytest.mark.filterwarnings("always::gpustab.StabilityWarning")
-def test_a_checkpoint_is_said_to_be_unused(command, saved, tmp_path):
+def test_a_checkpoint_does_not_apply_to_it(command, saved, tmp_path):
     done = command("cores", saved, "--checkpoint", tmp_path / "unused")
-    assert done.returncode == 0
-    assert "--checkpoint has no effect" in done.stderr
+    assert done.returncode == 2
+    assert "--checkpoint does not apply" in done.stderr

@@ -36,9 +36,17 @@ def test_classes_cdf_and_delta_area_follow_the_definitions(choice, monkeypatch):
         cdf, ordered = gs.consensus_cdf(ensemble), np.sort(pairs)
         assert_array_equal(cdf.index, np.unique(pairs))
         assert_allclose(cdf, [np.mean(pairs <= value) for value in cdf.index])
-        areas.append(np.diff(ordered) @ [np.mean(pairs <= value) for value in ordered[1:]])
+        areas.append(np.mean([np.mean(ordered.round(9) <= end / 100) for end in range(1, 101)]))
     assert_allclose(choice.delta_area()["area"], areas)
     assert_allclose(choice.delta_area()["delta_area"], [areas[0], *np.diff(areas) / areas[:-1]])
+
+
+def test_the_delta_area_of_four_far_blobs_falls_after_four():
+    X = np.random.default_rng(0).normal(np.repeat(30 * np.eye(4), 25, axis=0))
+    table = gs.select_k(X, range(2, 7), n_replicates=100, random_state=0).delta_area()
+    # Of a perfect consensus, all but the last bin hold the share of the pairs that are apart.
+    assert_allclose(table["area"][4], 0.99 * (75 / 99) + 0.01)
+    assert table["delta_area"][4] > 0.1 > table["delta_area"][5]
 
 
 def test_classes_are_numbered_as_the_reference_clusters_that_they_most_resemble():

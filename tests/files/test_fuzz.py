@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import gpustab as gs
+from gpustab._utils.errors import OptionError
 from tests.files import test_formats_of_the_field as field
 from tests.files.test_messy_tables import NAMES, beside
 from tests.files.test_reading import read
@@ -67,6 +68,8 @@ def test_text(tmp_path, write):
         path.write_bytes(own := mutated(content, generator))
         try:
             n_read += np.isfinite(features := read(path, *FLAGS[turn % 5]).features).all()
+        except OptionError:  # The flags do not suit the format.
+            pass
         except ValueError as error:
             unclear += [] if is_our_own(error) else [(own, error)]
         else:

@@ -213,3 +213,57 @@ def test_a_wide_file_reads_as_a_narrow_one(read):
     dataset, _ = read(wide.to_csv(index=False).replace("\n", "\n\n", 2))
     assert_array_equal(dataset.features, table)
     assert dataset.ids.tolist() == wide["id"].tolist()
+
+
+def test_a_rating_of_average_is_no_total_but_a_subtotal_is(read):
+    assert len(read(beside(rating=["Good", "Average", "Poor"] * 20))[0].features) == 60
+    parts = [CLEAN[:30], CLEAN[30:]]
+    rows = [
+        row
+        for part in parts
+        for row in (part.assign(name="x"), part.agg(["sum"]).assign(name="Subtotal"))
+    ]
+    assert_array_equal(read(pd.concat(rows)[["name", *"abc"]])[0].features, X)
+    assert len(read(beside(name=[*NAMES[1:], "Mean"]))[0].features) == 60
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("shots_on_target", np.arange(60) * 7 % 5),
+        ("num_species", np.arange(60) * 7 % 9),
+        ("species", np.arange(60) * 7 % 31 + 4),
+        ("minutes_on_phone", np.arange(60) * 37 % 300),
+        ("price_index", np.arange(60) * 7919 % 1009 + 10**5),
+        ("pipe_id", np.arange(60) % 7 + 0.25),
+    ],
+)
+def test_a_word_in_its_name_leaves_no_measurement_out(read, name, values):
+    assert read(CLEAN.assign(**{name: values}))[0].feature_names == [*"abc", name]
+
+
+def test_nor_does_it_leave_out_a_sample_of_a_turned_table(read):
+    table = beside(gene=NAMES).set_axis(["gene", "ID_1", "Mean", "weight"], axis=1)
+    assert read(table, "--transpose")[0].ids.tolist() == ["ID_1", "Mean", "weight"]
+    assert read(beside(gene=NAMES).assign(Mean=X.mean(axis=1)), "--transpose")[0].ids.tolist() == [
+        *"abc"
+    ]
+
+
+def test_none_among_the_na_values_spares_the_category(read):
+    table = beside(cover=["none", "basic", "full"] * 20)
+    names = read(table, "--na-values", "none", "--categorical", "onehot")[0].feature_names
+    assert names[3:] == ["cover=basic", "cover=full", "cover=none"]
+
+
+def test_what_a_format_declares_is_checked_or_heeded(read):
+    matrix = "%%MatrixMarket matrix coordinate integer general\n{} 3\n1 1 2.75\n2 2 999\n3 1 1e3\n"
+    assert read(matrix.format("3 2"))[0].features.tolist() == [[2.75, 0], [0, 999], [1000, 0]]
+    with pytest.raises(ValueError, match="cannot have missing values"):
+        read(matrix.format("3 2"), "--na-values", "999")
+    with pytest.raises(MemoryError, match="With 3 entries"):
+        read(matrix.format("3 19000000"))
+    gct = "#1.2\n2\t2\nName\tDescription\ts1\ts2\ng1\tx\t1,5\t2,25\ng2\tx\t3,125\t4\n"
+    assert read(gct, "--decimal", ",")[0].features.tolist() == [[1.5, 3.125], [2.25, 4]]
+    arff = '@relation r\n@attribute a real\n@attribute d date "yyyyMMdd"\n@data\n1,20240101\n5,20240307\n'
+    assert read(arff)[0].feature_names == ["a"]

@@ -196,7 +196,7 @@ def test_output_rows_keep_ids_order_and_dropped_rows(command, iris_table, tmp_pa
     for line in ("Ids: name", "Left out: species", "Dropped 1 row"):
         assert line in done.stdout
     items = pd.read_csv(tmp_path / "items.csv", dtype=str, keep_default_na=False)
-    assert items["id"].tolist() == ["'007", "'=1+1", "<script>", "数据", "'SEPT2", *ids[5:]]
+    assert items["id"].tolist() == ["007", "'=1+1", "<script>", "数据", "SEPT2", *ids[5:]]
     assert items.loc[1:3, "cluster"].tolist() == ["0", "", "0"]
     assert items.loc[2, "status"] == "dropped"
     assert json.loads((tmp_path / "summary.json").read_text())["n_items"] == 149
@@ -213,10 +213,12 @@ def test_a_row_of_missing_values_keeps_its_place(tmp_path, ending):
     assert "no value at all" in dataset.warnings[0]
 
 
-def test_a_class_called_na_is_pointed_out(tmp_path):
-    (tmp_path / "data").write_text("x,kind\n1,a\n2,NA\n")
-    with pytest.warns(UserWarning, match="'NA', which counts as a value"):
-        assert read(tmp_path / "data", "--label", "kind").warnings
+def test_a_class_called_na_is_refused_until_it_is_settled(tmp_path):
+    (path := tmp_path / "data").write_text("x,kind\n1,a\n2,NA\n3,a\n")
+    with pytest.raises(ValueError, match=r"holds 'NA'.*--na-values NA.*--na-values none"):
+        read(path, "--label", "kind")
+    assert read(path, "--label", "kind", "--na-values", "none").classes.tolist() == ["a", "NA", "a"]
+    assert read(path, "--groups", "kind", "--na-values", "NA", "--missing", "drop").kept.sum() == 2
 
 
 def test_numbers_that_may_name_the_features_are_refused(tmp_path):
@@ -258,13 +260,6 @@ def test_other_zip_archives_are_not_taken_for_workbooks(command, iris, iris_tabl
     assert "numpy.save" in command("cores", tmp_path / "x.npz", "-k", 2).stderr
     (tmp_path / "cut").write_bytes(workbook(iris_table)[:500])
     assert "cannot be read as an .xlsx" in command("cores", tmp_path / "cut", "-k", 2).stderr
-
-
-@pytest.mark.parametrize(("row", "has_hint"), [("3,", True), (",b", False)])
-def test_only_a_blank_reference_is_told_of_noise(command, tmp_path, row, has_hint):
-    (tmp_path / "data").write_text(f"x,own\n1,a\n2,a\n{row}\n4,b\n")
-    error = command("cores", tmp_path / "data", "--reference", "own").stderr
-    assert ("is missing" in error, "-1 is noise" in error) == (True, has_hint)
 
 
 def test_standard_input(command, iris_csv):
@@ -324,12 +319,6 @@ def test_a_dropped_item_leaves_the_distances_square(tmp_path):
     (tmp_path / "data").write_text("id,a,b,c\na,0,1,2\nb,1,0,\nc,2,3,0\n")
     dataset = read(tmp_path / "data", "--distances", "--missing", "drop")
     assert dataset.features.tolist() == [[0, 2], [2, 0]]
-
-
-def test_files_of_an_earlier_run_are_pointed_out(command, iris_csv, tmp_path):
-    (tmp_path / "ensemble.npz").touch()
-    done = command("vote", iris_csv, "-k", 2, "--tol", 0.1, "--out", tmp_path)
-    assert "from an earlier run: ensemble.npz" in done.stdout
 
 
 @pytest.mark.parametrize("piece", range(1, 40, 3))

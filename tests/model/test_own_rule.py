@@ -56,7 +56,7 @@ def test_an_estimator_that_nearest_rows_cannot_imitate_is_fitted_again(command, 
     X = np.c_[kind + generator.normal(0, 0.05, 300), generator.normal(0, 100, (300, 5))]
     model = gs.TrueCluster(clusterer=RandomForestClassifier(10), n_replicates=6, random_state=0)
     model.fit(X[:200], kind[:200])
-    assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X[200:]), kind[200:])
+    assert_array_equal(pickle.loads(pickle.dumps(model)).assign(X[200:])["cluster"], kind[200:])
     with pytest.raises(ValueError, match=r"own predict.*agree with it for \d\d%"):
         model.save(tmp_path / "model.npz")
     pd.DataFrame(X).add_prefix("x").assign(kind=kind).to_csv(
@@ -78,7 +78,7 @@ def test_nearest_rows_stand_in_where_they_agree(tmp_path):
     gs.TrueCluster(clusterer=SVC(), n_replicates=10).fit(X[:100], kind[:100]).save(
         tmp_path / "model"
     )
-    assert_array_equal(gs.load_model(tmp_path / "model").predict(X[100:]), kind[100:])
+    assert_array_equal(gs.load_model(tmp_path / "model").assign(X[100:])["cluster"], kind[100:])
 
 
 def test_leiden_labels_a_new_row_as_an_undrawn_item():

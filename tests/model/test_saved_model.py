@@ -74,7 +74,9 @@ def test_format_1_still_opens(name):
     table = gs.load_model(FORMAT_1 / f"models/{name}.npz").assign(
         pd.read_csv(FORMAT_1 / "models/new.csv")
     )
-    assert table["status"].tolist() == expected["status"].tolist()
+    # A row that rests on a filled value is no longer core.
+    is_lowered = (expected["status"] == "core").to_numpy() & (table.get("n_unknown", 0) > 0)
+    assert table["status"].tolist() == np.where(is_lowered, "weak", expected["status"]).tolist()
     numbers = ["cluster", "probability", "runner_up"]
     assert_allclose(table[numbers], expected[numbers], atol=1e-6)
 

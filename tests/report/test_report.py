@@ -83,7 +83,7 @@ def test_users_text_stays_text(browser, command, tmp_path, columns):
     texts = {text.split(": ")[-1] for text in ElementTree.fromstring(picture).itertext()}
     assert {*columns, *AWKWARD[1:]} <= texts
     items = pd.read_csv(tmp_path / "items.csv", dtype=str).head()
-    expected = [AWKWARD[0], "'=1+1", "'007", *AWKWARD[3:]]
+    expected = [AWKWARD[0], "'=1+1", *AWKWARD[2:]]
     assert items["id"].tolist() == items["cluster_name"].tolist() == expected
 
 
@@ -192,7 +192,9 @@ def test_cells_are_described_by_their_genes(browser, command, tmp_path):
     anndata, kinds = pytest.importorskip("anndata"), np.arange(90) // 30
     genes = pd.DataFrame(index=pd.Index(["CD3D", "LYZ", "MS4A1"], dtype=object))
     cells = pd.DataFrame(index=pd.Index([f"c{at}" for at in range(90)], dtype=object))
-    adata = anndata.AnnData(csr_matrix(np.eye(3)[kinds]), cells, genes)
+    adata = anndata.AnnData(
+        csr_matrix(np.eye(3)[kinds] * (np.arange(90)[:, None] % 3 + 1) / 2), cells, genes
+    )
     adata.obsm["X_pca"] = np.random.default_rng(0).normal(10 * kinds, size=(2, 90)).T
     adata.write(path := tmp_path / "cells.h5ad")
     command("cores", path, "--obsm", "X_pca", "-k", 3, "--replicates", 64, "--out", tmp_path)

@@ -8,6 +8,7 @@ import click
 from gpustab._cli import fit_options, loading
 from gpustab._cli.invocation import Flags, given_flags
 from gpustab._cli.results import output, saved_ensemble, saved_model
+from gpustab._cli.results.folder import Content
 from gpustab._cli.scheduler import connected
 from gpustab._cores.cores import Cores, find_cores
 from gpustab._data.labels import triviality
@@ -18,7 +19,6 @@ from gpustab._fitting.direct_sampling import DirectCounts, sample_pairs
 from gpustab._fitting.ensembles import fit_job
 from gpustab._model.from_fit import Outcome
 from gpustab._pairs.link_rule import check_rule
-from gpustab._utils.errors import warn
 
 _MAX_CLUSTERS_FOR_MERGES = 500
 
@@ -50,10 +50,10 @@ def run(flags: Flags) -> None:
             source, *rule, **budget, backend=flags.backend, n_jobs=flags.jobs, client=client
         )
     summary = _summary(cores, origin)
-    lines = cores.findings(origin.classes).lines()
+    lines = cores.findings(origin.classes).lines() + output.what_points_reveal(flags, origin)
     origin = output.with_choice(selection, origin, summary, lines)
 
-    def files() -> dict[str, output.Content]:
+    def files() -> dict[str, Content]:
         from gpustab._cli.results.report_file import item_data, report_file
         from gpustab._report.of_cores import report_of_cores
 
@@ -90,9 +90,11 @@ def _check_flags(flags: Flags) -> None:
     if flags.checkpoint or flags.scheduler:
         raise click.UsageError("--population takes neither --checkpoint nor --scheduler.")
     if flags.backend not in ("auto", "numba"):
-        warn("Direct sampling always fits with the numba backend.")
+        raise click.UsageError(
+            "--backend does not apply to --population, which always fits with numba."
+        )
     if "replicates" in given:
-        warn("--replicates has no effect with --population; use --samples.")
+        raise click.UsageError("--replicates does not apply to --population; use --samples.")
 
 
 def _load(flags: Flags) -> tuple[Flags, loading.Loaded, Origin]:
@@ -110,7 +112,7 @@ def _sample_directly(flags: Flags, loaded: loading.Loaded) -> DirectCounts:
     clusterer = fit_options.clusterer_of(flags)
     label = [loaded.table.names[at] for at in loaded.label_at if clusterer.entry.classifies]
     of_population = flags.but(file=flags.population, example=None, id=None, columns=(), exclude=())
-    table, _ = loading.read(of_population, label)
+    table, _ = loading.read(of_population, label, given=())
     population: Any = table
     if label:
         population = (

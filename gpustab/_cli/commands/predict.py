@@ -9,11 +9,11 @@ import pandas as pd
 
 from gpustab._cli.invocation import Flags
 from gpustab._cli.loading import listed_values
-from gpustab._cli.results import output
+from gpustab._cli.results import folder, output
 from gpustab._data.origin import Origin
 from gpustab._data.preparation.recipe import Recipe
 from gpustab._data.table import Reading, Table
-from gpustab._files.formats import HDF5, ZIP, first_bytes, read_cells
+from gpustab._files.formats import read_cells
 from gpustab._files.reading import arranged
 from gpustab._model.contents import Contents
 from gpustab._model.model import CORE, NOVEL, STATUSES, WEAK, Judged, load_model
@@ -29,36 +29,40 @@ def run(flags: Flags) -> None:
         raise click.UsageError(
             "--out would replace the results beside the model. Name another folder."
         )
+    if flags.out and folder.holds_fit(flags.out):
+        raise click.UsageError(
+            f"{flags.out} holds the results of a fit, which these would replace. Change --out."
+        )
     table = _read(flags, model.contents.recipe)
     rows = model.read(table, flags.missing)
     size = "{:,} new items, {:,} features".format(*rows.values.shape)
     output.begin(flags, [*table.notes, *rows.notes, size], ["items.csv"])
-    judged = Judged(*(field[rows.kept] for field in model.judge(rows, flags.jobs)))
-    shares, summary = _comparison(model.contents, judged)
-    summary |= {"unseen_categories": rows.unseen, "dropped_rows": np.count_nonzero(~rows.kept)}
+    judged = model.judge(rows, flags.jobs)
+    shares, summary = _comparison(model.contents, Judged(*(field[rows.kept] for field in judged)))
+    summary |= {"unseen_categories": rows.unseen, "filled_values": rows.filled}
+    summary["dropped_rows"] = np.count_nonzero(~rows.kept)
+    findings = _findings(shares, summary)
+    if n_lowered := np.count_nonzero(rows.n_unknown):
+        findings.remarks.append(
+            f"{n_lowered:,} row(s) rest on filled or unknown values, and so are not core."
+        )
+    items = model.tabulated(judged, rows)[rows.kept]
     origin = Origin(rows.kept, rows.item_names)
-    output.finish(
-        flags,
-        summary | model.settings,
-        _findings(shares, summary).lines(),
-        lambda: {"items.csv": output.items_csv(model.tabulated(judged, None), origin)},
-    )
+    files = {"items.csv": output.items_csv(items, origin)} if flags.out else {}
+    output.finish(flags, summary | model.settings, findings.lines(), lambda: files)
 
 
 def _read(flags: Flags, recipe: Recipe) -> Table:
     """As the first file was, but for the flags that are given."""
-    first = recipe.reading
-    start = first_bytes(flags.file)
-    # The new file may be of another format, which has no such part.
-    sheet = first.sheet if start.startswith(ZIP) else None
-    first = replace(first, sheet=sheet, obsm=first.obsm if start.startswith(HDF5) else None)
     given = {name: value for name, value in vars(flags).items() if value is not None}
     given["na_values"] = [*recipe.columns.na_values, *listed_values(flags.na_values)]
-    reading = Flags(**vars(first) | given).fill(Reading)
+    reading = Flags(**vars(recipe.reading) | given).fill(Reading)
     words = [recipe.columns.titles[at] for at in recipe.columns.levels]
     as_written = [*words, *filter(None, [reading.id])]
-    table = read_cells(flags.file, reading, as_written, count_threads(flags.jobs))
+    table = read_cells(flags.file, reading, as_written, count_threads(flags.jobs), given)
     is_there = str(reading.id).casefold() in map(str.casefold, table.names)
+    if flags.transpose is None and table.has_ids and (table.sparse is not None or table.scanpy):
+        reading = replace(reading, transpose=None)
     reading = reading if flags.id or is_there else replace(reading, id=None)
     return arranged(
         table, reading, words, recipe.columns.titles if recipe.columns.is_named else ()

@@ -11,8 +11,9 @@ import pandas as pd
 
 from gpustab._catalogue import CLUSTERER_FLAGS
 from gpustab._cli import fit_options, loading
-from gpustab._cli.invocation import Flags
+from gpustab._cli.invocation import Flags, given_flags
 from gpustab._cli.results import output, saved_ensemble
+from gpustab._cli.results.folder import Content
 from gpustab._cli.scheduler import connected
 from gpustab._clusterers.named import Named
 from gpustab._explaining.consensus import consensus_classes
@@ -50,6 +51,8 @@ def _load(flags: Flags, clusterers: list[Named]) -> loading.Loaded:
             "A saved ensemble holds one k, so there is none to choose. Give the data; with "
             "--checkpoint, other candidates and criteria reuse the fits."
         )
+    if "alpha" in given_flags() and "weak_fraction" not in loading.listed_values(flags.criterion):
+        raise click.UsageError("--alpha applies only to --criterion weak_fraction.")
     return loading.load(flags, clusterers)
 
 
@@ -71,14 +74,14 @@ def _run(flags: Flags, loaded: loading.Loaded, choose: Callable[..., Selection])
             },
         )
     summary = output.data_summary(origin) | _summary(selection) | selection.settings
-    lines = selection.findings().lines()
+    lines = selection.findings().lines() + output.what_points_reveal(flags, origin)
     has_classes = selection.is_of_k and loaded.data.n_items <= _MAX_CLASSED_ITEMS
     if flags.out and selection.is_of_k and not has_classes:
         lines.append(f"Consensus classes are written for at most {_MAX_CLASSED_ITEMS:,} items.")
     if flags.null_test is False:
         lines.append("--null-test runs that test.")
 
-    def files() -> dict[str, output.Content]:
+    def files() -> dict[str, Content]:
         from gpustab._cli.results.report_file import item_data, report_file
         from gpustab._report.of_selection import report_of_selection
 

@@ -1,11 +1,13 @@
 """``gpustab vote``."""
 
+import click
 import numpy as np
 import pandas as pd
 
 from gpustab._cli import fit_options, loading
 from gpustab._cli.invocation import Flags
 from gpustab._cli.results import output, saved_ensemble, saved_model
+from gpustab._cli.results.folder import Content
 from gpustab._cli.scheduler import connected
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._fitting.ensembles import fit_job
@@ -26,6 +28,10 @@ def run(flags: Flags) -> None:
     saved_model.check_asked(flags, not is_saved)
     ensemble: Ensemble | None = None
     loaded = job = selection = None
+    if is_saved and (flags.scheduler or flags.backend != "auto"):
+        raise click.UsageError(
+            "--scheduler and --backend do not apply to the votes of a saved ensemble."
+        )
     if is_saved:
         ensemble, origin = saved_ensemble.load_saved(flags)
         output.begin(flags, origin.account, ["items.csv", "ensemble.npz"])
@@ -54,10 +60,10 @@ def run(flags: Flags) -> None:
         summary["cluster_names"] = [str(name) for name in votes.cluster_names]
     if origin.classes is not None:
         summary["purity"] = purity_of(votes, origin.classes)
-    lines = findings.lines()
+    lines = findings.lines() + output.what_points_reveal(flags, origin)
     origin = output.with_choice(selection, origin, summary, lines)
 
-    def files() -> dict[str, output.Content]:
+    def files() -> dict[str, Content]:
         from gpustab._cli.results.report_file import item_data, report_file
         from gpustab._report.of_votes import report_of_votes
 

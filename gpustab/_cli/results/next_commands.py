@@ -29,15 +29,16 @@ def next_command(step: Advice, given: Mapping[str, Any], out: object) -> str | N
         if flags.get("reference"):
             return None
         flags = {name: value for name, value in flags.items() if name not in CLUSTERER_FLAGS}
-    if grid := CLUSTERERS[flags["clusterer"]].grid if "clusterer" in flags else {}:
+    entry = CLUSTERERS[flags.get("clusterer", "kmeans")]
+    if entry.grid or entry.classifies:
         changes["k"] = None
     if command == "select" != context.command.name:  # Its grid takes their place.
-        changes |= {_FLAG_OF_ARGUMENT[setting]: None for setting in grid}
+        changes |= {_FLAG_OF_ARGUMENT[setting]: None for setting in entry.grid}
     if command != "cores" and flags.get("reference"):
         changes["exclude"] = [*flags.get("exclude", ()), flags["reference"]]
         changes["scale"] = bool(flags.get("scale"))
     if command != context.command.name:
-        changes.setdefault("replicates", None)
+        changes = {"replicates": None, "alpha": None} | changes
     group: Any = context.find_root().command
     flags |= changes | {"out": f"{out}-{command}"}
     parameters = group.commands[command].params

@@ -17,7 +17,6 @@ from gpustab._drawing.projections import UMAP_AXES, Plane, plane_of_distances, p
 from gpustab._ensemble.archive import is_archive
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._files.formats import first_bytes
-from gpustab._utils.errors import warn
 
 _FILE_NAME = "ensemble.npz"
 
@@ -51,7 +50,9 @@ def load_saved(flags: Flags) -> tuple[Ensemble, Origin]:
                 f"{flag} cannot change a saved ensemble. Leave it out, or give the data again."
             )
     if flags.checkpoint:
-        warn("--checkpoint has no effect on a saved ensemble, since nothing is fitted.")
+        raise click.UsageError(
+            "--checkpoint does not apply to a saved ensemble: nothing is fitted."
+        )
     invocation().earlier_commands += origin.commands
     invocation().warnings += origin.warnings
     if origin.kept is None:

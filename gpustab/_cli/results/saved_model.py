@@ -4,11 +4,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 import click
-import numpy as np
 
 from gpustab._cli.invocation import Flags
 from gpustab._fitting.job import Job
 from gpustab._model.from_fit import Outcome, make_model
+from gpustab._model.replicates import clusters_reveal_rows
 from gpustab._model.storage import check_storable
 from gpustab._utils.errors import warn
 
@@ -28,8 +28,8 @@ def model_file(
     flags: Flags, job: Job, outcome: Outcome, lines: list[str]
 ) -> dict[str, Callable[[Path], None]]:
     """``lines`` gains a word on the rows that it would hold, or does."""
-    has_lone_item = 1 in np.bincount(outcome.clusters[outcome.clusters >= 0])
-    holds_rows = has_lone_item or not job.method.has_parameters(job.data, job.demand.alters_values)
+    has_parameters = job.method.has_parameters(job.data, job.demand.alters_values)
+    holds_rows = not has_parameters or clusters_reveal_rows(job.data, outcome.clusters)
     if holds_rows and not flags.model:
         lines.append(f"{MODEL_FILE} would hold rows of the data, so only --model writes it.")
         return {}

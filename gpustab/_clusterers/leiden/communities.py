@@ -31,12 +31,20 @@ class _Tally(NamedTuple):
     groups: Array
 
 
-def communities(graph: Graph, resolution: float, seed: int) -> Array:
-    """Numbered from 0."""
+def communities(graph: Graph, resolution: float, seed: int, copies: Array | None = None) -> Array:
+    """Numbered from 0. A node may stand for several ``copies`` of a row.
+
+    Each copy is tied to one copy of each neighbour, as far as those last, and otherwise to its own
+    kind. So repeating all rows changes nothing, and many copies of one are a community by themselves.
+    """
     n_nodes = len(graph.starts) - 1
     strengths = np.empty(n_nodes)
     random_state = np.array([seed], np.uint64)
     _sum_rows(graph, strengths)
+    if copies is not None:
+        n_ties = np.minimum(copies.repeat(np.diff(graph.starts)), copies[graph.others])
+        graph = graph._replace(weights=graph.weights * n_ties.astype(np.float32))
+        strengths *= copies
     labels = np.arange(n_nodes, dtype=np.int32)
     for _ in range(_ITERATIONS):
         labels = _iterate(graph, strengths, labels, resolution / strengths.sum(), random_state)

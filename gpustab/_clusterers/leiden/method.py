@@ -1,18 +1,21 @@
 """Leiden as a method. All resolutions share a replicate's graph, and all graphs one table."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gpustab._backends.protocol import Parallelism
+from gpustab._backends.rows import DistinctRows, count_distinct_rows, distinct_rows
 from gpustab._clusterers.distance_method import MetricMethod
-from gpustab._clusterers.distances import Metric
+from gpustab._clusterers.distances import Distances, Metric, Ruler, measured_rows
 from gpustab._clusterers.leiden.communities import communities
 from gpustab._clusterers.leiden.graph import NeighbourTable, table_width
 from gpustab._clusterers.leiden.voters import WeightedNeighbours
-from gpustab._clusterers.neighbours import Search
+from gpustab._clusterers.nearest import Space
+from gpustab._clusterers.neighbours import FAST_METRICS, Search
 from gpustab._clusterers.protocol import Fitter, Footprint, OnlyMember, Problem, Sample, Samples
 from gpustab._clusterers.voters.items import DrawnItems
 from gpustab._clusterers.voters.protocol import Fitted, Voters
@@ -28,6 +31,7 @@ class Leiden(MetricMethod):
     resolution: float = 1.0
     n_neighbors: int = 15
     metric: Metric = "euclidean"
+    metric_params: Mapping[str, Any] | None = None
 
     name = "leiden"
     always_labels_all = True
@@ -35,7 +39,11 @@ class Leiden(MetricMethod):
 
     @property
     def family(self) -> Hashable:
-        return Leiden, self.metric
+        return Leiden, self.metric, str(self.metric_params)
+
+    @property
+    def geometry(self) -> Space:
+        return Space(self.takes, self.metric, self.metric_params or {})
 
     def footprint(self, problem: Problem) -> Footprint:
         n_items, n_features = problem.X.shape
@@ -51,7 +59,14 @@ class Leiden(MetricMethod):
                 f"n_neighbors={self.n_neighbors} is more than the n_samples={problem.sample_size} "
                 "items of a fit. Lower it."
             )
-        self.check_rows(problem)
+        rows = self.check_rows(problem)
+        if not problem.data.is_irregular and (
+            (n_distinct := count_distinct_rows(rows, self.n_neighbors)) < self.n_neighbors
+        ):
+            raise ValueError(
+                f"n_neighbors={self.n_neighbors} is more than the {n_distinct} distinct rows, so each would "
+                "be a neighbour of all the others. Lower it, or use another clusterer."
+            )
         require_memory(
             sum(self.footprint(problem)),
             f"The {self.n_neighbors:,} neighbours of {problem.data.n_items:,} items",
@@ -65,9 +80,26 @@ class Leiden(MetricMethod):
         return LeidenFitter(members, problem)
 
     def voters(self, fitted: Fitted) -> Voters:
-        return WeightedNeighbours(
-            *DrawnItems.of(fitted.hold(), fitted), np.array([self.n_neighbors])
-        )
+        first_item, row_of_item = self.distinct(fitted.problem)
+        items = DrawnItems.of(fitted.hold(items=first_item), fitted)
+        labels = items.labels
+        if len(first_item) < len(labels):  # A row is drawn if any copy of it is.
+            labels = labels[first_item]
+            np.maximum.at(labels, row_of_item, items.labels)
+        return WeightedNeighbours(items.held, labels, np.array([self.n_neighbors]))
+
+    def distinct(self, problem: Problem) -> DistinctRows:
+        """A node stands for all copies of a row, which would otherwise be its only neighbours."""
+        X = measured_rows(problem.X, self.metric) if problem.data.is_irregular else problem.X
+        return distinct_rows(np.nan_to_num(X, nan=np.inf) if problem.data.is_irregular else X)
+
+    def revision(self, problem: Problem) -> int:
+        return int(len(self.distinct(problem).first_item) < problem.data.n_items)
+
+    def __repr__(self) -> str:
+        options = f", metric_params={self.metric_params!r}" if self.metric_params else ""
+        settings = f"resolution={self.resolution!r}, n_neighbors={self.n_neighbors!r}"
+        return f"Leiden({settings}, metric={self.metric!r}{options})"
 
 
 def _width(n_neighbors: int, problem: Problem) -> int:
@@ -85,24 +117,37 @@ class LeidenFitter:
 
     def __init__(self, members: Sequence[Leiden], problem: Problem) -> None:
         self.members = members
-        search = Search(problem.X, members[0].metric)
+        method = members[0]
+        self.distinct = method.distinct(problem)
+        self.nodes = self.distinct.first_item
+        X = problem.X
+        self.has_copies = len(self.nodes) < problem.data.n_items
+        if method.metric in FAST_METRICS and not method.metric_params:
+            search = Search(X[self.nodes] if self.has_copies else X, method.metric)
+        else:  # All the copies have a part in a metric's own parameters.
+            between = Distances(X, method.metric, False, **method.geometry.options).between
+            ruler = Ruler(lambda rows, cols: between(self.nodes[rows], self.nodes[cols]))
+            search = Search(X, method.metric, ruler)
         width = max(_width(member.n_neighbors, problem) for member in members)
-        self.table = NeighbourTable(search, problem.data.n_items, width, problem.n_threads)
+        width = min(width, len(self.nodes) - 1)
+        self.table = NeighbourTable(search, len(self.nodes), width, problem.n_threads)
 
     def fit(self, samples: Samples) -> np.ndarray:
         return np.array([self._fit_one(sample) for sample in samples])
 
     def _fit_one(self, sample: Sample) -> np.ndarray:
-        """A row that is drawn twice counts once, or it would be its own nearest neighbour."""
-        drawn = sample.counts > 0
+        """An item that is drawn twice counts once."""
+        copies = self.distinct.weights(sample.counts > 0) if self.has_copies else None
+        drawn = (sample.counts if copies is None else copies) > 0
         labels = np.zeros((len(self.members), len(drawn)), np.int32)
         if np.count_nonzero(drawn) < 2:
-            return labels
+            return labels[:, self.distinct.row_of_item]
+        of_nodes = None if copies is None else copies[drawn]
         for n_neighbors in {member.n_neighbors for member in self.members}:
             ties = self.table.ties(drawn, n_neighbors)
             graph = ties.graph(drawn)
             for row, member in enumerate(self.members):
                 if member.n_neighbors == n_neighbors:
-                    found = communities(graph, member.resolution, sample.seed)
+                    found = communities(graph, member.resolution, sample.seed, of_nodes)
                     labels[row] = ties.extended(found, drawn)
-        return labels
+        return labels[:, self.distinct.row_of_item] if self.has_copies else labels

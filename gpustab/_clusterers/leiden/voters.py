@@ -70,7 +70,8 @@ def _vote(neighbours: Array, distances: Array, labels: Array, graph: tuple, foun
                     if n_found == nodes.shape[1]:
                         break
             node_labels[0] = node_labels[1] if n_found else ABSENT
-            if dissent >= 0.5 and n_found == nodes.shape[1]:
+            # A copy of a drawn row is never parted from it.
+            if dissent >= 0.5 and n_found == nodes.shape[1] and lengths[0, 0] > 0:
                 weigh(lengths, weights)
                 vote_by_weight(nodes, weights, undrawn, node_labels)
             found[replicate, row] = node_labels[0]

@@ -59,7 +59,8 @@ class TrimmedGaussians(NamedTuple):
         is_round = self.precision.all() and self.axes.ndim == 4
         axes = self.axes.shape if is_round else (*shape, width, width)
         shapes = (*shape, width), axes, (shape[0], 1), shape, shape[:1], (n_features,), (1,)
-        return has_shapes(self[:7], shapes) and is_within(self.varying, 0, n_features)
+        is_whole = has_shapes(self[:7], shapes) and not np.isnan(self.centres).any()
+        return is_whole and is_within(self.varying, 0, n_features)
 
     def ballots(self, rows: Array, n_threads: int) -> Ballots:
         def labels(part: slice) -> Array:

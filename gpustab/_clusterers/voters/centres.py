@@ -37,7 +37,10 @@ class Centres(NamedTuple):
         return self.centres.shape[0], self.centres.shape[1]
 
     def is_sound(self, n_features: int) -> bool:
-        return has_shapes(self, [(*self.shape, n_features)])
+        is_given = ~np.isnan(self.centres)
+        expected = is_given.any(axis=2, keepdims=True) & is_given.any(axis=1, keepdims=True)
+        is_whole = bool(is_given.any() and (is_given == expected).all())
+        return is_whole and has_shapes(self, [(*self.shape, n_features)])
 
     def ballots(self, rows: Array, n_threads: int) -> Ballots:
         # A power of two, so that squares neither overflow nor vanish.

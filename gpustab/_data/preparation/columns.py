@@ -14,7 +14,7 @@ from gpustab._data.preparation.features import choose_features, missing_codes
 from gpustab._data.preparation.steps import Needs, Steps
 from gpustab._data.table import BLOCK_ROWS, MISSING_MARKS, Table, as_text
 from gpustab._utils.threads import slices
-from gpustab._utils.wording import listed
+from gpustab._utils.wording import listed, option
 
 Name = tuple[str, int, int]
 """A column's name, which of those so named it is, and how many there are."""
@@ -105,7 +105,7 @@ class Columns(NamedTuple):
     def read(self, table: Table, positions: Sequence[int]) -> Any:
         """Numbers, and the codes of categories. An unseen one gets the code after the last level's."""
         if table.sparse is not None:
-            return _sparse_columns(table, positions)
+            return _sparse_columns(table, positions, self.na_values)
         kinds = [kind.kind for kind in table.cells.dtypes]
         is_plain = self.is_number & [kinds[at] in "biuf" for at in positions]
         plain = table.cells.iloc[:, np.compress(is_plain, positions)].to_numpy(
@@ -152,19 +152,17 @@ class Columns(NamedTuple):
             frame[at] = pd.Categorical.from_codes(codes, pd.Index(levels))
         return frame
 
-    def unseen(self, rows: np.ndarray) -> dict[str, int]:
-        """For each column that has any, how many rows hold a category that the first data lacked."""
-        counts = {
-            self.names[at][0]: int(np.count_nonzero(rows[:, at] == len(levels)))
-            for at, levels in self.levels.items()
-        }
-        return {name: count for name, count in counts.items() if count}
 
-
-def _sparse_columns(table: Table, positions: Sequence[int]) -> Any:
+def _sparse_columns(table: Table, positions: Sequence[int], na_values: Sequence[str]) -> Any:
     chosen = np.array(positions, int) - table.cells.shape[1]
     if (chosen < 0).any():
         raise ValueError("The features of a sparse matrix cannot include its annotations.")
     if not np.isfinite(table.sparse.data).all():
         raise ValueError("The sparse matrix holds NaN or infinity. Fill those values in.")
-    return table.sparse[:, chosen]
+    rows = table.sparse[:, chosen]
+    if any(code == 0 or code in rows.data for code in missing_codes(na_values)):
+        raise ValueError(
+            f"The sparse matrix holds values that {option('na_values')} calls missing, and it cannot have "
+            "missing values. Fill those in, or give it as a dense table."
+        )
+    return rows

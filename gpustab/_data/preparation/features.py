@@ -8,7 +8,7 @@ import pandas as pd
 
 from gpustab._data.numbers import has_other_decimal_mark, parse_column
 from gpustab._data.preparation import guesses
-from gpustab._data.preparation.steps import Needs, Steps
+from gpustab._data.preparation.steps import NO_CODES, Needs, Steps
 from gpustab._data.table import MISSING_MARKS, Table, as_text
 from gpustab._utils.wording import listed, option
 
@@ -60,11 +60,10 @@ def _among_cells(table: Table, wanted: list[int], steps: Steps, needs: Needs) ->
     reasons: dict[int, str] = {}
     for at in wanted:
         name = table.names[at]
-        # A gene may be called ZIP or ID.
-        if is_judged and not table.is_matrix and (why := guesses.why_not_by_name(name)):
-            reasons[at] = why
-            continue
         if (values := numbers.get(at)) is None:
+            if is_judged and guesses.may_be_code(name) and _has_words(table, at):
+                reasons[at] = "codes"
+                continue
             values = _as_numbers(table, at, were_asked and not keeps_categories, steps.na_values)
         if values is not None and codes:
             values = np.where(np.isin(values, codes), np.nan, values)
@@ -93,6 +92,10 @@ def missing_codes(na_values: Sequence[str]) -> list[float]:
     return pd.to_numeric(pd.Series(na_values, dtype=object), errors="coerce").dropna().tolist()
 
 
+def _has_words(table: Table, at: int) -> bool:
+    return bool(parse_column(table.cells.iloc[:, at], table.decimal)[1].any())
+
+
 def _is_empty(values: np.ndarray) -> bool:
     return bool(np.isnan(values[0]) and np.isnan(values).all())
 
@@ -110,12 +113,15 @@ def _why_not_data(table: Table, at: int, name: str, values: np.ndarray | None) -
     if values is None:
         return "a class" if guesses.is_class_name(name) and name in table.categorical else None
     is_at_edge = not table.has_header and at in (0, table.cells.shape[1] - 1)
-    return guesses.why_not_data(name, values, is_at_edge)
+    # A gene may be called ZIP or ID.
+    return guesses.why_not_data(
+        "" if table.is_matrix and guesses.may_be_code(name) else name, values, is_at_edge
+    )
 
 
 def levels_of(column: pd.Series, na_values: Sequence[str]) -> list[str]:
     """In order. Free text and names have none."""
-    levels = {*as_text(column).distinct} - {"", *MISSING_MARKS, *na_values}
+    levels = {*as_text(column).distinct} - {"", *MISSING_MARKS, *({*na_values} - {NO_CODES})}
     return sorted(levels) if 1 < len(levels) <= min(_MAX_LEVELS, max(2, len(column) // 2)) else []
 
 

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from gpustab._data.preparation.features import choose_features
 from gpustab._data.preparation.recipe import Recipe
 from gpustab._data.preparation.rows import check_for_codes, dropping, usable_rows
 from gpustab._data.preparation.steps import Needs, Steps
-from gpustab._data.table import MISSING_MARKS, Reading, Table, Texts, as_text
+from gpustab._data.table import Reading, Table, Texts
 from gpustab._utils.errors import warn
 from gpustab._utils.wording import listed, option
 
@@ -42,24 +42,23 @@ class Prepared(NamedTuple):
 
 
 def fit_preparation(
-    table: Table, steps: Steps, needs: Needs, known: Collection[int], spared: Collection[int]
+    table: Table, steps: Steps, needs: Needs, known: Mapping[str, Texts], spared: Collection[int]
 ) -> Prepared:
-    """Neither the ``known`` nor the ``spared`` columns are features. An item needs a value in the first."""
+    """The ``spared`` columns are no features. An item needs a value in each of the ``known`` ones."""
     told = table.reading.na_values if table.reading else ()
     steps = replace(steps.suited_to(needs), na_values=[*dict.fromkeys([*told, *steps.na_values])])
-    choice = choose_features(table, steps, needs, [*known, *spared])
+    choice = choose_features(table, steps, needs, spared)
     levels = {
         new: choice.levels[at] for new, at in enumerate(choice.features) if at in choice.levels
     }
     names = names_of([table.names[at] for at in choice.features])
     columns = Columns(names, levels, steps.na_values, table.is_named, table.ends)
     values = columns.read(table, choice.features)
-    texts = {table.names[at]: as_text(table.cells.iloc[:, at]) for at in known}
     if not needs.takes_distances:
         check_for_codes(table, values, columns)
     elif table.sparse is None:
         check_both_triangles(values)
-    kept = usable_rows(table, values, columns, steps.missing, texts)
+    kept = usable_rows(table, values, columns, steps.missing, known)
     if needs.takes_distances and table.id_at is not None and table.sparse is None:
         check_columns_match_rows(
             values, columns.titles, np.asarray(table.item_names).tolist(), kept
@@ -69,10 +68,10 @@ def fit_preparation(
         if needs.takes_distances and len(names) == len(kept):  # An item takes its column with it.
             columns = columns.take(np.flatnonzero(kept).tolist())
             values = values[:, kept]
-    unused = sorted({*range(len(table.names))} - {*choice.features, table.id_at, *known, *spared})
+    unused = sorted({*range(len(table.names))} - {*choice.features, table.id_at, *spared})
     left_out = [table.names[at] for at in unused if table.names[at] or at in choice.passed_over]
     notes, warnings = dropping(table, kept, steps.missing)
-    warnings += [doubt for name in texts for doubt in _doubts(name, texts[name])]
+    warnings += [doubt for name in known for doubt in _near_twins(name, known[name])]
     account = _account(table, columns.titles, kept, left_out, needs) + choice.notes + notes
     fit = _Learner(table, columns, values, steps, needs)
     for message in warnings:
@@ -100,22 +99,14 @@ def _account(
     return [*lines, f"Left out: {listed(left_out)}"] if left_out else lines
 
 
-def _doubts(name: str, texts: Texts) -> list[str]:
-    """Of values that may mean missing, or differ only in letter case, Unicode form or a full stop."""
-    doubts = [
-        f"{name!r} holds {mark!r}, which counts as a value. If it means missing, leave those cells empty."
-        for mark in MISSING_MARKS
-        if mark in texts.distinct
-    ][:1]
+def _near_twins(name: str, texts: Texts) -> list[str]:
+    """A warning, if two values differ only in letter case, Unicode form or a final full stop."""
     seen: dict[str, str] = {}
     for text in texts.distinct:
         twin = seen.setdefault(unicodedata.normalize("NFKC", text).casefold().rstrip("."), text)
         if twin != text:
-            return [
-                *doubts,
-                f"{name!r} holds both {twin!r} and {text!r}, which count as different.",
-            ]
-    return doubts
+            return [f"{name!r} holds both {twin!r} and {text!r}, which count as different."]
+    return []
 
 
 class _Learner:
@@ -146,6 +137,8 @@ class _Learner:
             self._scale()
         if steps.pca:
             self._reduce(steps.pca)
+        if not is_sparse(values):
+            self.recipe = self.recipe._replace(missing_shares=np.isnan(self.values).mean(axis=0))
 
     def _learn(self, note: str, **fields: Any) -> None:
         self.notes.append(note)

@@ -1,5 +1,6 @@
 """A fitted preparation. The first rows and all new ones become features through it."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,12 @@ import pandas as pd
 
 from gpustab._data.conversion import as_floats, is_sparse
 from gpustab._data.preparation.columns import Columns
-from gpustab._data.preparation.rows import check_for_codes, dropping, usable_rows
+from gpustab._data.preparation.rows import (
+    check_for_codes,
+    check_mostly_given,
+    dropping,
+    usable_rows,
+)
 from gpustab._data.preparation.steps import KEEP
 from gpustab._data.table import Reading, Table
 from gpustab._utils.checks import check_choice
@@ -23,8 +29,12 @@ class NewRows(NamedTuple):
     """For each row of the table, whether it is among them."""
     item_names: pd.Index | None
     """Of all those."""
-    unseen: dict[str, int]
-    notes: list[str]
+    notes: Sequence[str] = ()
+    unseen: Mapping[str, int] = {}
+    filled: Mapping[str, int] = {}
+    """These two count, by column, the categories that were not recognised and the values filled in."""
+    n_unknown: np.ndarray | int = 0
+    """Both together, for each row."""
 
 
 class Recipe(NamedTuple):
@@ -35,6 +45,8 @@ class Recipe(NamedTuple):
     basis: str | None = None
     """That of `Scanpy`."""
     missing: str = "error"
+    missing_shares: np.ndarray | None = None
+    """Of each column, in the first data."""
     medians: np.ndarray | None = None
     log: bool = False
     onehot: np.ndarray | None = None
@@ -89,17 +101,44 @@ class Recipe(NamedTuple):
         values = columns.read(table, self.locate(table))
         if table.reading:
             check_for_codes(table, values, columns)
+        if self.missing in ("median", KEEP) or self.onehot is not None:
+            check_mostly_given(values, columns, self.missing_shares)
         kept = usable_rows(table, values, columns, self.missing, {})
         values = values if kept.all() else values[kept]
         notes, warnings = dropping(table, kept, self.missing)
-        if unseen := columns.unseen(values):
+        if is_sparse(values):
+            return NewRows(self, values, kept, table.item_names, notes)
+        is_unseen = self._is_unseen(values)
+        is_filled = np.isnan(values) & columns.is_number & (self.missing == "median")
+        if filled := self._by_column(is_filled):
+            notes.append(
+                f"Filled {is_filled.sum():,} missing value(s) with the first data's medians."
+            )
+        if unseen := self._by_column(is_unseen):
             counts = ", ".join(f"{count:,} in {name!r}" for name, count in unseen.items())
             warnings.append(
-                f"Some rows hold a category that the first data lacked: {counts}. It matches no known one."
+                f"Some rows hold a category that the first data lacked: {counts}. Those rows are not core."
             )
         for message in warnings:
             warn(message)
-        return NewRows(self, values, kept, table.item_names, unseen, notes)
+        n_unknown = (is_unseen | is_filled).sum(axis=1)
+        return NewRows(self, values, kept, table.item_names, notes, unseen, filled, n_unknown)
+
+    def _is_unseen(self, values: np.ndarray) -> np.ndarray:
+        """Where levels are encoded, a missing one is unseen too, unless the first data had such."""
+        is_unseen = np.zeros(values.shape, bool)
+        for at, levels in self.columns.levels.items():
+            is_unseen[:, at] = values[:, at] == len(levels)
+            if (
+                self.onehot is not None
+                and not np.isnan(self.onehot[self.onehot[:, 0] == at, 1]).any()
+            ):
+                is_unseen[:, at] |= np.isnan(values[:, at])
+        return is_unseen
+
+    def _by_column(self, is_counted: np.ndarray) -> dict[str, int]:
+        counts = zip(self.columns.titles, is_counted.sum(axis=0).tolist(), strict=True)
+        return {name: count for name, count in counts if count}
 
     def prepared(self, rows: Any) -> Any:
         """From the values of ``columns``. Sparse rows stay sparse for as long as they can."""

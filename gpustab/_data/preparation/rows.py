@@ -5,19 +5,22 @@ from typing import Any
 
 import numpy as np
 
+from gpustab._data.conversion import is_sparse
 from gpustab._data.preparation.columns import Columns
-from gpustab._data.table import Table, Texts, void_rows
-from gpustab._utils.wording import option
+from gpustab._data.preparation.steps import NO_CODES
+from gpustab._data.table import MISSING_MARKS, Table, Texts, as_text, void_rows
+from gpustab._utils.wording import listed, option
 
 _CODES = [sign * (10**digits - 1) for digits in range(2, 10) for sign in (1, -1)]
 _CODES += [-9, 999.9, -999.9, 9999.9, -9999.9, -99.99]  # type: ignore[list-item]
 _FILL_VALUE = 1e30  # netCDF's is 9.97e36.
 _MAX_BLAMED = 3
+_MIN_ROWS_TO_JUDGE = 5
 
 
 def check_for_codes(table: Table, values: Any, columns: Columns) -> None:
     """Refuse a repeated 999 or the like that lies further from the other values than they span."""
-    if table.sparse is not None or "none" in columns.na_values:
+    if table.sparse is not None or NO_CODES in columns.na_values:
         return
     matrix = np.delete(values, table.totals, axis=0) if table.totals else values
     for ends in (np.fmin.reduce(matrix), np.fmax.reduce(matrix)):
@@ -33,8 +36,25 @@ def check_for_codes(table: Table, values: Any, columns: Columns) -> None:
                     f"Column {columns.titles[at]!r} holds {code} in {is_coded.sum():,} row(s), first in "
                     f"row {is_coded.argmax() + 1:,}, and else only {rest.min():g} to {rest.max():g}. If "
                     f"that means missing, pass {option('na_values', code)}. If it is real, pass "
-                    f"{option('na_values', 'none')}."
+                    f"{option('na_values', NO_CODES)}."
                 )
+
+
+def known_texts(table: Table, at: int, na_values: Sequence[str], is_reference: bool) -> Texts:
+    """Of a column of classes, groups or clusters, where NA may also be Namibia."""
+    texts = as_text(table.cells.iloc[:, at])
+    marks = {*na_values} - {NO_CODES}
+    unsettled = [mark for mark in MISSING_MARKS if mark in texts.distinct and mark not in marks]
+    if unsettled and NO_CODES not in na_values:
+        if not is_reference:
+            raise ValueError(
+                f"Column {table.names[at]!r} holds {unsettled[0]!r}. If that means missing, pass "
+                f"{option('na_values', unsettled[0])}. If it is real, pass {option('na_values', NO_CODES)}."
+            )
+        marks.update(unsettled)
+    return texts._replace(
+        distinct=np.array(["" if text in marks else text for text in texts.distinct], object)
+    )
 
 
 def usable_rows(
@@ -78,9 +98,9 @@ def _complete_rows(
         at = int(usable[row].argmin())
         remark = f"{fill} fills them, and in a fit {leave_out} leaves out such columns."
         raise ValueError(
-            f"{table.place_of(row, names[at])} is {'missing' if table.reading else 'NaN'} or infinite. Fill it in, or pass "
-            f"{option('missing', 'drop')} to leave out the {np.count_nonzero(~complete):,} such row(s). "
-            + (remark if at < n_features else "In a reference, -1 is noise.")
+            f"{table.place_of(row, names[at])} is {'missing' if table.reading else 'NaN'} or infinite. "
+            f"Fill it in, or pass {option('missing', 'drop')} to leave out the "
+            f"{np.count_nonzero(~complete):,} such row(s). " + (remark if at < n_features else "")
         )
     if partial.sum() > complete.sum() or not complete.any():
         n_missing = np.count_nonzero(~usable, axis=0)
@@ -91,6 +111,20 @@ def _complete_rows(
             f"the rows, pass {fill}, {leave_out}, or {option('exclude')} for such columns."
         )
     return complete
+
+
+def check_mostly_given(values: Any, columns: Columns, first_shares: np.ndarray | None) -> None:
+    """Refuse new rows in which a column that the first data had is mostly empty."""
+    if is_sparse(values) or len(values) < _MIN_ROWS_TO_JUDGE:
+        return
+    shares = np.isnan(values).mean(axis=0)
+    is_lost = (shares > 0.5) & (shares > 2 * (0 if first_shares is None else first_shares))
+    if is_lost.any():
+        lost = [f"{columns.titles[at]!r} ({shares[at]:.0%})" for at in np.flatnonzero(is_lost)]
+        raise ValueError(
+            f"These columns are mostly empty in the new data: {listed(lost)}. Rows cannot be scored "
+            "without them. Fill them in, or fit again without those columns."
+        )
 
 
 def dropping(table: Table, kept: np.ndarray, rule: str) -> tuple[list[str], list[str]]:

@@ -11,6 +11,8 @@ from gpustab._utils.errors import OptionError
 from gpustab._utils.wording import option
 
 MISSING_RULES = ("error", "drop", "median", "drop-features")
+NO_CODES = "none"
+"""Among the ``na_values``, it says that 999, NA and their like are real values."""
 KEEP = "keep"
 """The rule for a clusterer that takes missing values."""
 

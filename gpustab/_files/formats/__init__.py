@@ -19,28 +19,46 @@ from gpustab._files.formats.errors import reading_as
 from gpustab._files.formats.workbook import sheet_as_text
 from gpustab._files.text.decoding import to_utf8, unzipped
 from gpustab._files.text.parsing import read_text
+from gpustab._utils.errors import OptionError
 from gpustab._utils.extras import require_extra
 from gpustab._utils.wording import option
 
 HDF5 = b"\x89HDF"
 ZIP = b"PK\x03\x04"
+_OF_FORMATS = ("sheet", "obsm", "encoding", "delimiter", "decimal", "header")
 
 
-def read_cells(source: str, reading: Reading, as_written: Collection[str], n_threads: int) -> Table:
-    """Read a file, or standard input for "-". The columns ``as_written`` stay text."""
+def read_cells(
+    source: str,
+    reading: Reading,
+    as_written: Collection[str],
+    n_threads: int,
+    given: Collection[str] = _OF_FORMATS,
+) -> Table:
+    """Read a file, or standard input for "-". The columns ``as_written`` stay text.
+
+    Those fields of ``reading`` that the user has ``given`` must apply to the file's format.
+    """
     notes: list[str] = []
-    return replace(_read(source, reading, as_written, notes, n_threads), notes=notes)
+    table, heeded = _read(source, reading, as_written, notes, n_threads)
+    for name in _OF_FORMATS:
+        if name in given and name not in heeded and getattr(reading, name) is not None:
+            raise OptionError(f"{option(name)} does not apply to a file of this format.")
+    return replace(table, notes=notes)
 
 
 def _read(
     source: str, reading: Reading, as_written: Collection[str], notes: list[str], n_threads: int
-) -> Table:
-    """``notes`` gains a line for each choice made."""
+) -> tuple[Table, Collection[str]]:
+    """Also the fields of ``reading`` that the format heeds. ``notes`` gains a line for each choice."""
     if source != "-" and Path(source).is_dir():
-        return sparse.read_10x_folder(Path(source), notes)
-    # Only part of an .h5ad is needed, and it may be larger than memory.
-    is_hdf5 = first_bytes(source).startswith(HDF5)
-    content = b"" if is_hdf5 else unzipped(_content(source))
+        return sparse.read_10x_folder(Path(source), notes), ()
+    if first_bytes(source).startswith(
+        HDF5
+    ):  # Only part is needed, and it may be larger than memory.
+        table = _read_hdf5(source, reading, notes)
+        return table, ("obsm",) if table.scanpy else ()
+    content = unzipped(_content(source))
     if is_archive(content[:64]):
         raise ValueError(
             "This is a saved ensemble or model. Give it to the command by its path and not gzipped, "
@@ -48,31 +66,28 @@ def _read(
         )
     if content.startswith(HDF5):
         raise ValueError("An .h5 or .h5ad file must be given by its path, and not gzipped.")
-    is_workbook = content.startswith(ZIP) and not sparse.is_sparse_npz(content)
-    if reading.sheet and not is_workbook:
-        raise ValueError(f"{option('sheet')} is for .xlsx files only.")
-    if reading.obsm and not is_hdf5:
-        raise ValueError(f"{option('obsm')} is for .h5ad files only.")
-    if is_hdf5:
-        return _read_hdf5(source, reading, notes)
-    if is_workbook:
-        text = sheet_as_text(content, reading.sheet, reading.decimal or ".", notes)
-        as_text = replace(reading, delimiter="\t", first_decimal=None)
-        return replace(read_text(text, as_text, as_written, notes, n_threads), row_word="sheet row")
-    if content.startswith(ZIP):
-        return sparse.read_sparse_npz(content)
-    if content[:14].lower() == b"%%matrixmarket":
-        return tables.sparse_table(sparse.matrix_market(content), None)
-    if content.startswith(b"PAR1") and b"\0" in content[:4096]:
-        return _read_parquet(content)
-    if content.startswith(b"\x93NUMPY"):
-        return _read_npy(content)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("This is an old or encrypted Excel file. Save it as plain .xlsx or CSV.")
+    if content.startswith(ZIP) and not sparse.is_sparse_npz(content):
+        text = sheet_as_text(content, reading.sheet, reading.decimal or ".", notes)
+        as_text = replace(reading, delimiter="\t", first_decimal=None)
+        table = read_text(text, as_text, as_written, notes, n_threads)
+        return replace(table, row_word="sheet row"), ("sheet", "decimal", "header")
+    if content.startswith(ZIP):
+        return sparse.read_sparse_npz(content), ()
+    if content[:14].lower() == b"%%matrixmarket":
+        return sparse.unnamed_table(sparse.matrix_market(content)), ()
+    if content.startswith(b"PAR1") and b"\0" in content[:4096]:
+        return _read_parquet(content), ()
+    if content.startswith(b"\x93NUMPY"):
+        return _read_npy(content), ()
     content = to_utf8(content, reading.encoding, notes)
-    if read := declared.reader_of(content):
-        return read(content)
-    return read_text(content, reading, as_written, notes, n_threads)
+    if declared.is_arff(content):
+        return declared.read_arff(content), ("encoding",)
+    if read := declared.reader_of_samples(content):
+        return read(content, reading.decimal or "."), ("encoding", "decimal")
+    table = read_text(content, reading, as_written, notes, n_threads)
+    return table, ("encoding", "delimiter", "decimal", "header")
 
 
 def first_bytes(source: str) -> bytes:

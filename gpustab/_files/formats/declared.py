@@ -4,6 +4,7 @@ import io
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
@@ -18,29 +19,37 @@ _ATTRIBUTE = re.compile(
 )
 
 
-def reader_of(content: bytes) -> Callable[[bytes], Table] | None:
+def is_arff(content: bytes) -> bool:
+    return _ARFF_START.match(content) is not None
+
+
+def reader_of_samples(content: bytes) -> Callable[[bytes, str], Table] | None:
     if re.match(rb"#1\.[23]\s*\n\d+\t\d+", content):
         return _read_gct
-    if content.startswith((b"!Series_", b'"!Series_')):
-        return _read_series_matrix
-    return _read_arff if _ARFF_START.match(content) else None
+    return _read_series_matrix if content.startswith((b"!Series_", b'"!Series_')) else None
 
 
-def _samples_in_columns(content: bytes, n_above: int, left_out: range = range(0)) -> Table:
-    options = {"keep_default_na": False, "na_values": list(MISSING), "converters": {0: str}}
-    options["float_precision"] = safe_precision(content)
+def _samples_in_columns(
+    content: bytes, decimal: str, n_above: int, left_out: range = range(0)
+) -> Table:
+    options: dict[str, Any] = {
+        "keep_default_na": False,
+        "na_values": list(MISSING),
+        "converters": {0: str},
+    }
+    options |= {"float_precision": safe_precision(content), "decimal": decimal}
     cells = pd.read_csv(io.BytesIO(content), sep="\t", index_col=False, low_memory=False, **options)
     cells = cells.drop(columns=cells.columns[left_out])
     cells.index += n_above + 2
-    return Table(cells, has_ids=True, items_in_columns=True)
+    return Table(cells, decimal, has_ids=True, items_in_columns=True)
 
 
-def _read_gct(content: bytes) -> Table:
+def _read_gct(content: bytes, decimal: str) -> Table:
     """Version 1.3 says how many columns describe the genes, and how many rows the samples."""
     with reading_as("GCT"):
         _, sizes, rest = content.split(b"\n", 2)
         n_genes, n_samples, n_columns, n_rows = [*map(int, sizes.split()), 1, 0][:4]
-        table = _samples_in_columns(rest, 2, range(1, 1 + n_columns))
+        table = _samples_in_columns(rest, decimal, 2, range(1, 1 + n_columns))
         if table.cells.shape != (n_genes + n_rows, n_samples + 1):
             raise ValueError(f"it should have {n_genes:,} genes and {n_samples:,} samples")
     cells = (
@@ -49,7 +58,7 @@ def _read_gct(content: bytes) -> Table:
     return replace(table, cells=cells, n_annotations=n_rows)
 
 
-def _read_series_matrix(content: bytes) -> Table:
+def _read_series_matrix(content: bytes, decimal: str) -> Table:
     with reading_as("a GEO series matrix"):
         if (
             not (begin := _GEO_TABLE.search(content))
@@ -57,14 +66,14 @@ def _read_series_matrix(content: bytes) -> Table:
         ):
             raise ValueError("its table does not both begin and end")
         table = _samples_in_columns(
-            content[begin.end() : end].rstrip(b'"'), content.count(b"\n", 0, begin.end())
+            content[begin.end() : end].rstrip(b'"'), decimal, content.count(b"\n", 0, begin.end())
         )
     if table.cells.empty:
         raise ValueError("This series matrix holds no values. Use the series' supplementary files.")
     return table
 
 
-def _read_arff(content: bytes) -> Table:
+def read_arff(content: bytes) -> Table:
     """SciPy's reader refuses text attributes, which is how ids are stored."""
     with reading_as("ARFF"):
         head, body = re.split(r"(?im)^[ \t]*@data\b.*\n", content.decode(), maxsplit=1)
@@ -90,4 +99,4 @@ def _read_arff(content: bytes) -> Table:
         if cells.shape[1] != len(attributes):
             raise ValueError(f"it declares {len(attributes)} attributes, and has {cells.shape[1]}")
     cells.columns = pd.Index([name for name, _ in attributes])
-    return numbered(cells, categorical={name for name, kind in attributes if kind.startswith("{")})
+    return numbered(cells, categorical={attributes[at][0] for at in words})

@@ -1,6 +1,7 @@
 """Sparse matrices: Matrix Market, SciPy's .npz, and the folders and .h5 files of 10x Genomics."""
 
 import io
+import re
 import zipfile
 from csv import QUOTE_NONE
 from functools import partial
@@ -13,7 +14,7 @@ import pandas as pd
 from gpustab._data.table import Table, sparse_table
 from gpustab._files.formats.errors import reading_as
 from gpustab._files.text.decoding import unzipped
-from gpustab._utils.limits import check_unpacked
+from gpustab._utils.limits import ALWAYS_SPARSE_SIDE, check_limit, check_unpacked
 from gpustab._utils.memory import require_memory
 
 _GENES = "Gene Expression"
@@ -26,7 +27,20 @@ def matrix_market(content: bytes) -> Any:
         n_entries, _, _, symmetry = mminfo(io.BytesIO(content))[2:]
         if n_entries > len(content) * (1 if symmetry == "general" else 2):
             raise ValueError(f"it is too short for its {n_entries:,} entries")
-        return mmread(io.BytesIO(content))
+        # Some programs declare integers and write fractions, which the parser would cut short.
+        return mmread(
+            io.BytesIO(re.sub(rb"(?i)\A([^\n]* )integer ", rb"\1real ", content, count=1))
+        )
+
+
+def unnamed_table(matrix: Any) -> Table:
+    """Each row and column takes memory, though the file may merely declare it."""
+    n_entries = getattr(matrix, "nnz", matrix.size)
+    most = max(ALWAYS_SPARSE_SIDE, n_entries)
+    check_limit(
+        f"With {n_entries:,} entries, the matrix's rows or columns", max(matrix.shape), most
+    )
+    return sparse_table(matrix, None)
 
 
 def is_sparse_npz(content: bytes) -> bool:
@@ -40,7 +54,7 @@ def read_sparse_npz(content: bytes) -> Table:
         members = zipfile.ZipFile(io.BytesIO(content)).infolist()
         check_unpacked("The matrix", sum(member.file_size for member in members), len(content))
         matrix = _checked(load_npz(io.BytesIO(content)))
-    return sparse_table(matrix, None)
+    return unnamed_table(matrix)
 
 
 def _checked(matrix: Any) -> Any:

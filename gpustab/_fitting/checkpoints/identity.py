@@ -20,6 +20,7 @@ from gpustab.resamplers import Bootstrap
 
 RUN_NAME = "run_name"
 _INIT = "init"
+_REVISION = "the clusterer's rule, which this release has mended for such data"
 # The digest under the second key covers the code of any function among the settings.
 _CLUSTERER, _CLUSTERER_AND_CODE = "n_clusters or clusterer", "clusterer or n_clusters"
 _MAX_DEPTH = 16
@@ -39,6 +40,7 @@ def identity_of(job: Job) -> dict[str, Any]:
         "backend": job.execution.backend.replace("auto", "numba"),
     }
     digests = {name: digest(part) for name, part in parts.items()}
+    digests[_REVISION] = str(job.method.revision(job.problem))
     return {"seed": job.seed, RUN_NAME: job.execution.run_name, _INIT: job.init} | digests
 
 
@@ -58,7 +60,7 @@ def migrated(stored: Mapping[str, Any], job: Job) -> tuple[dict[str, Any], Job]:
     and the data always a dense matrix. One with no `_INIT` is from when starts were always plain.
     One of principal components may be from when they were taken straight from their solver.
     """
-    stored = {_INIT: PLAIN, **stored}
+    stored = {_INIT: PLAIN, _REVISION: "0", **stored}
     if job.data.reference is None:
         job = job.with_problem(init=stored[_INIT])
     if (scores := job.data.solver_scores) is not None and stored["data"] == digest(scores):
@@ -108,11 +110,14 @@ def _parts(value: Any) -> list[Any] | None:
         return sorted(value.items(), key=lambda item: str(item[0]))
     if dataclasses.is_dataclass(value) and not hasattr(value, "as_method"):
         # Defaults are left out, so that a setting added later does not orphan a checkpoint.
-        settings = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
-        return [(field.name, setting) for field, setting in settings if setting != field.default]
+        fields = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
+        return [(field.name, setting) for field, setting in fields if setting != field.default]
     if hasattr(value, "get_params"):
         from gpustab._clusterers.introspection import is_our_kmeans
 
         ignored = ("verbose", _INIT) if is_our_kmeans(value) else ("verbose",)
-        return [{k: v for k, v in value.get_params(deep=False).items() if k not in ignored}]
+        settings = {k: v for k, v in value.get_params(deep=False).items() if k not in ignored}
+        if hasattr(value, "as_method") and settings.get("metric_params", ()) is None:
+            del settings["metric_params"]  # Checkpoints may be from before it was a setting.
+        return [settings]
     return None
