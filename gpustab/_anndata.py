@@ -112,7 +112,7 @@ def annotate(
     params = _entries(earlier.get("params")) | dict.fromkeys(Provenance._fields[1:])
     params |= ensemble.settings | {"alpha": alpha, "confidence": confidence, "choice_of_k": choice}
     params["trivial"] = triviality(cores.reference)
-    params["use_rep"] = representation_key(adata, use_rep)[0]
+    params["use_rep"] = representation_key(adata, use_rep or ensemble.origin.use_rep)[0]
     params["n_replicates"] = ensemble.n_replicates
     if (seed := ensemble.provenance.seed or 0) >= 2**64:  # HDF5 has no wider integer.
         params["seed"] = str(seed)
@@ -135,7 +135,8 @@ def _check_fits(ensemble: Ensemble, adata: Any, fitting_options: list[str]) -> N
             f"{fitting_options[0]} cannot change an ensemble that is already fitted. Leave it out."
         )
     is_named = names is not None and not isinstance(names, pd.RangeIndex)
-    if ensemble.n_items != adata.n_obs or (is_named and not adata.obs_names.equals(names)):
+    cells = ensemble.origin.of_items("adata", adata.obs_names, None)
+    if ensemble.n_items != len(cells) or (is_named and not cells.equals(names)):
         raise ValueError(
             f"The ensemble's {ensemble.n_items:,} items are not the AnnData's {adata.n_obs:,} cells, in "
             "their order. Annotate adata[ensemble.item_names].copy()."

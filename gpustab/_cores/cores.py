@@ -16,11 +16,9 @@ from gpustab._cores.links import STEPS_PER_ITEM, EnsembleLinks, links_of
 from gpustab._cores.splits import Split, find_splits
 from gpustab._data.labels import (
     NOISE,
-    aligned,
     encode_classes,
     given_names,
     members_of_clusters,
-    of_kept_rows,
     triviality,
 )
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
@@ -110,7 +108,7 @@ class Cores(Shown):
         return purity(self.labels, self._classes(y))
 
     def _classes(self, y: Any) -> np.ndarray:
-        y = of_kept_rows(aligned("y", y, self.ensemble.item_names), self.ensemble.origin.kept)
+        y = self.ensemble.origin.of_items("y", y, self.ensemble.item_names)
         return encode_classes("y", y, len(self.labels))
 
     @cached_property

@@ -82,6 +82,7 @@ def as_pandas(X: Any) -> Any:
         return X.to_pandas()
     if package != "polars":
         return X
+    X = X.collect() if type(X).__name__ == "LazyFrame" else X
     # polars' own conversion needs pyarrow.
     if hasattr(X, "get_columns"):
         return pd.DataFrame({column.name: as_pandas(column) for column in X.get_columns()})
@@ -107,11 +108,23 @@ def flattened(X: Any) -> Any:
     frame = X.to_frame() if isinstance(X, pd.Series) else X
     if not (isinstance(frame, pd.DataFrame) and (lengths := vector_lengths(frame))):
         return X
+    for at in lengths:
+        if is_ragged(frame.iloc[:, at]):
+            raise ValueError(f"The vectors of column {frame.columns[at]!r} differ in length.")
+    return spread(frame, lengths)
+
+
+def is_ragged(vectors: pd.Series) -> bool:
+    return vectors.dropna().map(np.size).nunique() > 1
+
+
+def spread(frame: pd.DataFrame, lengths: Mapping[int, int]) -> pd.DataFrame:
+    """``lengths`` are those of the vectors to spread over columns, by position."""
+    if not lengths:
+        return frame
     columns: list[Any] = [column for _, column in frame.items()]
     for at, length in lengths.items():
         column = columns[at]
-        if (column.dropna().map(np.size) != length).any():
-            raise ValueError(f"The vectors of column {column.name!r} differ in length.")
         rows = [cell if np.ndim(cell) else np.full(length, np.nan) for cell in column]
         columns[at] = pd.DataFrame(np.stack(rows), frame.index).add_prefix(f"{column.name}_")
     return pd.concat(columns, axis=1)

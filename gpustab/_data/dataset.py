@@ -67,15 +67,15 @@ class Dataset:
             whole_types={name: kind for name, kind in types.items() if kind.kind in "biu"},
             is_one_column=is_one_column,
         )
-        if (
-            len(getattr(values, "shape", ())) != 2
-        ):  # A list, or something that `matrix` will refuse.
+        # A list, or something that `matrix` will refuse.
+        if len(getattr(values, "shape", ())) != 2:
             data = data.converted()
         if not conversion.is_anndata(X):
             return data.labelled(y, groups, reference)
         scanpy = Scanpy.of(X, use_rep).for_reference(reference)
         genes = list(X.var_names) if scanpy.key == "X" else data.feature_names
-        return replace(data, scanpy=scanpy, feature_names=genes).labelled(
+        origin = Origin(use_rep=use_rep)
+        return replace(data, scanpy=scanpy, feature_names=genes, origin=origin).labelled(
             _column(X, "y", y), _column(X, "groups", groups), _column(X, "reference", reference)
         )
 

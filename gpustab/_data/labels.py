@@ -143,13 +143,6 @@ def scattered(values: np.ndarray, kept: np.ndarray | None, fill: float) -> np.nd
     return whole
 
 
-def of_kept_rows(values: Any, kept: np.ndarray | None) -> Any:
-    """If they are of all the rows of a table that lost some in its preparation."""
-    if kept is None or kept.all() or np.shape(values)[:1] != kept.shape:
-        return values
-    return np.array(values, object)[kept] if isinstance(values, list) else values[kept]
-
-
 def members_of_clusters(labels: np.ndarray) -> list[np.ndarray]:
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.searchsorted(labels[order], np.arange(labels.max() + 1)))[1:]

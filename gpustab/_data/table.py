@@ -19,7 +19,7 @@ BLOCK_ROWS = 2**13
 # Fewer than in features, since "None", "-" or "?" is often a class of its own.
 MISSING_MARKS = ("NA", "N/A", "#N/A", "NaN", "nan", "<NA>")
 # What a frame keeps of its file, in ``attrs``.
-_REMEMBERED = ("decimal", "has_header", "is_matrix", "ends", "notes")
+_REMEMBERED = ("decimal", "has_header", "is_matrix", "is_chosen", "ends", "notes")
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,10 @@ class Table:
     scanpy: Scanpy | None = None
     id_at: int | None = None
     """The column that names the rows."""
+    index: pd.Index | None = None
+    """The rows' names, where they came as such."""
+    is_chosen: bool = False
+    """Whether the user has named its columns, so that nothing is guessed of them."""
     totals: Sequence[int] = ()
     """The rows that sum up others, and are no items."""
     reading: Reading | None = None
@@ -82,7 +86,7 @@ class Table:
         if isinstance(X, Table):
             return X
         if conversion.is_anndata(X):
-            return table_of_cells(X, use_rep, first_obsm)
+            return replace(table_of_cells(X, use_rep, first_obsm), index=X.obs_names)
         X = conversion.on_host(conversion.features_of(X, use_rep))
         if conversion.is_sparse(X):
             return sparse_table(X, None)
@@ -111,6 +115,8 @@ class Table:
 
     @cached_property
     def item_names(self) -> pd.Index | None:
+        if self.index is not None:
+            return self.index
         if self.id_at is None:
             return self.cells.index if self.row_word == "index" and self.is_named else None
         ids = as_text(self.cells.iloc[:, self.id_at]).of(slice(None))
@@ -138,6 +144,17 @@ class Table:
             raise ValueError(f"{option(argument, name)}: there is no column {name!r}. {hint}")
         return found[0]
 
+    def locate_all(self, names: Sequence[str], argument: str) -> list[int]:
+        """The name of a column of vectors stands for all their coordinates."""
+        found: list[int] = []
+        for name in names:
+            end = next((end for end in self.ends if end.rpartition("_")[0] == name), None)
+            if end in self.names and name not in self.names:
+                found += range(self.locate(f"{name}_0", argument), self.names.index(end) + 1)
+            else:
+                found.append(self.locate(name, argument))
+        return list(dict.fromkeys(found))
+
     def as_frame(self, positions: Sequence[int]) -> pd.DataFrame:
         """Some columns, in a frame from which `Table.of` gets the rest back."""
         is_declared = dict.fromkeys(self.categorical, "category")
@@ -156,15 +173,18 @@ def _table_of_frame(frame: pd.DataFrame) -> Table:
     if known:
         is_annotation = frame.columns.isin(known.pop("annotations"))
         frame = frame.iloc[:, np.argsort(is_annotation, kind="stable")]
-        known["ends"] = [name for name in known["ends"] if name in frame]
         known |= {"reading": Reading(**known["reading"]), "n_annotations": int(is_annotation.sum())}
     return Table(**details_of_frame(frame) | known, row_word="index")
 
 
 def details_of_frame(frame: pd.DataFrame) -> dict[str, Any]:
     """Fields of a `Table`, in which each vector is spread over columns."""
-    cells = conversion.flattened(frame).infer_objects()
-    lengths = conversion.vector_lengths(frame)
+    lengths = {
+        at: length
+        for at, length in conversion.vector_lengths(frame).items()
+        if not conversion.is_ragged(frame.iloc[:, at])
+    }
+    cells = conversion.spread(frame, lengths).infer_objects()
     ends = [f"{frame.columns[at]}_{length - 1}" for at, length in lengths.items()]
     if len(frame.columns) and frame.columns.equals(pd.RangeIndex(frame.shape[1])):
         ends.append(str(frame.columns[-1]))

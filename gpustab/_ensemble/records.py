@@ -16,6 +16,7 @@ class MethodFacts(NamedTuple):
     """None where a function of the user's decides."""
     is_pipeline: bool = False
     is_prepared: bool = False
+    is_grouped: bool = False
 
     @property
     def knows_geometry(self) -> bool:

@@ -1,14 +1,17 @@
 """Any table of features, read a column at a time, so that none is copied whole or made dense."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gpustab._data import conversion
-from gpustab._data.labels import aligned
 from gpustab._data.numbers import hashable
+from gpustab._data.origin import Origin
+from gpustab._data.preparation.features import missing_codes
+
+_UNKNOWN = Origin()
 
 
 class Column(NamedTuple):
@@ -25,6 +28,8 @@ class Features(NamedTuple):
     """A frame, an array or a sparse matrix."""
     names: Any
     """Of the columns."""
+    missing: Sequence[float] = ()
+    """Numbers that stand for no value."""
 
     @classmethod
     def of(
@@ -32,7 +37,7 @@ class Features(NamedTuple):
         X: Any,
         n_items: int,
         item_names: pd.Index | None,
-        kept: np.ndarray | None = None,
+        origin: Origin = _UNKNOWN,
         use_rep: str | None = None,
     ) -> "Features":
         """In the items' order. Of an AnnData they are by default its genes, from ``raw`` if it has that."""
@@ -57,19 +62,20 @@ class Features(NamedTuple):
             X = pd.DataFrame(X).infer_objects()
         if len(X.shape) != 2:
             raise ValueError(f"X must be a table with a row per item, got shape {X.shape}")
-        features = cls(X, range(X.shape[1]) if names is None else names)
-        if row_names is not None:
-            order = aligned("X", pd.Series(range(len(row_names)), row_names), item_names)
-            if not order.index.equals(row_names):
-                features = features.of_rows(order.to_numpy())
-        if kept is not None and features.table.shape[0] == len(kept) != n_items:
-            features = features.of_rows(np.flatnonzero(kept))
-        if features.table.shape[0] != n_items:
+        positions = np.arange(X.shape[0])
+        rows = positions if row_names is None else pd.Series(positions, row_names)
+        order = np.asarray(origin.of_items("X", rows, item_names))
+        if len(order) != n_items:
             raise ValueError(f"X has {X.shape[0]:,} rows, but the result is of {n_items:,} items")
-        return features
+        names = range(X.shape[1]) if names is None else names
+        features = cls(X, names, missing_codes(origin.na_values))
+        return features if np.array_equal(order, positions) else features.of_rows(order)
 
     def of_rows(self, rows: np.ndarray) -> "Features":
         return self._replace(table=getattr(self.table, "iloc", self.table)[rows])
+
+    def _of_numbers(self, name: Any, values: np.ndarray) -> Column:
+        return Column(name, np.where(np.isin(values, self.missing), np.nan, values))
 
     def columns(self) -> Iterator[Column]:
         table = self.table
@@ -78,9 +84,9 @@ class Features(NamedTuple):
                 part = slice(table.indptr[at], table.indptr[at + 1])
                 yield Column(name, table.data[part].astype(float), rows=table.indices[part])
             elif isinstance(table, np.ndarray):
-                yield Column(name, table[:, at].astype(float))
+                yield self._of_numbers(name, table[:, at].astype(float))
             elif (column := table.iloc[:, at]).dtype.kind in "biuf":
-                yield Column(name, column.to_numpy(float, na_value=np.nan))
+                yield self._of_numbers(name, column.to_numpy(float, na_value=np.nan))
             else:
                 codes, levels = pd.factorize(hashable(column))
                 yield Column(name, np.where(codes < 0, np.nan, codes), levels)

@@ -61,7 +61,7 @@ def markers(
     check_result(cores, Cores, "find_cores")
     n_top = None if n_top is None else check_count("n_top", n_top)
     fit = cores.ensemble
-    features = Features.of(X, len(cores.labels), fit.item_names, fit.origin.kept, use_rep)
+    features = Features.of(X, len(cores.labels), fit.item_names, fit.origin, use_rep)
     return contrasts(features, cores.reference, cores.labels >= 0, n_top, cores.execution.n_threads)
 
 

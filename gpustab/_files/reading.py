@@ -67,12 +67,12 @@ def read_table(
         return adata
     table = read_cells(os.fspath(path), reading, texts_of(id), count_threads(n_jobs))
     table, reading = arranged(table, reading, (), ())
-    excluded = {table.id_at, *(table.locate(name, "exclude") for name in reading.exclude)}
-    asked = [table.locate(name, "columns") for name in reading.columns]
+    excluded = {table.id_at, *table.locate_all(reading.exclude, "exclude")}
+    asked = table.locate_all(reading.columns, "columns")
     positions = [at for at in asked or range(len(table.names)) if at not in excluded]
     if table.sparse is not None:
         return _as_anndata(table, np.array(positions) - table.cells.shape[1])
-    frame = table.as_frame(positions)
+    frame = replace(table, is_chosen=bool(asked)).as_frame(positions)
     if table.totals:
         warn(table.notes[-1])
         frame = frame.iloc[np.delete(np.arange(len(frame)), table.totals)]

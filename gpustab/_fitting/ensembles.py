@@ -222,6 +222,7 @@ def provenance_of(job: Job, backends: Iterable[str] = ()) -> Provenance:
         metric=metric if isinstance(metric, str) and not method.is_opaque else None,
         is_pipeline=method.is_pipeline,
         is_prepared=job.data.recipe is not None,
+        is_grouped=job.data.groups is not None,
     )
     return Provenance(
         method=facts,

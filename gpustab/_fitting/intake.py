@@ -33,7 +33,8 @@ def dataset_for(
             "as the clusterer."
         )
     needs = needs_of(clusterers, known.get("reference") is not None)
-    return prepared_dataset(Table.of(X, use_rep), prepare.as_steps(), needs, known)[0]
+    data, _ = prepared_dataset(Table.of(X, use_rep), prepare.as_steps(), needs, known)
+    return replace(data, origin=data.origin._replace(use_rep=use_rep))
 
 
 def needs_of(clusterers: Iterable[Any], has_reference: bool) -> Needs:

@@ -129,6 +129,10 @@ class Model:
             self._judge_chunk(self._features(rows.recipe, rows.values, part), count_threads(n_jobs))
             for part in slices(n_rows, int(np.clip(size, _BLOCK_ROWS, _CHUNK_ROWS)))
         ]
+        if not chunks:  # Every row was dropped.
+            none = np.empty(0, int)
+            votes = np.empty((0, len(self.contents.sizes) - 1))
+            chunks = [Judged(none, np.empty(0), none, none, votes)]
         fields = Judged(*map(np.concatenate, zip(*chunks, strict=True)))
         # The replicates voted on values that the row does not have.
         fields.status[(fields.status == CORE) & (rows.n_unknown > 0)] = WEAK

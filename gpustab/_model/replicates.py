@@ -127,14 +127,16 @@ def clusters_reveal_rows(data: Dataset, clusters: Array) -> bool:
 
 def columns_as_given(data: Dataset) -> Columns:
     """Of data that were not prepared."""
-    names = names_of(data.feature_names or range(1, data.values.shape[1] + 1))
+    is_embedding = data.scanpy is not None and data.scanpy.key != "X"
+    titles = None if is_embedding else data.feature_names
+    names = names_of(titles or range(1, data.values.shape[1] + 1))
     levels = {}
     if data.is_irregular and not is_sparse(data.values):
         for at, (_, column) in enumerate(pd.DataFrame(data.values).infer_objects().items()):
             if column.dtype.kind not in "biufmM":
                 words = column.cat.categories.to_series() if hasattr(column, "cat") else column
                 levels[at] = [*dict.fromkeys(filter(None, as_text(words).distinct))]
-    return Columns(names, levels, is_named=data.feature_names is not None)
+    return Columns(names, levels, is_named=titles is not None)
 
 
 def _as_codes(data: Dataset) -> tuple[Array, list[int]]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from gpustab._cores.cores import Cores
 from gpustab._data.conversion import as_floats, features_of, is_anndata, is_sparse
-from gpustab._data.labels import aligned, as_vector, of_kept_rows
+from gpustab._data.labels import as_vector
 from gpustab._data.scanpy import Scanpy
 from gpustab._drawing.projections import UMAP_AXES, Plane, plane_of_features
 from gpustab._explaining.features import Features
@@ -46,7 +46,7 @@ def report(
     X : array-like, DataFrame, sparse matrix or AnnData, optional
         Features that describe the clusters, as in `markers`. Unscaled ones are the easiest to read.
     y : (n,) array-like, optional
-        ItemData classes, or a column of an AnnData's ``obs``.
+        Known classes, or a column of an AnnData's ``obs``.
     """
     if not isinstance(result, Cores | Votes | Selection):
         raise TypeError(
@@ -76,25 +76,25 @@ def _item_data(X: Any, y: Any, use_rep: str | None, n_items: int, fit: Any) -> I
     if isinstance(y, str) and (is_anndata(X) or hasattr(X, "columns")):
         y = X.obs[y] if is_anndata(X) else X[y]
     if y is not None:
-        y = of_kept_rows(aligned("y", y, fit.item_names), fit.origin.kept)
+        y = fit.origin.of_items("y", y, fit.item_names)
         classes = as_vector("y", y, n_items)
         words = pd.DataFrame({"class": pd.Categorical(classes)})
         known = known._replace(classes=classes, words=Features.of(words, n_items, None))
     if X is None:
         return known
-    features = Features.of(X, n_items, fit.item_names, fit.origin.kept, use_rep)
-    return known._replace(features=features, plane=_plane(X, use_rep, features, fit.item_names))
+    features = Features.of(X, n_items, fit.item_names, fit.origin, use_rep)
+    return known._replace(features=features, plane=_plane(X, use_rep, features, fit))
 
 
-def _plane(
-    X: Any, use_rep: str | None, features: Features, item_names: pd.Index | None
-) -> Plane | None:
+def _plane(X: Any, use_rep: str | None, features: Features, fit: Any) -> Plane | None:
     table = features.table
     names = None
     if is_anndata(X):
         umap = Scanpy.of(X).umap
-        points = as_floats(features_of(X, use_rep)) if umap is None else umap
-        table = aligned("X", pd.DataFrame(points, X.obs_names), item_names).to_numpy()
+        points = as_floats(features_of(X, use_rep or fit.origin.use_rep)) if umap is None else umap
+        table = fit.origin.of_items(
+            "X", pd.DataFrame(points, X.obs_names), fit.item_names
+        ).to_numpy()
         if umap is not None:
             return Plane(table, UMAP_AXES)
     elif isinstance(table, pd.DataFrame):

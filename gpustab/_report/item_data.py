@@ -12,7 +12,7 @@ class ItemData(NamedTuple):
     plane: Plane | None = None
     features: Features | None = None
     words: Features | None = None
-    """ItemData classes and other categories of the items, which were not clustered."""
+    """Known classes and other categories of the items, which were not clustered."""
     classes: Any = None
     item_names: Any = None
     feature_rows: np.ndarray | slice = slice(None)

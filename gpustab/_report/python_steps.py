@@ -25,6 +25,10 @@ def python_step(step: Advice, result: Any) -> str:
         return ", ".join(f"{name}={value}" for name, value in arguments.items())
     fit = result.ensemble if isinstance(result, Cores) else result
     method = fit.provenance.method or MethodFacts()
+    if fit.origin.use_rep:
+        arguments["use_rep"] = repr(fit.origin.use_rep)
+    if method.is_grouped:
+        arguments["groups"] = "groups"
     if method.is_prepared:
         arguments["prepare"] = "prepare"
     if arguments.pop("scale", None):

@@ -71,10 +71,12 @@ def gaps_given(ensemble: Ensemble, X: Any, use_rep: str | None) -> Gaps | None:
     method = ensemble.provenance.method
     if X is None:
         return ensemble.gaps
+    kept = ensemble.origin.kept
     if isinstance(X, pd.DataFrame) and X.columns.equals(X.index):  # Distances, by name.
         X = aligned("X", X.T, ensemble.item_names).T
-    data = Dataset.of(aligned("X", X, ensemble.item_names), use_rep=use_rep)
-    kept = ensemble.origin.kept
+    data = Dataset.of(
+        X if kept is not None else aligned("X", X, ensemble.item_names), use_rep=use_rep
+    )
     if data.n_items not in (ensemble.n_items, None if kept is None else len(kept)):
         raise ValueError(
             f"X has {data.n_items:,} rows, but the ensemble has {ensemble.n_items:,} items. Pass the "

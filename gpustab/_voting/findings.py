@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpustab._data.labels import aligned, encode_classes, of_kept_rows
+from gpustab._data.labels import encode_classes
 from gpustab._scores.findings import Advice, Findings, remarks_on, triviality_headline
 from gpustab._scores.purity import purity
 from gpustab._utils.wording import clusters, percent
@@ -20,7 +20,7 @@ def is_sure(votes: "Votes") -> np.ndarray:
 
 
 def purity_of(votes: "Votes", y: Any) -> float:
-    y = of_kept_rows(aligned("y", y, votes.item_names), votes.origin.kept)
+    y = votes.origin.of_items("y", y, votes.item_names)
     return purity(votes.labels, encode_classes("y", y, len(votes.labels)))
 
 

@@ -11,7 +11,6 @@ from matplotlib.colors import Normalize, to_rgba_array
 from matplotlib.patches import Patch
 
 from gpustab._data.contingency import contingency
-from gpustab._data.labels import aligned
 from gpustab._drawing import style
 from gpustab._drawing.colours import colours_for, palette
 from gpustab._drawing.projections import sample_of_clusters
@@ -174,7 +173,9 @@ def _carried_on(before: np.ndarray, classes: np.ndarray) -> np.ndarray:
 def _annotations(annotations: Any, ensemble: Ensemble) -> pd.DataFrame:
     if annotations is None:
         return pd.DataFrame(index=range(ensemble.n_items))
-    table = pd.DataFrame(aligned("annotations", annotations, ensemble.item_names)).infer_objects()
+    given = pd.DataFrame(annotations) if isinstance(annotations, dict) else annotations
+    given = ensemble.origin.of_items("annotations", given, ensemble.item_names)
+    table = pd.DataFrame(given).infer_objects()
     if len(table) != ensemble.n_items:
         raise ValueError(f"annotations has {len(table):,} rows, for {ensemble.n_items:,} items")
     check_limit("The annotation tracks", table.shape[1], _MAX_TRACKS)

@@ -15,7 +15,6 @@ from gpustab._cores.clique.streamed import Budget
 from gpustab._cores.cores import Cores
 from gpustab._cores.links import links_of
 from gpustab._data.conversion import as_matrix, as_pandas, features_of, flattened, is_anndata
-from gpustab._data.labels import of_kept_rows
 from gpustab._data.scanpy import Scanpy
 from gpustab._drawing import style
 from gpustab._drawing.colours import GREY, colours_for
@@ -213,7 +212,13 @@ def _plane(X: Any, embedding: Any, result: Cores) -> Plane:
     if isinstance(embedding, Plane):
         return embedding
     given = flattened(as_pandas(X if embedding is None else embedding))
-    matrix = as_matrix(of_kept_rows(given, result.ensemble.origin.kept))
+    origin = result.ensemble.origin
+    given = origin.of_items("X", given, result.ensemble.item_names)
+    if embedding is None and origin.kept is not None and isinstance(given, pd.DataFrame):
+        given = given.drop(columns=list(origin.left_out), errors="ignore")
+        given = given.select_dtypes(["number", "bool"]).astype(float)
+        given = given.fillna(given.median())
+    matrix = as_matrix(given)
     if len(matrix) != len(result.labels):
         raise ValueError(
             f"Got {len(matrix):,} rows, but the cores are of {len(result.labels):,} items"

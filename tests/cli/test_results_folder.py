@@ -61,10 +61,11 @@ def test_no_mean_gives_an_outlier_away(run, tmp_path, k, outliers):
     assert "only --model writes it" in run(f"cores -k {k}", np.r_[BLOBS, outliers]).stdout
     assert "model.npz" not in names_in(tmp_path / "o")
     markers = pd.read_csv("o/markers.csv")
-    clusters = pd.read_csv("o/items.csv")["cluster"][:90]
+    items = pd.read_csv("o/items.csv")[:90]
+    is_shown = items.groupby(["cluster", "status"])["cluster"].transform("size") >= 3
     assert len(markers) == (9 if k == 4 else 0)
     for row in markers.itertuples():  # Or the outliers would follow by subtraction.
-        expected = BLOBS[clusters != row.cluster, int(row.feature[1:])].mean()
+        expected = BLOBS[is_shown & (items["cluster"] != row.cluster), int(row.feature[1:])].mean()
         assert_allclose(row.mean_outside, expected, rtol=1e-5)
     run(f"cores -k {k} --model", np.r_[BLOBS, outliers])
     assert gs.load_model("o/model.npz").holds_rows

@@ -35,6 +35,8 @@ def run(flags: Flags) -> None:
         )
     table = _read(flags, model.contents.recipe)
     rows = model.read(table, flags.missing)
+    if not rows.kept.any():
+        raise ValueError("Every new row lacks some value. Fill them in, or pass --missing median.")
     size = "{:,} new items, {:,} features".format(*rows.values.shape)
     output.begin(flags, [*table.notes, *rows.notes, size], ["items.csv"])
     judged = model.judge(rows, flags.jobs)

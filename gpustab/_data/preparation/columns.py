@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpustab._data.numbers import parse_column
+from gpustab._data.numbers import MISSING, parse_column
 from gpustab._data.preparation.features import choose_features, missing_codes
 from gpustab._data.preparation.steps import Needs, Steps
-from gpustab._data.table import BLOCK_ROWS, MISSING_MARKS, Table, as_text
+from gpustab._data.table import BLOCK_ROWS, Table, as_text
 from gpustab._utils.threads import slices
 from gpustab._utils.wording import listed, option
 
@@ -61,12 +61,14 @@ class Columns(NamedTuple):
                 given = choose_features(table, Steps(), Needs(), ()).features
         elif table.is_named or (len(given) != width and all(map(str.isdecimal, self.titles))):
             return self._by_name(table)
+        if len(given) == len(self.names):
+            return given
         if len(given) != width:
             raise ValueError(
                 f"X has {len(given):,} features, but the model expects {width:,}. Columns without "
                 "names are matched by position, so give just those, in their order."
             )
-        return given if self.is_named else [given[int(name) - 1] for name in self.titles]
+        return [given[int(name) - 1] for name in self.titles]
 
     def _by_name(self, table: Table) -> list[int]:
         exact = defaultdict[str, list[int]](list)
@@ -94,7 +96,7 @@ class Columns(NamedTuple):
                     "or drop those that the model does not know."
                 )
         stems = {name.rstrip(digits) for name in wanted if name[-1:].isdecimal()}
-        for end in table.ends if self.ends is not None else ():
+        for end in exact.keys() & table.ends if self.ends is not None else ():
             if end.rstrip(digits) in stems and end not in {*wanted, *(self.ends or ())}:
                 raise ValueError(
                     f"The new data's numbered columns end at {end!r}, and the first data's did not. "
@@ -124,7 +126,10 @@ class Columns(NamedTuple):
 
     def _codes(self, column: pd.Series, at: int) -> np.ndarray:
         texts = as_text(column)
-        codes = dict.fromkeys(["", *MISSING_MARKS, *self.na_values], np.nan)
+        codes = dict.fromkeys([*MISSING, *self.na_values], np.nan)
+        # A batch of only whole numbers is written without their ".0".
+        for code, level in enumerate(self.levels[at]):
+            codes[level.removesuffix(".0")] = codes[f"{level}.0"] = code
         codes |= {level: code for code, level in enumerate(self.levels[at])}
         unseen = len(self.levels[at])
         return np.array([codes.get(text, unseen) for text in texts.distinct])[texts.codes]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from gpustab._data.conversion import vector_lengths
 from gpustab._data.numbers import has_other_decimal_mark, parse_column
 from gpustab._data.preparation import guesses
 from gpustab._data.preparation.steps import NO_CODES, Needs, Steps
@@ -28,8 +29,8 @@ class Choice(NamedTuple):
 
 def choose_features(table: Table, steps: Steps, needs: Needs, described: Collection[int]) -> Choice:
     """``described`` are the columns of known classes, groups and clusters."""
-    asked = list(dict.fromkeys(table.locate(name, "columns") for name in steps.columns))
-    taken = {table.id_at, *described, *(table.locate(name, "exclude") for name in steps.exclude)}
+    asked = table.locate_all(steps.columns, "columns")
+    taken = {table.id_at, *described, *table.locate_all(steps.exclude, "exclude")}
     wanted = [at for at in asked or table.measured if at not in taken]
     if table.sparse is not None:
         choice = Choice(wanted, {}, [], [])
@@ -55,7 +56,7 @@ def _among_cells(table: Table, wanted: list[int], steps: Steps, needs: Needs) ->
     were_asked = bool(steps.columns)
     keeps_categories = bool(steps.categorical or needs.takes_categories)
     is_square = needs.takes_distances and len(wanted) == len(table.cells)
-    is_judged = not (were_asked or is_square) and len(table.names) > 1
+    is_judged = not (were_asked or is_square or table.is_chosen) and len(table.names) > 1
     choice = Choice([], {}, [], [])
     reasons: dict[int, str] = {}
     for at in wanted:
@@ -131,6 +132,11 @@ def _as_numbers(
     """A column's numbers, or None if it is mostly words."""
     column = table.cells.iloc[:, position]
     name = str(column.name)
+    if vector_lengths(column.to_frame()):  # Those of one length are spread over columns by now.
+        raise ValueError(
+            f"The vectors of column {name!r} differ in length. Mend them, or leave the column out "
+            f"with {option('exclude', name)}."
+        )
     values, is_word = parse_column(column.mask(column.isin(na_values)), table.decimal)
     if not is_word.any():
         return values

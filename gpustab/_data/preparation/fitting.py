@@ -84,6 +84,7 @@ def fit_preparation(
         scaled=fit.recipe.means is not None,
         account=account + fit.notes,
         warnings=warnings,
+        na_values=steps.na_values,
     )
     features = fit.recipe.features(fit.values)
     return Prepared(fit.recipe, features, origin, columns, values, choice.passed_over, fit.scores)

@@ -101,9 +101,9 @@ class Recipe(NamedTuple):
         values = columns.read(table, self.locate(table))
         if table.reading:
             check_for_codes(table, values, columns)
-        if self.missing in ("median", KEEP) or self.onehot is not None:
+        if self.missing != "error" or self.onehot is not None:
             check_mostly_given(values, columns, self.missing_shares)
-        kept = usable_rows(table, values, columns, self.missing, {})
+        kept = usable_rows(table, values, columns, self.missing, None)
         values = values if kept.all() else values[kept]
         notes, warnings = dropping(table, kept, self.missing)
         if is_sparse(values):

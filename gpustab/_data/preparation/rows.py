@@ -58,9 +58,12 @@ def known_texts(table: Table, at: int, na_values: Sequence[str], is_reference: b
 
 
 def usable_rows(
-    table: Table, values: Any, columns: Columns, rule: str, known: Mapping[str, Texts]
+    table: Table, values: Any, columns: Columns, rule: str, known: Mapping[str, Texts] | None
 ) -> np.ndarray:
-    """Which rows are items. Each needs a value in the ``known`` columns, whatever the ``rule``."""
+    """Which rows are items. Each needs a value in the ``known`` columns, whatever the ``rule``.
+
+    Of new rows, for which ``known`` is None, any number may be dropped.
+    """
     if table.sparse is not None:
         usable = np.ones((len(table.cells), 0), bool)
     elif rule in ("error", "drop"):
@@ -74,14 +77,16 @@ def usable_rows(
     usable[list(table.totals)] = True
     kept = np.ones(len(usable), bool)
     if not usable.all():
-        kept = _complete_rows(
-            table, usable, [*columns.titles[:n_features], *known], n_features, rule
-        )
+        names = [*columns.titles[:n_features], *(known or ())]
+        kept &= usable.all(axis=1)
+        partial = _partial_rows(table, usable, names, n_features, rule)
+        if known is not None and (partial.sum() > kept.sum() or not kept.any()):
+            raise _too_few_rows(usable, names)
     kept[list(table.totals)] = False
     return kept
 
 
-def _complete_rows(
+def _partial_rows(
     table: Table, usable: np.ndarray, names: Sequence[str], n_features: int, rule: str
 ) -> np.ndarray:
     """``usable`` has a column for each of ``names``. Those after the features describe the items."""
@@ -102,15 +107,18 @@ def _complete_rows(
             f"Fill it in, or pass {option('missing', 'drop')} to leave out the "
             f"{np.count_nonzero(~complete):,} such row(s). " + (remark if at < n_features else "")
         )
-    if partial.sum() > complete.sum() or not complete.any():
-        n_missing = np.count_nonzero(~usable, axis=0)
-        worst = [at for at in np.argsort(-n_missing, kind="stable")[:_MAX_BLAMED] if n_missing[at]]
-        raise ValueError(
-            f"Only {complete.sum():,} of {len(complete):,} rows have every value. The columns that "
-            f"lack most are {', '.join(f'{names[at]!r} ({n_missing[at]:,})' for at in worst)}. To keep "
-            f"the rows, pass {fill}, {leave_out}, or {option('exclude')} for such columns."
-        )
-    return complete
+    return partial
+
+
+def _too_few_rows(usable: np.ndarray, names: Sequence[str]) -> ValueError:
+    n_missing = np.count_nonzero(~usable, axis=0)
+    worst = [at for at in np.argsort(-n_missing, kind="stable")[:_MAX_BLAMED] if n_missing[at]]
+    return ValueError(
+        f"Only {usable.all(axis=1).sum():,} of {len(usable):,} rows have every value. The columns that "
+        f"lack most are {', '.join(f'{names[at]!r} ({n_missing[at]:,})' for at in worst)}. To keep "
+        f"the rows, pass {option('missing', 'median')}, {option('missing', 'drop-features')}, or "
+        f"{option('exclude')} for such columns."
+    )
 
 
 def check_mostly_given(values: Any, columns: Columns, first_shares: np.ndarray | None) -> None:
@@ -132,6 +140,5 @@ def dropping(table: Table, kept: np.ndarray, rule: str) -> tuple[list[str], list
     if not (n_dropped := np.count_nonzero(~kept) - len(table.totals)):
         return [], []
     warning = f"{n_dropped:,} row(s) have no value at all, and are left out."
-    return [f"Dropped {n_dropped:,} row(s) with missing values."], [] if rule == "drop" else [
-        warning
-    ]
+    note = f"Dropped {n_dropped:,} row(s) with missing values."
+    return [note], [] if rule == "drop" else [warning]
