@@ -203,6 +203,11 @@ def _check_squares(X: Any) -> None:
             f"X holds a value of size {largest:.3g}, whose square this clusterer cannot take. Divide X "
             "by a constant, or remove values that stand for missing data."
         )
+    if 0 < largest < 1 / _LARGEST_VALUE:
+        raise ValueError(
+            f"X holds no value above {largest:.3g}, whose square this clusterer cannot take. Multiply X "
+            "by a constant."
+        )
 
 
 def _graph_of(step: Any) -> Any:

@@ -62,10 +62,10 @@ def test_a_pipeline_sees_the_types_of_the_columns():
     assert_array_equal(ensemble.reference, KINDS)
 
 
-@pytest.mark.parametrize("rows", [slice(None), 7])
-def test_values_whose_squares_overflow_are_refused_before_any_fit(rows, monkeypatch):
+@pytest.mark.parametrize(("rows", "size"), [(..., 1e200), (7, 1e200), (..., 1e-200)])
+def test_values_without_squares_are_refused_before_any_fit(rows, size, monkeypatch):
     monkeypatch.delattr(HDBSCAN, "fit")  # It would never end.
     X = np.random.default_rng(0).random((60, 2))
-    X[rows] *= 1e200
+    X[rows] *= size
     with pytest.raises(ValueError, match="whose square this clusterer cannot take"):
         gs.fit_ensemble(X, clusterer="hdbscan")
