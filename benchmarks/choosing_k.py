@@ -2,6 +2,7 @@
 
 python -m benchmarks.choosing_k path | table1 | hits | gaussian3b | null | clouds | cost
 python -m benchmarks.choosing_k crabs | known | real DATA_FOLDER
+python -m benchmarks.choosing_k classes | holding | defaults | single_clouds | cohorts DATA_FOLDER
 """
 
 import sys
@@ -18,11 +19,11 @@ import numpy as np
 import pandas as pd
 from sklearn.datasets import load_digits, make_blobs
 from sklearn.decomposition import PCA
-from sklearn.metrics import silhouette_score
 from sklearn.mixture import GaussianMixture
 from sklearn.preprocessing import scale
 
 import gpustab as gs
+from benchmarks import outside_data
 from benchmarks.measure import print_row, read_labelled
 from gpustab import datasets
 from gpustab._selection.criteria import CRITERIA
@@ -176,7 +177,7 @@ def clouds() -> None:
 
 def could_hold(ensemble: gs.Ensemble, X: np.ndarray) -> bool:
     """Whether a cluster passes every condition for "holds" but the size of its core."""
-    cuts = gs.separation(ensemble, X).query("verdict == 'continuous'")
+    cuts = gs.separation(ensemble, X).query("verdict != 'separate'")
     if len({*cuts["a"], *cuts["b"]}) == ensemble.n_clusters:
         return False
     jaccard = gs.cluster_stability(ensemble, n_jobs=1).summary()["jaccard"]
@@ -184,17 +185,13 @@ def could_hold(ensemble: gs.Ensemble, X: np.ndarray) -> bool:
 
 
 def choices(X: np.ndarray, ks: range) -> dict[str, int]:
-    names = ["auto", "normalized_instability", "instability", "pac"]
-    choice = quiet_selection(X, ks, names, random_state=0)
-    silhouettes = {k: silhouette_score(X, own.reference) for k, own in choice.ensembles.items()}
+    names = ["auto", "normalized_instability", "instability", "pac", "silhouette"]
+    choice = quiet_selection(X, ks, names, n_replicates=outside_data.N_FOR_CHOICES, random_state=0)
     shape = "full" if X.shape[1] <= 20 else "diag"  # Full covariances would outnumber the rows.
     with warnings.catch_warnings(action="ignore"):
         mixtures = {k: GaussianMixture(k, covariance_type=shape, random_state=0) for k in (1, *ks)}
         bics = {k: mixture.fit(X).bic(X) for k, mixture in mixtures.items()}
-    peers = {
-        "silhouette": max(silhouettes, key=silhouettes.get),
-        "mixture BIC": min(bics, key=bics.get),
-    }
+    peers = {"mixture BIC": min(bics, key=bics.get)}
     return {"auto": choice.best_k} | choice.choices | peers
 
 
@@ -261,6 +258,7 @@ def crabs(folder: str) -> None:
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (path, table1, hits, gaussian3b, null, crabs)}
     parts |= {part.__name__: part for part in (clouds, known, real, cost)}
+    parts |= {part.__name__: part for part in outside_data.PARTS}
     if len(sys.argv) < 2 or sys.argv[1] not in parts:
         sys.exit(__doc__)
     parts[sys.argv[1]](*sys.argv[2:])

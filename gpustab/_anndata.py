@@ -18,7 +18,8 @@ from gpustab._fitting.ensembles import fit_job
 from gpustab._fitting.intake import dataset_for
 from gpustab._fitting.options import options_of
 from gpustab._pairs.link_rule import check_rule
-from gpustab._selection.select import plan_choosing_k
+from gpustab._selection.automatic import plan_choosing
+from gpustab._selection.findings import answer_of
 
 _OF_THE_SEARCH = ("max_nodes", "max_memory")
 _SHARED_OPTIONS = ("backend", "n_jobs", "progress", "client")
@@ -56,7 +57,7 @@ def annotate(
         the clusterer and its settings come from what scanpy recorded.
     key_added : str
         Takes the place of "gpustab" in those keys.
-    n_clusters : int or "auto", optional
+    n_clusters : int, "auto" or "segments", optional
         As in `CoreClustering`.
     prepare, use_rep, alpha, confidence, **options
         As in `fit_ensemble` and `find_cores`.
@@ -82,9 +83,9 @@ def annotate(
     if ensemble is None:
         resampling, execution = options_of(n_clusters, **options)
         data = dataset_for(adata, [resampling.clusterer], prepare, use_rep, **known)
-        job, selection = plan_choosing_k(data, resampling, execution)
+        job, selection = plan_choosing(data, resampling, execution)
         ensemble = fit_job(job)
-        choice = selection and selection.findings().figures
+        choice = selection and answer_of(selection)
     else:
         fitting = {"n_clusters": n_clusters, "prepare": prepare} | known | options
         given = [

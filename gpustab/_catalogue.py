@@ -13,6 +13,8 @@ class Entry(NamedTuple):
     grid: Mapping[str, Sequence[Any]] = {}
     """The values that `select` tries by default, if it takes no number of clusters."""
     classifies: bool = False
+    highest: float | None = None
+    """If higher values of its grid give more clusters, how far the grid may grow."""
 
 
 CLUSTERERS = {
@@ -23,7 +25,11 @@ CLUSTERERS = {
     "tclust": Entry("tclust.method:TClust"),
     "gmm": Entry("of_sklearn:gmm"),
     # The lowest resolutions keep large groups whole, which the usual ones cut up.
-    "leiden": Entry("leiden.method:Leiden", {"resolution": (0.01, 0.03, 0.1, 0.25, 0.5, 1.0, 2.0)}),
+    "leiden": Entry(
+        "leiden.method:Leiden",
+        {"resolution": (0.01, 0.03, 0.1, 0.25, 0.5, 1.0, 2.0)},
+        highest=128.0,
+    ),
     "hdbscan": Entry("of_sklearn:hdbscan", {"min_cluster_size": (5, 10, 20, 50, 100)}),
     "svm": Entry("of_sklearn:svm", classifies=True),
     "random_forest": Entry("of_sklearn:random_forest", classifies=True),

@@ -24,7 +24,7 @@ from gpustab._fitting.options import Execution, Resampling
 from gpustab._model.from_fit import Outcome, make_model
 from gpustab._model.model import Model
 from gpustab._pairs.link_rule import check_rule
-from gpustab._selection.select import plan_choosing_k
+from gpustab._selection.automatic import plan_choosing
 from gpustab._utils.checks import check_budget
 from gpustab._utils.errors import portable
 from gpustab._voting.streaming import fit_and_vote
@@ -117,10 +117,11 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
         is_as_given = len(getattr(X, "shape", ())) == 2 and not conversion.is_anndata(X)
         self.n_features_in_ = (X if is_as_given else data.values).shape[1]
         n_clusters = self.n_clusters
-        if n_clusters is None and data.reference is None and needs_k(self.clusterer):
+        is_named = self.clusterer is not None and needs_k(self.clusterer)
+        if n_clusters is None and data.reference is None and is_named:
             n_clusters = _DEFAULT_CLUSTERS
         options = self.resampler, self.n_replicates, self.random_state, self.label_undrawn
-        job, self.selection_ = plan_choosing_k(
+        job, self.selection_ = plan_choosing(
             data, Resampling(self.clusterer, n_clusters, *options), execution
         )
         return job
@@ -138,9 +139,11 @@ class CoreClustering(_ResamplingEstimator):
 
     Parameters
     ----------
-    n_clusters : int or "auto", optional
-        By default the clusterer's own. For one given by name, that of the reference, or else 3.
-        "auto" is the answer of `select_k`, which is 1 if there is no evidence of clusters.
+    n_clusters : int, "auto" or "segments", optional
+        With no clusterer or reference either, Leiden finds the clusters at a resolution that is chosen
+        for it. Otherwise the default is the clusterer's own; for one given by name, that of the
+        reference, or else 3. "auto" is the answer of `select_k`, which is 1 if there is no evidence of
+        clusters. "segments" is its best reproducible cut, even through one cloud.
     clusterer, prepare, use_rep, resampler, n_replicates, label_undrawn, random_state
     backend, n_jobs, progress, checkpoint, run_name, client
         See `fit_ensemble`.
@@ -155,7 +158,7 @@ class CoreClustering(_ResamplingEstimator):
     ensemble_ : Ensemble
         Pass it to `find_cores` to try another ``alpha`` without refitting.
     selection_ : Selection or None
-        Why "auto" chose its k.
+        Why that k or resolution was chosen.
 
     Examples
     --------
@@ -233,8 +236,8 @@ class TrueCluster(_ResamplingEstimator):
 
     Parameters
     ----------
-    n_clusters : int or "auto", optional
-        By default the clusterer's own, which is 3 for one given by name. "auto" asks `select_k`.
+    n_clusters : int, "auto" or "segments", optional
+        As in `CoreClustering`.
     clusterer, prepare, use_rep, resampler, n_replicates, backend, n_jobs, progress, random_state
         See `fit_ensemble`.
     matching, tol

@@ -7,7 +7,8 @@ The default, "auto", is the bootstrap for clusterers that treat a repeated row a
 k-means and mixture estimators, and classifiers. For all others it is "subsample", because a row's
 copies would be its nearest neighbours.
 
-Under ``groups=``, whole groups are drawn, and ``size`` counts groups.
+Under ``groups=``, whole groups are drawn, and ``size`` counts groups. Fewer than five are too few to
+draw, so items are then drawn within each, unless ``size`` is a whole number.
 """
 
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpustab._data.groups import MIN_GROUPS_TO_DRAW
 from gpustab._data.labels import members_of_clusters
 from gpustab._utils.checks import check_choice, check_count, check_number
 
@@ -56,7 +58,12 @@ class Resampler:
         _check_size("features", self.features)
 
     def units(self, n_items: int, groups: np.ndarray | None, classes: np.ndarray | None) -> Units:
-        return Units(n_items if groups is None else int(groups.max()) + 1, groups, None)
+        if groups is None or groups.max() + 1 < MIN_GROUPS_TO_DRAW:
+            return Units(n_items, None, None)
+        return self.whole_groups(groups, classes)
+
+    def whole_groups(self, groups: np.ndarray, classes: np.ndarray | None) -> Units:
+        return Units(int(groups.max()) + 1, groups, None)
 
     def sample_size(self, units: Units, n_items: int) -> int:
         return n_items
@@ -102,18 +109,25 @@ class _RowResampler(Resampler):
         raise NotImplementedError
 
     def units(self, n_items: int, groups: np.ndarray | None, classes: np.ndarray | None) -> Units:
-        units = super().units(n_items, groups, classes)
-        if not self.stratify:
-            return units
-        if classes is None:
+        if self.stratify and classes is None:
             raise ValueError("stratify needs the known classes: pass y, or --label in the command")
-        class_of_unit = classes
+        strata = classes if self.stratify else None
         if groups is not None:
-            class_of_unit = np.zeros(units.n_units, np.int64)
-            class_of_unit[groups] = classes
-            if (class_of_unit[groups] != classes).any():
-                raise ValueError("stratify with groups needs each group to lie within one class")
-        return units._replace(strata=members_of_clusters(class_of_unit))
+            if isinstance(self.size, Integral) or groups.max() + 1 >= MIN_GROUPS_TO_DRAW:
+                return self.whole_groups(groups, classes)
+            crossed = groups if strata is None else strata * MIN_GROUPS_TO_DRAW + groups
+            strata = np.unique(crossed, return_inverse=True)[1]
+        return Units(n_items, None, None if strata is None else members_of_clusters(strata))
+
+    def whole_groups(self, groups: np.ndarray, classes: np.ndarray | None) -> Units:
+        units = super().whole_groups(groups, classes)
+        if not self.stratify or classes is None:
+            return units
+        class_of_group = np.zeros(units.n_units, np.int64)
+        class_of_group[groups] = classes
+        if (class_of_group[groups] != classes).any():
+            raise ValueError("stratify with groups needs each group to lie within one class")
+        return units._replace(strata=members_of_clusters(class_of_group))
 
     def sample_size(self, units: Units, n_items: int) -> int:
         return _how_many(self.size, units.n_units) * n_items // units.n_units

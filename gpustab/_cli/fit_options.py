@@ -13,7 +13,7 @@ from gpustab._clusterers.named import Named, as_named, needs_k
 from gpustab._data.dataset import Dataset
 from gpustab._fitting.job import Job
 from gpustab._fitting.options import Execution, Resampling
-from gpustab._selection.select import plan_choosing_k
+from gpustab._selection.automatic import finder_for, plan_choosing
 from gpustab._selection.selection import Selection
 from gpustab.resamplers import Bootstrap, Jitter, Subsample
 
@@ -45,28 +45,53 @@ def resampler_of(flags: Flags) -> Any:
     return _RESAMPLERS[name](**_settings(flags, f"--resampler {name}", parameters, RESAMPLER_FLAGS))
 
 
-def n_clusters_of(flags: Flags) -> int | str | None:
+def n_clusters_of(flags: Flags, may_find: bool = False) -> int | str | None:
     if flags.k is not None and as_named(flags.clusterer).entry.classifies:
         raise click.UsageError(
             "-k does not apply to a classifier, which takes the classes of --label."
         )
     if flags.k is not None or flags.reference or not needs_k(flags.clusterer):
         return flags.k
+    if not flags.example and may_find:
+        return None
     if not flags.example:
         raise click.UsageError("Say how many clusters to form, for example -k 3, or -k auto.")
     return _EXAMPLE_CLUSTERS
 
 
 def plan(
-    flags: Flags, data: Dataset, client: Any, label_undrawn: bool
+    flags: Flags, data: Dataset, client: Any, label_undrawn: bool, may_find: bool = False
 ) -> tuple[Job, Selection | None]:
+    """If it ``may_find`` the clusters, it needs neither a number of them nor a clusterer."""
     clusterer = clusterer_of(flags)
     is_assumed = flags.clusterer is None and not clusterer.settings
-    method = None if is_assumed else clusterer, n_clusters_of(flags), resampler_of(flags)
+    n_clusters = n_clusters_of(flags, may_find and is_assumed)
+    if is_assumed and n_clusters is None and not flags.reference:
+        flags = flags.but(clusterer=finder_for(data))
+    resampler = resampler_of(flags)
+    method = None if is_assumed else clusterer, n_clusters, resampler
     resampling = Resampling(*method, flags.replicates, flags.seed, label_undrawn)
-    return plan_choosing_k(
-        data, resampling, flags.fill(Execution, n_jobs=flags.jobs, client=client)
-    )
+    return plan_choosing(data, resampling, flags.fill(Execution, n_jobs=flags.jobs, client=client))
+
+
+def with_segments(flags: Flags, selection: Selection | None) -> Flags:
+    """The flags that would fit the chosen candidate."""
+    if selection is None or selection.segments is None:
+        return flags
+    named = as_named(selection.candidates[selection.segments])
+    unused = ("distances", "metric") if flags.distances else ("distances",)
+    settings = {
+        flag: named.settings.get(name)
+        for flag, name in _OF_CLUSTERERS.items()
+        if flag not in unused
+    }
+    return flags.but(**settings, clusterer=named.name, k=selection.n_clusters[selection.segments])
+
+
+def clusterer_flags(flags: Flags) -> dict[str, Any]:
+    """Those that are set, whether by the user or by a choice."""
+    values = {flag: getattr(flags, flag) for flag in ("clusterer", *CLUSTERER_FLAGS)}
+    return {flag: value for flag, value in values.items() if value is not None}
 
 
 def method_defaults(flags: Mapping[str, Any]) -> dict[str, Any]:

@@ -15,10 +15,10 @@ _COUNT = click.IntRange(min=1)
 
 
 class _CountOrAuto(click.IntRange):
-    name = "number or 'auto'"
+    name = "number, 'auto' or 'segments'"
 
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
-        return value if value == "auto" else super().convert(value, param, ctx)
+        return value if value in ("auto", "segments") else super().convert(value, param, ctx)
 
 
 def _flags(*flags: Callable[..., Any]) -> Callable[..., Any]:
@@ -113,7 +113,10 @@ _output_flags = _flags(
 )
 
 _k_flag = click.option(
-    "-k", type=_CountOrAuto(min=1), metavar="N", help="The number of clusters, or auto."
+    "-k",
+    type=_CountOrAuto(min=1),
+    metavar="N",
+    help="The number of clusters. auto chooses it, and segments does so even in one cloud.",
 )
 _model_flag = click.option(
     "--model", is_flag=True, help="Write model.npz even if it must hold rows of the data."
@@ -143,7 +146,7 @@ _choosing_flags = _flags(
         default=["auto"],
         help="The first decides. auto weighs stability and gaps. Also: normalized_instability, "
         "instability, either with _model_free, pair_jaccard, critical, cic, "
-        "weak_fraction, gap, jump, slope, pac, prediction_strength.",
+        "weak_fraction, gap, jump, slope, silhouette, pac, prediction_strength.",
     ),
     click.option(
         "--null-test/--no-null-test",
@@ -212,7 +215,7 @@ def cores(**flags: Any) -> None:
 @click.option(
     "-k",
     metavar="LIST",
-    help="The candidates, as in 2-6 or 10,12,15. By default 2-10, if the data allow.",
+    help="The candidates, as in 2-6 or 10,12,15. By default 2-10, and more while that gains.",
 )
 @_choosing_flags
 @_method_flags

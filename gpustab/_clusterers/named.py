@@ -16,6 +16,9 @@ def resolved(place: str) -> Any:
 
 
 class Named:
+    is_default = False
+    """Whether it is one of the candidates that `grid` chose for the user."""
+
     def __init__(self, name: str, **settings: Any) -> None:
         self.name = check_choice("clusterer", name, CLUSTERERS)
         self.entry = CLUSTERERS[name]

@@ -70,9 +70,8 @@ class Cores(Shown):
     confidence: float | None
     backend: str
     ensemble: Ensemble | DirectCounts
-    gaps_of_X: (
-        Gaps | None
-    )  # If the data were given beside the ensemble, and told more than it knew.
+    # If the data were given beside the ensemble, and told more than it knew.
+    gaps_of_X: Gaps | None
     n_wanted: int  # If there were too few replicates, how many would do.
     execution: Execution
 
@@ -129,7 +128,9 @@ class Cores(Shown):
         if triviality(self.reference):
             return len(self.exact) * [Verdict(TRIVIAL)]
         sizes = self.cluster_sizes, self.core_sizes
-        verdicts = judge(*sizes, self.ensemble.cluster_names, self.stability, self.separation)
+        of_one_group = self.ensemble.of_one_group if isinstance(self.ensemble, Ensemble) else ()
+        names = self.ensemble.cluster_names
+        verdicts = judge(*sizes, names, self.stability, self.gaps, of_one_group)
         if self.n_wanted and {PARTLY, UNSTABLE} & {verdict.kind for verdict in verdicts}:
             return len(verdicts) * [Verdict(UNKNOWN)]
         return verdicts
@@ -137,10 +138,13 @@ class Cores(Shown):
     @cached_property
     def separation(self) -> pd.DataFrame | None:
         """As `gpustab.separation` gives it. None if the ensemble does not know where its items lie."""
-        gaps = self.gaps_of_X or (
-            self.ensemble.gaps if isinstance(self.ensemble, Ensemble) else None
-        )
-        return gaps and gaps.table()
+        return self.gaps and self.gaps.table()
+
+    @property
+    def gaps(self) -> Gaps | None:
+        if self.gaps_of_X or not isinstance(self.ensemble, Ensemble):
+            return self.gaps_of_X
+        return self.ensemble.gaps
 
     @property
     def _has_names(self) -> bool:

@@ -8,7 +8,7 @@ from gpustab._catalogue import CLUSTERERS
 from gpustab._data.labels import triviality
 from gpustab._scores import verdicts as kinds
 from gpustab._scores.findings import Advice, Findings, remarks_on, triviality_headline
-from gpustab._separation.gaps import count_clouds
+from gpustab._separation.gaps import is_one_cloud
 from gpustab._utils.wording import clusters, listed, percent
 
 if TYPE_CHECKING:
@@ -19,7 +19,17 @@ _FEW_CLUSTERS = 12
 _KEPT = f"at least {kinds.FIRM:.0%} of the items keep together"
 # Each verdict, as said of one cluster and of several, with its reason.
 _SENTENCES = {
-    kinds.HOLDS: ("holds", "hold", f"{_KEPT}, and no neighbour is continuous with them"),
+    kinds.HOLDS: ("holds", "hold", f"{_KEPT}, and a gap parts them from every neighbour"),
+    kinds.UNDECIDED: (
+        "is stable",
+        "are stable",
+        f"{_KEPT}, but a gap to some neighbour is in doubt",
+    ),
+    kinds.ONE_GROUP: (
+        "comes from one group",
+        "each come from one group",
+        "such a cluster may be a trait of that donor or batch alone",
+    ),
     kinds.UNCHECKED: ("is stable", "are stable", _KEPT),
     kinds.CUT: (
         "is a stable cut through one cloud",
@@ -37,7 +47,7 @@ _SENTENCES = {
 }
 _OPENINGS = {
     "continuous": "No gap lies between",
-    "undecided": "Too few items, or shapes that are not convex, leave open whether a gap lies between",
+    "undecided": "The data leave open whether a gap lies between",
 }
 
 
@@ -62,12 +72,16 @@ def findings_of_cores(cores: "Cores", y: Any) -> Findings:
 
 def _headline(cores: "Cores", verdicts: np.ndarray) -> str:
     k = len(verdicts)
-    if cores.separation is not None and k > 1 and count_clouds(cores.separation, k) == 1:
+    if cores.gaps and k > 1 and is_one_cloud(cores.gaps, k):
         return f"The {k} clusters are cuts through one cloud"
     firm = kinds.UNCHECKED if cores.separation is None else kinds.HOLDS
     one, several, _ = _SENTENCES[firm]
     if (n_firm := np.sum(verdicts == firm)) < k:
-        return f"{n_firm or 'None'} of {k} clusters {one if n_firm < 2 else several}"
+        headline = f"{n_firm or 'None'} of {k} clusters {one if n_firm < 2 else several}"
+        if n_stable := np.sum(verdicts == kinds.UNDECIDED):
+            more = " more" if n_firm else ""
+            headline += f", and {n_stable}{more} {'is' if n_stable == 1 else 'are'} stable"
+        return headline
     whole = {1: f"The one cluster {one}", 2: f"Both clusters {several}"}
     return whole.get(k, f"All {k} clusters {several}")
 

@@ -72,6 +72,7 @@ class Ensemble:
         self.item_names = stored.item_names
         self.provenance = stored.provenance
         self.origin = stored.origin
+        self.of_one_group = stored.of_one_group
         self.settings = stored.provenance.settings()
 
     @classmethod

@@ -40,6 +40,7 @@ class Provenance(NamedTuple):
     n_dropped: int | None = None
     n_failed_fits: int | None = None
     n_samples: int | None = None
+    drawn_within_groups: bool | None = None
 
     @classmethod
     def of(cls, method: MethodFacts | None, settings: Mapping[str, Any]) -> "Provenance":
@@ -56,10 +57,14 @@ class Gaps(NamedTuple):
 
     pairs: np.ndarray
     depth: np.ndarray
-    evidence: np.ndarray
-    """The valley's depth in standard errors. NaN where that cannot be told, and in a loaded ensemble."""
+    neck: np.ndarray
     verdicts: np.ndarray
 
     def table(self) -> pd.DataFrame:
         a, b = self.pairs.T
-        return pd.DataFrame({"a": a, "b": b, "depth": self.depth, "verdict": self.verdicts})
+        measures = {"depth": self.depth, "neck": self.neck}
+        return pd.DataFrame({"a": a, "b": b, **measures, "verdict": self.verdicts})
+
+    def clusters_that_are(self, verdict: str) -> np.ndarray:
+        """Those that have such a neighbour."""
+        return np.unique(self.pairs[self.verdicts == verdict])

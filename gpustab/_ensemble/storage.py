@@ -30,6 +30,8 @@ class Stored(NamedTuple):
     gaps: Gaps | None = None
     undrawn_fault: str | None = None
     """Why the undrawn items' labels are void."""
+    of_one_group: tuple[int, ...] = ()
+    """The clusters that come almost wholly from one group."""
 
 
 def write_ensemble(path: Path, stored: Stored) -> None:
@@ -39,6 +41,7 @@ def write_ensemble(path: Path, stored: Stored) -> None:
     if (ids := source.pop("ids")) is not None:
         source |= {"ids": [str(name) for name in ids], "id_name": plain(ids.name)}
     source["separation"] = stored.gaps and stored.gaps.table().to_dict("list")
+    source["of_one_group"] = stored.of_one_group
     settings = stored.provenance.settings() | {"undrawn_fault": stored.undrawn_fault}
     header = {
         "settings": {name: plain(value) for name, value in settings.items() if value is not None},
@@ -66,6 +69,7 @@ def read_ensemble(path: Path) -> Stored:
             _origin(source, arrays),
             _gaps(source["separation"]) if "separation" in source else None,
             settings.get("undrawn_fault"),
+            tuple(map(int, source.get("of_one_group", ()))),
         )
         _check(stored)
     return stored
@@ -93,8 +97,8 @@ def _origin(source: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Orig
 def _gaps(record: Mapping[str, list]) -> Gaps:
     table = pd.DataFrame(record)
     pairs = table[["a", "b"]].to_numpy(int)
-    evidence = np.full(len(table), np.nan)
-    return Gaps(pairs, table["depth"].to_numpy(float), evidence, table["verdict"].to_numpy(str))
+    depth, neck = table.reindex(columns=["depth", "neck"]).to_numpy(float).T
+    return Gaps(pairs, depth, neck, table["verdict"].to_numpy(str))
 
 
 def check_labels(labels: np.ndarray, drawn_bits: np.ndarray) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from gpustab._clusterers.family import Family
 from gpustab._data.dataset import Dataset
 from gpustab._data.dominance import dominant_features
+from gpustab._data.groups import clusters_of_one_group
 from gpustab._data.irregular import size_in_bytes
 from gpustab._data.labels import Reference, triviality, unpack_drawn
 from gpustab._ensemble.ensemble import Ensemble
@@ -123,7 +124,7 @@ def fit_ensemble(
     )
     if resampling.chooses_k:
         raise TypeError(
-            'fit_ensemble needs a number of clusters. For "auto", use CoreClustering or select_k.'
+            f'fit_ensemble needs a number of clusters. For "{n_clusters}", use CoreClustering or select_k.'
         )
     execution = Execution(backend, n_jobs, progress, checkpoint, run_name, client)
     data = dataset_for(X, [clusterer], prepare, use_rep, y=y, groups=groups, reference=reference)
@@ -204,6 +205,7 @@ class _Fit:
         origin = job.data.origin._replace(colours=colours or ())
         arrays = collector.labels, collector.drawn_bits, labels, np.array(collector.numbers)
         stored = Stored(*arrays, names, job.data.item_names, provenance, origin)
+        stored = stored._replace(of_one_group=clusters_of_one_group(labels, job.data.groups))
         labeller = None if collector.labels_all else put_off_labelling(stored, job, snapshot)
         measure = partial(measure_gaps, snapshot.geometry(job))
         if has_room(size_in_bytes(job.problem.X)):  # For its sample of the rows.
@@ -233,6 +235,7 @@ def provenance_of(job: Job, backends: Iterable[str] = ()) -> Provenance:
         version=__version__,
         init=job.init if method.our_kmeans else None,
         classifies=method.classifies or None,
+        drawn_within_groups=job.draws_within_groups or None,
         dominant_features=_dominant_features(job.data, facts, method.classifies),
     )
 

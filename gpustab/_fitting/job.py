@@ -39,6 +39,11 @@ class Job(NamedTuple):
         kmeans = self.method.our_kmeans
         return kmeans.chosen_init(self.problem.init) if kmeans else self.problem.init
 
+    @property
+    def draws_within_groups(self) -> bool:
+        has_strata = self.units.strata is not None
+        return has_strata and self.data.groups is not None and self.units.unit_of_item is None
+
     def thread_bytes(self, on_other_data: bool = False) -> int:
         """About how much memory each thread takes while it fits."""
         prepared, per_fit = self.method.footprint(self.problem)

@@ -30,7 +30,7 @@ class Resampling:
 
     @property
     def chooses_k(self) -> bool:
-        return isinstance(self.n_clusters, str) and self.n_clusters == "auto"
+        return isinstance(self.n_clusters, str) and self.n_clusters in ("auto", "segments")
 
 
 @dataclass(frozen=True)

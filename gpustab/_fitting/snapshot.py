@@ -29,12 +29,13 @@ class Snapshot:
     def geometry(self, job: Job) -> Geometry | None:
         """The last is kept, since the next job mostly sees the items alike."""
         space = job.method.geometry
+        groups = job.units.unit_of_item
         if space.steps:
             try:
-                return Geometry(job.problem.X, job.method.fitted_geometry(job.data))
+                return Geometry(job.problem.X, job.method.fitted_geometry(job.data), groups)
             except Exception:  # The replicates may have worked all the same.
                 return None
         view = space.takes, space.metric, job.data.is_irregular
         if view not in self._geometries:
-            self._geometries = {view: Geometry(job.problem.X, space)}
+            self._geometries = {view: Geometry(job.problem.X, space, groups)}
         return self._geometries[view]

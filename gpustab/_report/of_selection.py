@@ -1,6 +1,5 @@
 """The report of a choice among candidates."""
 
-import warnings
 from functools import partial
 
 from gpustab import plots
@@ -9,7 +8,6 @@ from gpustab._report.of_cores import with_clusters
 from gpustab._report.page import Figure, Report
 from gpustab._selection.criteria import CRITERIA
 from gpustab._selection.selection import Selection
-from gpustab._utils.errors import StabilityWarning
 from gpustab.plots._of_selection import tree_height
 
 _MAX_HEATMAPS = 12
@@ -19,6 +17,8 @@ _GLOSSARY = {
     "n_clusters": "In all the data. Nine resamples in ten have from fewest to most.",
     "n_holding": "How many of the clusters hold.",
     "weak_fraction": "The share of items outside the cores.",
+    "score": "The information in the clustering, as far as it comes back. The highest is chosen.",
+    "ari": "Agreement with the known classes: 1 is full, and 0 is as by chance.",
     "lowest_jaccard": "How well the least stable cluster came back in the resamples: 1 is perfectly.",
     "separate": f"{_PAIRS} have a gap between them.",
     "undecided": f"{_PAIRS} may have one.",
@@ -32,11 +32,11 @@ def report_of_selection(selection: Selection, known: ItemData) -> Report:
         for name in selection.scores
     }
     report = Report(selection.findings(), _figures(selection, known), _GLOSSARY | directions)
-    if selection.best not in selection.ensembles:
+    if selection.segments not in selection.ensembles:
         return report
-    with warnings.catch_warnings(action="ignore", category=StabilityWarning):
-        cores = selection.cores()
-    # The replicates may be enough to choose, but not to find cores.
+    if selection.best is None:
+        report = report._replace(persistence=selection.persistence())
+    cores = selection.quiet_cores()
     return report if cores.n_wanted else with_clusters(report, cores, known)
 
 
@@ -59,7 +59,8 @@ def _figures(selection: Selection, known: ItemData) -> list[Figure]:
 
 
 def _consensus_figures(selection: Selection, known: ItemData) -> list[Figure]:
-    nearest = sorted(selection.ensembles, key=lambda k: abs(k - selection.best_k))[:_MAX_HEATMAPS]
+    chosen = selection.segments or 1
+    nearest = sorted(selection.ensembles, key=lambda k: abs(k - chosen))[:_MAX_HEATMAPS]
     tracks = known.words and known.words.table.iloc[:, :_MAX_TRACKS]
     heatmaps = [
         Figure(

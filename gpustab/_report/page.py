@@ -46,6 +46,7 @@ class Report(NamedTuple):
     n_clusters: int = 0
     doubtful: pd.DataFrame = pd.DataFrame()
     markers: pd.DataFrame | None = None
+    persistence: pd.DataFrame = pd.DataFrame()
 
 
 class Run(NamedTuple):
@@ -78,6 +79,7 @@ def render(report: Report, run: Run) -> bytes:
         advice=[(step.text, code) for step in report.findings.advice if (code := run.phrase(step))],
         images=[_image(figure) for figure in report.figures],
         numbers=_table(numbers),
+        persistence=_table(report.persistence.reset_index()),
         doubtful=_table(report.doubtful),
         settings={name: run.settings.get(name) for name in _SETTINGS},
     ).encode()

@@ -68,6 +68,11 @@ def remarks_on(provenance: Provenance) -> list[str]:
             "The clusterer's own fit agrees with the reference at an adjusted Rand index of "
             f"{provenance.reference_agreement:.2f}, where 1 is fully."
         )
+    if provenance.drawn_within_groups:
+        remarks.append(
+            "The groups are too few to resample, so items were drawn within each. The result is of "
+            "these groups, and may not carry over to others."
+        )
     if provenance.dominant_features:
         remarks.append(
             f"The distances are dominated by {provenance.dominant_features}. If the units differ, "

@@ -1,10 +1,11 @@
 """The one place that says whether a cluster holds. It weighs stability and separation."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from gpustab._ensemble.records import Gaps
 from gpustab._scores.stability import DISSOLVED, RECOVERED, Stability
 
 FIRM, PARTLY_FIRM = 0.75, 0.4
@@ -13,6 +14,8 @@ SMALLEST_JUDGED = 3
 
 HOLDS = "holds"
 UNCHECKED = "stable; separation not checked"
+UNDECIDED = "stable; gap undecided"
+ONE_GROUP = "comes from one group"
 CUT = "a stable cut through one cloud"
 MERGES = "merges"
 PARTLY = "partly stable"
@@ -36,18 +39,19 @@ def judge(
     core_sizes: np.ndarray,
     names: np.ndarray,
     stability: Stability | None,
-    separation: pd.DataFrame | None,
+    gaps: Gaps | None,
+    of_one_group: Collection[int],
 ) -> list[Verdict]:
     jaccard = np.ones(len(sizes)) if stability is None else stability.summary()["jaccard"].tolist()
-    cuts: set[int] = set()
-    if separation is not None:
-        joined = separation[separation["verdict"] == "continuous"]
-        cuts = {*joined["a"], *joined["b"]}
+    cuts = {*gaps.clusters_that_are("continuous")} if gaps else set()
+    in_doubt = {*gaps.clusters_that_are("undecided")} if gaps else set()
 
     def verdict(cluster: int) -> Verdict:
         share = core_sizes[cluster] / sizes[cluster]
         if sizes[cluster] < SMALLEST_JUDGED:
             return Verdict(TOO_SMALL)
+        if cluster in of_one_group:
+            return Verdict(ONE_GROUP)
         if share < PARTLY_FIRM:
             return Verdict(UNSTABLE)
         # A partial core that lies inside another cluster is no core of its own.
@@ -57,8 +61,10 @@ def judge(
             return Verdict(MERGES, str(names[shares.argmax()])) if shares.any() else Verdict(PARTLY)
         if share < FIRM:
             return Verdict(PARTLY)
-        if separation is None:
+        if gaps is None:
             return Verdict(UNCHECKED)
-        return Verdict(CUT if cluster in cuts else HOLDS)
+        if cluster in cuts:
+            return Verdict(CUT)
+        return Verdict(UNDECIDED if cluster in in_doubt else HOLDS)
 
     return [verdict(cluster) for cluster in range(len(sizes))]

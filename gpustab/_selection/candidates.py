@@ -24,20 +24,26 @@ class Candidate:
     method: Method = field(compare=False)
     job: Job | None = field(default=None, compare=False)
     """Other candidates may each take the data in another form."""
+    clusterer: Any = field(default=None, compare=False)
+    init: str | None = field(default=None, compare=False)
+    """Its k-means' starts, if they are not those that the first candidates share."""
 
     @property
     def slug(self) -> str:
         """For the names of a checkpoint's files."""
-        if self.k:
-            return str(self.k)
-        return hashlib.sha256(self.name.encode(errors="replace")).hexdigest()[:16]
-
-    @property
-    def folder(self) -> str:
-        return f"k{self.k}" if self.k else f"candidate-{self.slug}"
+        return _slug(self.name, self.k)
 
     def __str__(self) -> str:
         return f"k={self.k}" if self.k else repr(self.name)
+
+
+def _slug(name: Name, k: int | None) -> str:
+    return str(k) if k else hashlib.sha256(name.encode(errors="replace")).hexdigest()[:16]
+
+
+def folder_of(name: Name, k: int | None) -> str:
+    """Within a checkpoint."""
+    return f"k{k}" if k else f"candidate-{_slug(name, k)}"
 
 
 class Lineup(NamedTuple):
@@ -80,7 +86,7 @@ def line_up(
     if not jobs:
         raise next(iter(errors.values()))
     candidates = [
-        Candidate(name, ks.get(name), job.method, None if common else job)
+        Candidate(name, ks.get(name), job.method, None if common else job, clusterers[name])
         for name, job in jobs.items()
     ]
     if common is None:
@@ -88,6 +94,19 @@ def line_up(
         common = next(iter(jobs.values())).with_problem(init=init)
         common = common._replace(method=Method(), resampling=resampling)
     return Lineup(common, candidates, errors, max(ks.values(), default=0))
+
+
+def added(common: Job, name: Name, clusterer: Any, k: int | None) -> Candidate:
+    """One more, after the first have been fitted."""
+    if k is None:
+        job = plan_job(
+            common.data, replace(common.resampling, clusterer=clusterer), common.execution
+        )
+        return Candidate(name, None, job.method, job, clusterer)
+    job = common.with_method(method_for(clusterer, k, common.data))
+    kmeans = job.method.our_kmeans
+    init = kmeans and kmeans.init_that_pays(job.problem.sample_size, [k])
+    return Candidate(name, k, job.method, None, clusterer, init)
 
 
 def with_k(common: Job, k: int) -> Candidate:

@@ -1,27 +1,26 @@
 """Fits each candidate, scores it, and chooses."""
 
-from collections.abc import Mapping, Sequence
+from bisect import bisect
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from gpustab._cores.cores import Cores, find_cores
 from gpustab._fitting.checkpoints.folder import open_checkpoint
 from gpustab._fitting.ensembles import provenance_of
 from gpustab._pairs.link_rule import check_rule
-from gpustab._scores.verdicts import HOLDS, UNCHECKED, UNKNOWN
-from gpustab._selection.candidates import Candidate, Lineup, Name
+from gpustab._selection.candidates import Candidate, Lineup, Name, added
 from gpustab._selection.criteria import CRITERIA
+from gpustab._selection.evidence import Evidence, best_of, evidence_table, other_levels
 from gpustab._selection.feasibility import check_criteria, makes_ensembles
 from gpustab._selection.findings import called
+from gpustab._selection.growth import Ladder
 from gpustab._selection.selection import Selection
-from gpustab._selection.structure import evidence as rule
-from gpustab._selection.structure.evidence import Answer, Evidence
+from gpustab._selection.structure.mixing import CLUSTERS, ONE_CLOUD
 from gpustab._selection.structure.null_test import LEVEL, null_p_value
-from gpustab._selection.structure.unclustered import beats_unclustered
 from gpustab._selection.study import Score, Study
 from gpustab._utils.checks import check_count
-from gpustab._utils.errors import is_failed_fit, warn
+from gpustab._utils.errors import TooLargeError, is_failed_fit, warn
 from gpustab._utils.progress import progress_bar
 
 
@@ -46,54 +45,55 @@ class Question(NamedTuple):
         return any(CRITERIA[name].labels_undrawn for name in self.criteria)
 
 
-def compare(lineup: Lineup, question: Question, varied: Mapping[Name, Any]) -> Selection:
+def compare(lineup: Lineup, question: Question, ladder: Ladder | None) -> Selection:
+    """Candidates are added from the ``ladder``, if the default rule decides."""
     criteria = question.criteria
     purpose = "select_k" if lineup.largest_k else "select"
     with open_checkpoint(lineup.common, purpose) as (store, common):
         study = Study(lineup._replace(common=common), question.n_replicates, question.alpha, store)
         errors = {**lineup.errors, **_fit(study, criteria)}
-        left_out = {
-            name: f"{type(errors[name]).__name__}: {errors[name]}" for name in sorted(errors)
-        }
-        if left_out:
-            warn(
-                f"{called(left_out)} cannot be fitted, and so cannot be chosen. {left_out[min(errors)]}"
-            )
+        last = study.candidates[-1] if study.candidates[-1].k == lineup.largest_k else None
+        is_grown = ladder is not None and question.uses_rule
+        if ladder and is_grown:
+            last = _grow(study, ladder, errors)
+        left_out = _left_out(errors)
         scores = _score(study, criteria)
         picks = {name: CRITERIA[name].choose(study, scores[name]) for name in criteria}
         is_divided = max(map(study.n_clusters, study.candidates)) > 1
-        first_choice = picks[criteria[0]][0]
         if picks[criteria[0]] == (None, None) and is_divided:
             raise ValueError(
                 f"{criteria[0]} is undefined for every candidate: {_cause(study)}"
             ) from study.last_error
         p_value = null_p_value(study) if question.null_test and is_divided else None
     candidates = {candidate.name: candidate for candidate in study.candidates}
+    evidence = _evidence(study) if question.uses_rule else {}
+    segments = best_of(evidence) if question.uses_rule else picks[criteria[0]][0]
+    segments = segments if segments in candidates else None
+    shown = candidates.get(segments, study.candidates[0])
+    structure = None
+    if p_value is not None:
+        structure = CLUSTERS if p_value <= LEVEL else ONE_CLOUD
+    elif question.uses_rule and question.null_test is None and segments is not None:
+        structure = study.mixing(shown).structure(evidence[segments])
+    best = segments if structure in (None, CLUSTERS) else None
+    if best is not None and shown == last != study.candidates[0]:
+        warn(_at_the_edge(shown, is_grown))
+    coarser, finer = other_levels(evidence, best) if best in evidence else (None, None)
     ensembles = {
         name: study.ensembles[one] for name, one in candidates.items() if one in study.ensembles
     }
-    evidence = {
-        name: _evidence(study, one) for name, one in candidates.items() if question.uses_rule
-    }
-    cores: dict[Name, Cores] = {}
-    if not is_divided or (p_value is not None and p_value > LEVEL):
-        answer = Answer(None, rule.LIKE_NOISE if is_divided else rule.UNDIVIDED)
-    elif question.uses_rule:
-        answer = _by_rule(study, evidence, candidates[first_choice], question.null_test, cores)
-    else:
-        answer = Answer(first_choice if first_choice in candidates else None, "")
-    best = candidates.get(answer.best, study.candidates[0])
-    if best.k == lineup.largest_k and best != study.candidates[0]:
-        warn(f"The best k, {best.k}, is the largest candidate. Try larger ones too.")
-    index = pd.Index(list(candidates), name="candidate" if isinstance(best.name, str) else "k")
-    shown = ensembles.get(best.name)
+    # Dask workers choose their own backends.
+    backends = [str(ensembles[shown.name].provenance.backend)] if ensembles else []
+    index = pd.Index(list(candidates), name="candidate" if isinstance(shown.name, str) else "k")
     return Selection(
-        best=answer.best,
-        reason=answer.reason if question.uses_rule or not is_divided else None,
-        coarser=answer.coarser,
-        finer=answer.finer,
-        evidence=rule.evidence_table(evidence, index) if evidence else None,
+        best=best,
+        segments=segments,
+        structure=structure,
+        coarser=coarser,
+        finer=finer,
+        evidence=evidence_table(evidence, index) if evidence else None,
         **_tables(scores, index),
+        ari=_agreement_with_classes(study, index),
         choices={name: pick[0] for name, pick in picks.items()},
         runners_up={name: pick[1] for name, pick in picks.items()},
         p_value=p_value,
@@ -101,16 +101,68 @@ def compare(lineup: Lineup, question: Question, varied: Mapping[Name, Any]) -> S
         left_out=left_out,
         null_test=question.null_test,
         n_replicates=question.n_replicates,
-        # Dask workers choose their own backends.
-        provenance=provenance_of(
-            study.plan(best), [str(shown.provenance.backend)] if shown else []
-        ),
+        provenance=provenance_of(study.plan(shown), backends),
         origin=common.data.origin,
-        varied=varied,
+        candidates={name: one.clusterer for name, one in candidates.items()},
         n_clusters={name: study.n_clusters(candidate) for name, candidate in candidates.items()},
         execution=study.execution,
-        found_cores=cores,
     )
+
+
+def _left_out(errors: Mapping[Name, Exception]) -> dict[Name, str]:
+    left_out = {name: f"{type(errors[name]).__name__}: {errors[name]}" for name in sorted(errors)}
+    if left_out:
+        warn(
+            f"{called(left_out)} cannot be fitted, and so cannot be chosen. {left_out[min(errors)]}"
+        )
+    return left_out
+
+
+def _at_the_edge(best: Candidate, is_grown: bool) -> str:
+    if is_grown:
+        return f"The best candidate, {best}, is at the limit of the default ones. Name higher ones to go on."
+    return f"The best k, {best.k}, is the largest candidate. Try larger ones too."
+
+
+def _evidence(study: Study) -> dict[Name, Evidence]:
+    return {candidate.name: study.evidence(candidate) for candidate in study.candidates}
+
+
+def _grow(study: Study, ladder: Ladder, errors: dict[Name, Exception]) -> Candidate:
+    """Return the highest candidate. ``errors`` gains that of one that could not be fitted."""
+    values = {ladder.entry(value)[0]: value for value in ladder.values}
+    n_pieces = study.mixing(study.candidates[0]).n_pieces if ladder.is_of_k else 0
+    is_climbing = True
+    while True:
+        tried = [values[candidate.name] for candidate in study.candidates]
+        best = values.get(best_of(_evidence(study)))
+        value = ladder.higher(tried, best, n_pieces) if is_climbing else None
+        is_climbing = value is not None
+        if (value := value or ladder.between(tried, best)) is None:
+            return study.candidates[-1]
+        name, clusterer = ladder.entry(value)
+        if name in errors:
+            return study.candidates[-1]
+        try:
+            candidate = added(study.common, name, clusterer, value if ladder.is_of_k else None)
+            study.ensemble(candidate)
+        except Exception as error:
+            if not (is_failed_fit(error) or isinstance(error, ValueError | TooLargeError)):
+                raise
+            errors[name] = error
+            is_climbing = False
+            continue
+        values[name] = value
+        study.candidates.insert(bisect(tried, value), candidate)
+
+
+def _agreement_with_classes(study: Study, index: pd.Index) -> pd.Series | None:
+    if (classes := study.common.data.classes) is None:
+        return None
+    from sklearn.metrics import adjusted_rand_score
+
+    values = [adjusted_rand_score(classes, study.reference(one)) for one in study.candidates]
+    return pd.Series(values, index, name="ari")
 
 
 def _tables(scores: dict[str, dict[Candidate, Score]], index: pd.Index) -> dict[str, Any]:
@@ -151,37 +203,6 @@ def _fit(study: Study, criteria: list[str]) -> dict[Name, Exception]:
     if not study.candidates:
         raise next(iter(errors.values()))
     return errors
-
-
-def _evidence(study: Study, candidate: Candidate) -> Evidence:
-    ensemble = study.ensembles[candidate]
-    has_any_shape = not (candidate.k or candidate.method.has_k)
-    return Evidence.of(ensemble, study.gaps[candidate], candidate.k, study.n_threads, has_any_shape)
-
-
-def _by_rule(
-    study: Study,
-    evidence: dict[Name, Evidence],
-    stablest: Candidate,
-    null_test: bool | None,
-    cores: dict[Name, Cores],
-) -> Answer:
-    """``cores`` gains any that had to be found."""
-    job = study.plan(stablest)
-
-    def beats(kinds: Sequence[int]) -> bool:
-        if null_test is not None or (points := study.coordinates(stablest)) is None:
-            return True
-        rows = points.spread_rows
-        return beats_unclustered(rows, kinds, job.problem.backend, study.n_threads, job.seed)
-
-    answer = rule.choose(evidence, stablest.name, job.data.n_items, beats)
-    if stablest.k or answer.reason != rule.STABLEST or evidence[stablest.name].is_stable:
-        return answer
-    # The data have clusters, but all the candidates may have missed them.
-    cores[stablest.name] = find_cores(study.ensembles[stablest], **study.execution.where)
-    may_hold = {HOLDS, UNCHECKED, UNKNOWN} & {*cores[stablest.name].verdicts}
-    return answer if may_hold else Answer(None, rule.NONE_HOLDS)
 
 
 def _score(study: Study, names: list[str]) -> dict[str, dict[Candidate, Score]]:

@@ -11,8 +11,9 @@ from gpustab._backends.rows import count_distinct_rows
 from gpustab._data.labels import within_sum_of_squares
 from gpustab._fitting.collector import label_bytes
 from gpustab._fitting.job import Job
-from gpustab._selection.candidates import Lineup
+from gpustab._selection.candidates import Lineup, Name
 from gpustab._selection.criteria import CRITERIA
+from gpustab._separation.gaps import MAX_CLUSTERS
 from gpustab._utils.checks import check_choice, check_count
 from gpustab._utils.errors import TooLargeError
 from gpustab._utils.limits import MAX_CANDIDATES, check_limit
@@ -51,16 +52,18 @@ def check_named(clusterers: Any) -> None:
     check_limit("The candidates", len(clusterers), MAX_CANDIDATES)
 
 
-def those_that_suit(lineup: Lineup) -> Lineup:
-    """With under two items a cluster, clusters are stable merely for being single items."""
-    job = lineup.common
-    most = min(job.data.n_items, job.problem.sample_size) // 2
+def most_clusters(job: Job) -> int:
+    """For default candidates. Under two items each, clusters are stable merely for being single items."""
+    most = min(job.data.n_items // 2, job.problem.sample_size // 2, MAX_CLUSTERS)
     if not job.data.is_irregular:
-        most = min(most, count_distinct_rows(job.problem.X, DEFAULT_CANDIDATES[-1]))
-    most = max(2, most)
-    candidates = [candidate for candidate in lineup.candidates if candidate.name <= most]
-    errors = {k: error for k, error in lineup.errors.items() if k <= most}
-    return Lineup(job, candidates, errors, min(most, lineup.largest_k))
+        most = min(most, count_distinct_rows(job.problem.X, most))
+    return max(2, most)
+
+
+def those_that_suit(lineup: Lineup, ks: Mapping[Name, int], most: float) -> Lineup:
+    candidates = [candidate for candidate in lineup.candidates if ks[candidate.name] <= most]
+    errors = {name: error for name, error in lineup.errors.items() if ks[name] <= most}
+    return Lineup(lineup.common, candidates, errors, int(min(most, lineup.largest_k)))
 
 
 def check_lineup(lineup: Lineup, criteria: list[str], null_test: bool, n_replicates: int) -> None:
@@ -89,8 +92,8 @@ def _check_feasible(job: Job, k: int, names: list[str], null_test: bool) -> None
     needing += ["null_test"] if null_test else []
     if needing and job.method.takes != "features":
         raise ValueError(f"{needing[0]} needs features, not precomputed distances")
-    if "slope" in names and job.method.takes == "similarities":
-        raise ValueError("slope needs features or distances, not similarities")
+    for name in {"slope", "silhouette"} & {*names} if job.method.takes == "similarities" else ():
+        raise ValueError(f"{name} needs features or distances, not similarities")
     measuring = [*needing, "slope"] if "slope" in names else needing
     if measuring and job.method.is_pipeline and job.method.takes == "features":
         raise ValueError(

@@ -9,7 +9,11 @@ import pandas as pd
 from gpustab._clusterers.distances import METRICS_FOR_MISSING, SCALING_METRICS
 from gpustab._ensemble.records import MethodFacts
 from gpustab._scores.findings import Advice, Findings, remarks_on
+from gpustab._scores.stability import RECOVERED
+from gpustab._scores.verdicts import HOLDS, UNKNOWN
 from gpustab._selection.candidates import Name
+from gpustab._selection.grid import varied_settings
+from gpustab._selection.structure.mixing import TOO_FEW
 from gpustab._selection.structure.null_test import LEVEL
 
 if TYPE_CHECKING:
@@ -22,25 +26,56 @@ def called(names: Collection[Name]) -> str:
 
 
 def denial(selection: "Selection") -> str:
-    return "There is no evidence of clusters" if selection.is_of_k else "No candidate holds"
+    if selection.structure == TOO_FEW:
+        return "There are too few items to tell whether the data have clusters"
+    return "There is no evidence of clusters"
+
+
+def reason_of(selection: "Selection") -> str | None:
+    if max(selection.n_clusters.values()) < 2:
+        return "no candidate gives more than one cluster"
+    if selection.evidence is None:
+        return None
+    if selection.best is not None:
+        return "it has the most information that comes back in the resamples"
+    if selection.p_value is not None:
+        return "the data are not clearly more clustered than data that have no clusters"
+    if selection.structure == TOO_FEW:
+        return "no part of the data stays apart from the rest, but among so few that proves little"
+    return "the data are one cloud, with no natural groups"
 
 
 def findings_of_selection(selection: "Selection") -> Findings:
     if not selection.is_of_k:
         table = selection.summary()
     else:
-        table = pd.concat([selection.scores, selection.evidence], axis=1)
-    remarks = [f"{name} chooses {called([choice])}." for name, choice in selection.choices.items()][
-        1:
-    ]
+        table = pd.concat([selection.evidence, selection.scores, selection.ari], axis=1)
+    others = list(selection.choices.items())[1:]
+    remarks = [f"{name} chooses {called([choice])}." for name, choice in others]
     if selection.left_out:
         remarks.append(f"{called(selection.left_out)} could not be fitted.")
     if selection.null_test is False:
         remarks.append("Whether the data have any clusters at all was not tested.")
+    if selection.best is None and selection.segments in selection.ensembles:
+        remarks += _on_segments(selection)
     remarks += remarks_on(selection.provenance)
-    answer = f"{_answer(selection)}."
+    answer = answer_of(selection)
     explanation = [answer, *_doubts(selection)]
     return Findings(_headline(selection), table, answer, remarks, explanation, _advice(selection))
+
+
+def answer_of(selection: "Selection") -> str:
+    return f"{_answer(selection)}."
+
+
+def _on_segments(selection: "Selection") -> list[str]:
+    if selection.evidence is None:
+        return []
+    is_divided = pd.Series(selection.n_clusters) > 1
+    cuts = selection.evidence.index[is_divided & (selection.evidence["lowest_jaccard"] > RECOVERED)]
+    if len(cuts):
+        return [f"Every segment comes back in the resamples at {called(cuts)}."]
+    return ["At no candidate does every segment come back in the resamples."]
 
 
 def _is_significant(selection: "Selection") -> bool:
@@ -49,19 +84,32 @@ def _is_significant(selection: "Selection") -> bool:
 
 def _may_want_smaller_k(selection: "Selection") -> bool:
     """Whether a criterion rejects every candidate, but smaller ones were not tried."""
-    is_rejected = selection.shown is None and selection.p_value is None
+    is_rejected = selection.segments is None and selection.p_value is None
     return is_rejected and min(selection.n_clusters.values()) > 2
 
 
 def _headline(selection: "Selection") -> str:
     if selection.best_k > 1:
-        headline = f"The data support {selection.best_k} clusters best"
-        return headline if selection.is_of_k else f"{headline}, with {selection.best}"
+        return _headline_of_clusters(selection)
     if _is_significant(selection) and selection.reason is None:
         return f"The data are clustered, but {selection.scores.columns[0]} finds no k for them"
     if _may_want_smaller_k(selection):
         return "None of these numbers of clusters suits the data"
     return denial(selection)
+
+
+def _headline_of_clusters(selection: "Selection") -> str:
+    k = selection.best_k
+    choice = f"{k} clusters" if selection.is_of_k else f"{k} clusters ({selection.best})"
+    if selection.best not in selection.ensembles:
+        return f"{selection.scores.columns[0]} chooses {choice}"
+    verdicts = selection.quiet_cores().verdicts
+    if UNKNOWN in verdicts:
+        return f"The best cut has {choice}, with too few resamples to judge them"
+    if not (n_holding := verdicts.count(HOLDS)):
+        return f"The best cut has {choice}, but none of them holds"
+    holding = f"{n_holding} of them {'holds' if n_holding == 1 else 'hold'}"
+    return f"The data support {choice} best, and {'each holds' if n_holding == k else holding}"
 
 
 def _answer(selection: "Selection") -> str:
@@ -71,7 +119,8 @@ def _answer(selection: "Selection") -> str:
     p_value = selection.p_value
     test = "" if p_value is None else f" (p = {p_value:.3g} against unclustered data)"
     if selection.best is None and selection.reason is not None:
-        cut = f". The most stable cut is at {called([selection.shown])}" if selection.shown else ""
+        segments = selection.segments
+        cut = f". The best reproducible cut is at {called([segments])}" if segments else ""
         result = ", so best k = 1" if selection.is_of_k else ""
         return f"{denial(selection)}{result}: {selection.reason}{test}{cut}"
     if selection.best is None and not _is_significant(selection):
@@ -112,6 +161,7 @@ def _advice(selection: "Selection") -> list[Advice]:
     has_features &= method.metric not in METRICS_FOR_MISSING
     takes_units = method.metric not in SCALING_METRICS
     criteria = list(selection.scores)
+    varied = varied_settings(selection.candidates)
     advice = []
 
     def again(text: str, **arguments: Any) -> None:
@@ -125,12 +175,12 @@ def _advice(selection: "Selection") -> list[Advice]:
         again("Clusters may hide behind differing units:", scale=True)
     for name, text in (
         (selection.best, "Find the cores of those clusters:"),
-        (selection.shown if selection.best is None else None, "See the best cut all the same:"),
+        (selection.segments if selection.best is None else None, "Take its segments all the same:"),
         (selection.finer, "See the finer structure:"),
         (selection.coarser, "See the coarser structure:"),
     ):
         if name is not None:
-            settings = {"n_clusters": name} if selection.is_of_k else selection.varied.get(name, {})
+            settings = {"n_clusters": name} if selection.is_of_k else varied.get(name, {})
             fitted = {"candidate": name} if name in selection.ensembles else {}
             advice.append(Advice(text, "cores", {**settings, **fitted}))
     if has_features and selection.null_test is False:

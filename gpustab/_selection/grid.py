@@ -14,6 +14,8 @@ from gpustab._clusterers import get_method
 from gpustab._clusterers.named import Named, as_named, needs_k
 from gpustab._fitting.checkpoints.identity import digest
 from gpustab._selection.feasibility import DEFAULT_CANDIDATES
+from gpustab._selection.growth import Ladder
+from gpustab._separation.gaps import MAX_CLUSTERS
 from gpustab._utils.limits import MAX_CANDIDATES, check_limit
 
 
@@ -28,6 +30,7 @@ def grid(clusterer: Any, **values: Any) -> dict[str, Any]:
         For a parameter, a list of values to try, or one value for all candidates. A pipeline's are
         named ``step__parameter``. With no list, "leiden" tries resolutions from 0.01 to 2, and "hdbscan"
         smallest clusters of 5 to 100. Other names try 2 to 10 clusters, unless ``n_clusters`` is given.
+        The default rule adds to those resolutions or numbers while its score still gains.
 
     Returns
     -------
@@ -46,6 +49,7 @@ def grid(clusterer: Any, **values: Any) -> dict[str, Any]:
     varied = {name: _listed(name, given) for name, given in values.items() if _is_list(given)}
     fixed = {name: value for name, value in values.items() if name not in varied}
     clusterer = _with_settings(clusterer, fixed)
+    is_default = not varied
     if needs_k(clusterer):
         varied.setdefault("n_clusters", list(DEFAULT_CANDIDATES))
     if not varied and isinstance(clusterer, Named):
@@ -64,7 +68,26 @@ def grid(clusterer: Any, **values: Any) -> dict[str, Any]:
                 f"Two candidates would be named {name!r}. Drop one, or name them in a dict."
             )
         candidates[name] = _with_settings(clusterer, settings)
+        if is_default:
+            candidates[name].is_default = True
     return candidates
+
+
+def ladder_of(candidates: Mapping[str, Any]) -> Ladder | None:
+    """None unless they are all of one default `grid`, and that can grow."""
+    if not all(isinstance(one, Named) and one.is_default for one in candidates.values()):
+        return None
+    first = next(iter(candidates.values()))
+    setting = next(iter(first.entry.grid), "n_clusters")
+    values = list(first.entry.grid.get(setting, DEFAULT_CANDIDATES))
+    limit = first.entry.highest if first.entry.grid else MAX_CLUSTERS
+
+    def entry(value: Any) -> tuple[str, Named]:
+        return _name_for({setting: value}), _with_settings(first, {setting: value})
+
+    given = {name: (one.name, one.settings) for name, one in candidates.items()}
+    is_whole = given == {name: (one.name, one.settings) for name, one in map(entry, values)}
+    return Ladder(setting, values, limit, entry) if limit and is_whole else None
 
 
 def numbers_of_clusters(candidates: Mapping[str, Any]) -> dict[str, int]:

@@ -3,18 +3,18 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from gpustab._data.dataset import Dataset
 from gpustab._fitting.intake import dataset_for
-from gpustab._fitting.job import Job, plan_job
 from gpustab._fitting.options import Execution, Resampling
 from gpustab._selection import feasibility
 from gpustab._selection.candidates import Name, line_up
 from gpustab._selection.comparison import Question, compare
-from gpustab._selection.grid import numbers_of_clusters, varied_settings
+from gpustab._selection.grid import grid, ladder_of, numbers_of_clusters
+from gpustab._selection.growth import Ladder
 from gpustab._selection.selection import Selection
+from gpustab._separation.gaps import MAX_CLUSTERS
 
 N_REPLICATES = 200
 
@@ -47,8 +47,8 @@ def select(
     candidates : dict
         From a name to a clusterer, as in `fit_ensemble`. `grid` makes one.
     criterion : str or list of str
-        As in `select_k`. "auto" takes the finest candidate whose clusters hold. "gap", "jump", "slope"
-        and "prediction_strength" need a grid of the number of clusters alone.
+        As in `select_k`. "gap", "jump", "slope" and "prediction_strength" need a grid of the number of
+        clusters alone.
     resampler : str or object from `gpustab.resamplers`
         "auto" is the bootstrap if that suits every candidate, and otherwise an 80% subsample.
     null_test, alpha, n_replicates
@@ -72,9 +72,8 @@ def select(
     data = dataset_for(X, candidates.values(), prepare, use_rep, y=y, groups=groups)
     resampling = Resampling(None, None, resampler, n_replicates, random_state)
     execution = Execution(backend, n_jobs, progress, checkpoint, run_name, client)
-    return _choose(
-        data, candidates, numbers_of_clusters(candidates), question, resampling, execution
-    )
+    ks = numbers_of_clusters(candidates)
+    return _choose(data, candidates, ks, question, resampling, execution, ladder_of(candidates))
 
 
 def select_k(
@@ -104,18 +103,18 @@ def select_k(
     Parameters
     ----------
     k_values : iterable of int, optional
-        The candidates, each at least 2. By default 2 to 10, or as many as the data allow. One that
-        cannot be fitted is left out, with a warning.
+        The candidates, each at least 2. By default 2 to 10, and higher ones while the default rule's
+        score still gains. One that cannot be fitted is left out, with a warning.
     criterion : str or list of str
-        The first decides. "auto" takes the largest k whose clusters are stable and have gaps between
-        them; failing that the most stable k, or 1 if there is no evidence of clusters. Its column of
-        ``scores`` is "normalized_instability". Lower is better for that and "instability" (each also
+        The first decides. "auto" takes the k with the most information that comes back in the
+        resamples, or 1 if there is no evidence of clusters. Its score is in ``evidence``, and its column
+        of ``scores`` is "normalized_instability". Lower is better for that and "instability" (each also
         with the ending "_model_free"), "pair_jaccard", "critical", "weak_fraction" and "pac";
-        higher for "cic", "gap", "jump", "slope" and "prediction_strength".
+        higher for "silhouette", "cic", "gap", "jump", "slope" and "prediction_strength".
     null_test : bool, optional
         If True, cluster Gaussian, uniform and shuffled data as X is clustered, and answer 1 if
-        ``p_value > 0.05``. That makes up to 4,720 more fits for each k. By default "auto" makes a
-        quick comparison of its own where it needs one, and False turns that off too.
+        ``p_value > 0.05``. That makes up to 4,720 more fits for each k. By default "auto" makes the
+        quick test of mixing instead, and False turns that off too.
     alpha : float
         For "weak_fraction".
     n_replicates : int
@@ -144,24 +143,14 @@ def select_k(
     return _choose_k(data, ks, question, resampling, execution)
 
 
-def plan_choosing_k(
-    data: Dataset, resampling: Resampling, execution: Execution
-) -> tuple[Job, Selection | None]:
-    """`plan_job`, after the default `select_k` if the number of clusters is "auto"."""
-    if not resampling.chooses_k:
-        return plan_job(data, resampling, execution), None
-    if data.reference is not None:
-        raise ValueError(
-            'A reference has its own number of clusters, so "auto" has none to choose. '
-            "Leave out one of the two."
-        )
+def choose(data: Dataset, resampling: Resampling, execution: Execution, has_k: bool) -> Selection:
+    """By the default rule, among the default candidates of the ``resampling``'s clusterer."""
     question = Question.of("auto", None, 0.1, min(max(resampling.n_replicates, 2), N_REPLICATES))
-    selection = _choose_k(data, None, question, resampling, execution)
-    k = selection.best_k
-    if execution.checkpoint is not None:  # The selection's own fits for this k are extended.
-        execution = replace(execution, checkpoint=Path(execution.checkpoint) / f"k{k}")
-    resampling = replace(resampling, n_clusters=k, random_state=selection.provenance.seed)
-    return plan_job(data, resampling, execution), selection
+    if has_k:
+        return _choose_k(data, None, question, resampling, execution)
+    candidates = grid(resampling.clusterer)
+    resampling = replace(resampling, clusterer=None)
+    return _choose(data, candidates, {}, question, resampling, execution, ladder_of(candidates))
 
 
 def _choose_k(
@@ -173,7 +162,8 @@ def _choose_k(
 ) -> Selection:
     names = {k: k for k in ks or feasibility.DEFAULT_CANDIDATES}
     clusterers = dict.fromkeys(names, resampling.clusterer)
-    return _choose(data, clusterers, names, question, resampling, execution, ks is None)
+    ladder = Ladder("n_clusters", list(names), MAX_CLUSTERS, lambda k: (k, resampling.clusterer))
+    return _choose(data, clusterers, names, question, resampling, execution, None if ks else ladder)
 
 
 def _choose(
@@ -183,8 +173,9 @@ def _choose(
     question: Question,
     resampling: Resampling,
     execution: Execution,
-    may_drop_large_k: bool = False,
+    ladder: Ladder | None,
 ) -> Selection:
+    """Candidates that the user left to us come with a ``ladder``."""
     if not ks:
         feasibility.check_need_no_k(question.criteria)
     has_ensembles = not ks or feasibility.makes_ensembles(question.criteria)
@@ -193,7 +184,8 @@ def _choose(
         resampling, n_clusters=None, n_replicates=n_fitted, label_undrawn=question.labels_undrawn
     )
     lineup = line_up(data, clusterers, ks, resampling, execution)
-    if may_drop_large_k:
-        lineup = feasibility.those_that_suit(lineup)
+    if ladder and ks:
+        ladder = ladder._replace(limit=feasibility.most_clusters(lineup.common))
+        lineup = feasibility.those_that_suit(lineup, ks, ladder.limit)
     feasibility.check_lineup(lineup, question.criteria, bool(question.null_test), n_fitted)
-    return compare(lineup, question, varied_settings(clusterers))
+    return compare(lineup, question, ladder)

@@ -1,7 +1,7 @@
 """The result of `select` and `select_k`."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+import warnings
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from gpustab._backends import backend_at_hand
 from gpustab._cores.cores import Cores, find_cores
+from gpustab._data.contingency import contingency
 from gpustab._data.labels import unpack_drawn
 from gpustab._data.origin import Origin
 from gpustab._ensemble.ensemble import Ensemble
@@ -19,9 +20,9 @@ from gpustab._fitting.options import Execution
 from gpustab._scores.findings import Findings, Shown
 from gpustab._scores.verdicts import HOLDS
 from gpustab._selection.candidates import Name
-from gpustab._selection.findings import called, denial, findings_of_selection
-from gpustab._selection.structure.evidence import LIKE_NOISE, ONE_CLOUD
-from gpustab._utils.errors import warn
+from gpustab._selection.findings import called, denial, findings_of_selection, reason_of
+from gpustab._selection.structure.mixing import CLUSTERS
+from gpustab._utils.errors import StabilityWarning, warn
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -30,9 +31,12 @@ class Selection(Shown):
 
     Attributes
     ----------
+    segments : str, int or None
+        The best reproducible candidate, or the choice of the first criterion that you named.
+    structure : str or None
+        What the data have: "clusters", "one cloud", or "too few items to tell". None if it was not asked.
     best : str, int or None
-        The answer of the default rule, or of the first criterion that you named. It is None if there
-        is no evidence of clusters, or no candidate holds.
+        It is ``segments``, unless there is no evidence of clusters, and then None.
     best_k : int
         Its number of clusters, or 1.
     reason : str or None
@@ -42,8 +46,12 @@ class Selection(Shown):
     coarser_k, finer_k : int or None
         Their numbers of clusters.
     evidence : DataFrame or None
-        What the default rule weighed: the mean Jaccard index of the least stable cluster, and
-        how many pairs of neighbours are separate, undecided and continuous.
+        What the default rule weighed: its score, the mean Jaccard index of the least stable cluster,
+        and how many pairs of neighbours are separate, undecided and continuous.
+    ari : Series or None
+        Each candidate's adjusted Rand index with the known classes ``y``.
+    candidates : dict
+        Each one's clusterer, those that the default rule added included.
     scores, standard_errors : DataFrame
         A row per candidate, and a column per criterion. An error is NaN where a score is not a mean.
     replicate_scores : dict of DataFrame
@@ -60,10 +68,12 @@ class Selection(Shown):
     """
 
     best: Name
-    reason: str | None
+    segments: Name
+    structure: str | None
     coarser: Name
     finer: Name
     evidence: pd.DataFrame | None
+    ari: pd.Series | None
     scores: pd.DataFrame
     standard_errors: pd.DataFrame
     replicate_scores: dict[str, pd.DataFrame]
@@ -76,16 +86,19 @@ class Selection(Shown):
     n_replicates: int
     provenance: Provenance
     origin: Origin
-    varied: Mapping[Name, Mapping[str, Any]]
-    """Of each candidate that has a name in the catalogue, the settings in which they differ."""
+    candidates: dict[Name, Any]
     n_clusters: dict[Name, int]
     execution: Execution
-    found_cores: dict[Name, Cores]
+    found_cores: dict[Name, Cores] = field(default_factory=dict)
     """Those that have been found, by the default link rule."""
 
     @property
     def settings(self) -> dict[str, Any]:
         return self.provenance.settings() | {"n_replicates": self.n_replicates}
+
+    @property
+    def reason(self) -> str | None:
+        return reason_of(self)
 
     @property
     def best_k(self) -> int:
@@ -107,12 +120,6 @@ class Selection(Shown):
         return self.choices[name] if is_overruled else self.runners_up[name]
 
     @property
-    def shown(self) -> Name:
-        """``best``. Where there is no evidence of clusters, the best cut, which is still worth a look."""
-        choice = self.choices[self.scores.columns[0]] if self.best is None else self.best
-        return choice if choice in self.n_clusters else None
-
-    @property
     def is_of_k(self) -> bool:
         return self.scores.index.name == "k"
 
@@ -121,10 +128,10 @@ class Selection(Shown):
     ) -> Cores:
         """Return the `Cores` of ``best``, or of the candidate ``k``, with no refit.
 
-        If ``best`` is None, they are those of the most stable cut, with a warning. ``alpha`` is
+        If ``best`` is None, they are those of ``segments``, with a warning. ``alpha`` is
         independent of the one that was given for "weak_fraction".
         """
-        if k is None and (k := self.shown) != self.best and k in self.ensembles:
+        if k is None and (k := self.segments) != self.best and k in self.ensembles:
             warn(f"{denial(self)}. These are the cores of the best cut, {called([k])}.")
         if k not in self.ensembles:
             raise ValueError(
@@ -136,6 +143,14 @@ class Selection(Shown):
             where = replace(self.execution, backend=backend_at_hand(self.execution.backend)).where
             known[k] = find_cores(self.ensembles[k], alpha, confidence, **where)
         return known[k]
+
+    def quiet_cores(self) -> Cores:
+        """Return those of ``segments``. The replicates may be enough to choose, but not to find cores."""
+        with warnings.catch_warnings(action="ignore", category=StabilityWarning):
+            cores = self.cores()
+        if cores.n_wanted:  # Whoever asks for them is still to be warned.
+            del self.found_cores[self.segments]
+        return cores
 
     def findings(self) -> Findings:
         """Return what printing and the report say."""
@@ -153,7 +168,26 @@ class Selection(Shown):
         for name in self.scores:
             table[name] = self.scores[name]
             table[f"{name}_se"] = self.standard_errors[name]
-        return table
+        if self.evidence is not None:
+            table["score"] = self.evidence["score"]
+        return table if self.ari is None else table.join(self.ari)
+
+    def persistence(self) -> pd.DataFrame:
+        """Return how each cluster of ``segments`` fares: a row for each, and a column per candidate.
+
+        A value is the Jaccard index with that candidate's likest cluster, so 1 means that it is unchanged.
+        """
+        ensembles = self.by_size
+        if self.segments is None:
+            raise ValueError("No candidate was chosen, so there are no segments to follow.")
+        ours = ensembles[self.segments]
+        columns = {}
+        for name, theirs in ensembles.items():
+            shape = ours.n_clusters, theirs.n_clusters
+            shared = contingency(ours.reference, theirs.reference, shape)
+            either = shared.sum(axis=1, keepdims=True) + shared.sum(axis=0) - shared
+            columns[name] = (shared[1:, 1:] / either[1:, 1:]).max(axis=1, initial=0)
+        return pd.DataFrame(columns).rename_axis(index="cluster", columns=self.scores.index.name)
 
     def delta_area(self) -> pd.DataFrame:
         """Return a row per candidate: the ``area`` under its `consensus_cdf`, and ``delta_area``.
@@ -182,7 +216,7 @@ class Selection(Shown):
         drawn = (labels[unpack_drawn(bits, len(labels))] for labels, bits, _ in replicates)
         counts = [np.count_nonzero(np.bincount(labels[labels >= 0])) for labels in drawn]
         fewest, most = np.quantile(counts, [0.05, 0.95], method="nearest").tolist()
-        has_clusters = self.reason not in (LIKE_NOISE, ONE_CLOUD)
+        has_clusters = self.structure in (None, CLUSTERS)
         return {
             "n_clusters": len(cores.exact),
             "fewest": fewest,

@@ -9,7 +9,6 @@ import numpy as np
 
 from gpustab._backends.protocol import Parallelism
 from gpustab._ensemble.ensemble import Ensemble
-from gpustab._ensemble.records import Gaps
 from gpustab._fitting.checkpoints.folder import Checkpoint
 from gpustab._fitting.checkpoints.proof import Claim, spread_over
 from gpustab._fitting.ensembles import fit_family
@@ -20,7 +19,9 @@ from gpustab._fitting.runner import Runner
 from gpustab._fitting.snapshot import Snapshot
 from gpustab._fitting.tasks import map_tasks
 from gpustab._fitting.workers import Local
-from gpustab._selection.candidates import Candidate, Lineup, with_k
+from gpustab._selection.candidates import Candidate, Lineup, folder_of, with_k
+from gpustab._selection.evidence import Evidence
+from gpustab._selection.structure.mixing import Mixing, mixing_of, pieces_apart
 from gpustab._separation.coordinates import Coordinates
 from gpustab._utils.errors import failed_fit
 from gpustab.resamplers import Units
@@ -52,9 +53,10 @@ class Study:
         self.alpha = alpha
         self.checkpoint = checkpoint
         self.ensembles: dict[Candidate, Ensemble] = {}
-        self.gaps: dict[Candidate, Gaps | None] = {}
+        self._evidence: dict[Candidate, Evidence] = {}
         self.last_error: Exception | None = None  # Of a fit that a criterion did without.
         self.snapshot = Snapshot()
+        self._mixing: tuple[Coordinates, Mixing] | None = None
         self._references: dict[int | None, np.ndarray] = {}
         execution = self.common.execution
         self.n_threads = execution.n_threads
@@ -64,7 +66,7 @@ class Study:
 
     def plan(self, candidate: Candidate) -> Job:
         common = self.common
-        job = (candidate.job or common).with_problem(init=common.problem.init)
+        job = (candidate.job or common).with_problem(init=candidate.init or common.problem.init)
         return job._replace(method=candidate.method, seed=common.seed, resampling=common.resampling)
 
     @cached_property
@@ -99,14 +101,31 @@ class Study:
             fitted = fit_family([*map(self._in_its_folder, members)], self.snapshot)
             for member, ensemble in zip(members, fitted, strict=True):
                 self.ensembles[member] = ensemble
-                self.gaps[member] = (
-                    ensemble.gaps
-                )  # At once, or each would keep its sample of the rows.
+                # At once, or each would keep its sample of the rows.
+                _ = ensemble.gaps
         return self.ensembles[candidate]
+
+    def evidence(self, candidate: Candidate) -> Evidence:
+        if candidate not in self._evidence:
+            ensemble = self.ensemble(candidate)
+            self._evidence[candidate] = Evidence.of(ensemble, ensemble.gaps, self.n_threads)
+        return self._evidence[candidate]
+
+    def mixing(self, candidate: Candidate) -> Mixing:
+        """Of the items as the candidate sees them. If they cannot be placed, of its own replicates."""
+        if (points := self.coordinates(candidate)) is None:
+            return Mixing(pieces_apart([self.ensemble(candidate)]), self.common.units.n_units)
+        if self._mixing is None or self._mixing[0] is not points:
+            self._mixing = points, mixing_of(points, self.common.seed, self.n_threads)
+        return self._mixing[1]
 
     def _in_its_folder(self, candidate: Candidate) -> Job:
         job = self.plan(candidate)
-        folder = self.checkpoint.folder / candidate.folder if self.checkpoint else None
+        folder = (
+            self.checkpoint.folder / folder_of(candidate.name, candidate.k)
+            if self.checkpoint
+            else None
+        )
         return job._replace(execution=replace(job.execution, checkpoint=folder))
 
     def reference(self, candidate: Candidate) -> np.ndarray:

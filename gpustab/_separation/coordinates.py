@@ -1,7 +1,8 @@
 """The items as points, among which a gap between clusters can be looked for."""
 
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from gpustab._clusterers.distances import CORRELATIONS, METRICS_FOR_MISSING, Dis
 from gpustab._clusterers.nearest import Space
 from gpustab._data.conversion import as_floats, is_on_device, is_sparse, on_host
 from gpustab._data.irregular import take_rows
+from gpustab._separation.graph import Graph
 
 # More rows change no verdict on a cluster that has a thousandth of them.
 _MAX_ROWS = 50_000
@@ -18,21 +20,29 @@ _LANDMARKS = 500
 _SPARSE_AXES = 50
 
 
-class Coordinates(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Coordinates:
     items: np.ndarray
     """Which items are placed: all, or a random sample."""
     rows: np.ndarray
     spread_rows: np.ndarray
     """The same, but with repeated values spread out."""
+    groups: np.ndarray | None = None
+    """Of those items, if groups are the unit of evidence."""
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph.of(self.spread_rows, self.groups)
 
 
 class Geometry:
     """A sample of the items, and the space in which the clusterer sees them. Similarities have none."""
 
-    def __init__(self, X: Any, space: Space) -> None:
+    def __init__(self, X: Any, space: Space, groups: np.ndarray | None = None) -> None:
         n_items, n_features = X.shape
         size = min(n_items, _MAX_ROWS, max(_MIN_ROWS, _MAX_VALUES // n_features))
         self._space = space
+        self._groups = groups
         self._generator = np.random.default_rng(0)
         self._items = items = np.sort(self._generator.choice(n_items, size, replace=False))
         if space.takes != "features":
@@ -42,6 +52,12 @@ class Geometry:
 
     @cached_property
     def coordinates(self) -> Coordinates | None:
+        points = self._placed()
+        if points is None or self._groups is None:
+            return points
+        return replace(points, groups=self._groups[points.items])
+
+    def _placed(self) -> Coordinates | None:
         if self._space.takes != "features":
             return None if self._rows is None else _of_distances(self._items, self._rows)
         try:

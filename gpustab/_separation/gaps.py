@@ -14,12 +14,12 @@ from gpustab._data.means import cluster_means
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._ensemble.records import Gaps
 from gpustab._separation.coordinates import Coordinates, Geometry
+from gpustab._separation.necks import necks
 from gpustab._separation.valleys import MARGIN, STEPS, profiles
 
 MAX_CLUSTERS = 500
-CLEAR = 2
-"""Standard errors by which a valley must lie below the lower peak."""
 
+_CLEAR = 2  # Standard errors by which a valley must lie below the lower peak.
 _WINDOW = 2 * MARGIN
 _MIDDLE = range(round(0.3 * STEPS), round(0.7 * STEPS) + 1)
 # Two equal Gaussians leave a valley this full when their means are 2.8 deviations apart.
@@ -28,6 +28,8 @@ _CRACK = 0.25
 # The Jaccard index of a cluster with the rows nearest its mean. Below it, borders are not flat.
 _CONVEX = 0.85
 _NEIGHBOURLY = 0.1
+_THIN_NECK = 0.1
+_THICK_NECK = 0.6
 
 
 def separation(ensemble: Ensemble, X: Any = None, *, use_rep: str | None = None) -> pd.DataFrame:
@@ -44,17 +46,17 @@ def separation(ensemble: Ensemble, X: Any = None, *, use_rep: str | None = None)
     Returns
     -------
     DataFrame
-        ``a`` and ``b`` are the clusters' numbers. ``depth`` is 1 for an empty valley and 0 for none.
-        ``verdict`` is "separate", "continuous" or "undecided": there are too few rows to tell, or
-        the clusters are not convex, and then ``depth`` is NaN.
+        ``a`` and ``b`` are the clusters' numbers. ``depth`` is 1 for an empty valley and 0 for none;
+        it is NaN where the clusters are not convex. ``neck`` is 0 where no near neighbours join the two,
+        and about 1 where they are as well joined as each one's halves; it is NaN for small clusters.
+        ``verdict`` is "separate", "continuous" or "undecided".
 
     Examples
     --------
     >>> import gpustab as gs
     >>> X, _ = gs.datasets.make_unclustered(5000, 0, n_features=1)
-    >>> gs.separation(gs.fit_ensemble(X, 2, n_replicates=50, random_state=0))
-       a  b  depth     verdict
-    0  0  1    0.0  continuous
+    >>> gs.separation(gs.fit_ensemble(X, 2, n_replicates=50, random_state=0))["verdict"].tolist()
+    ['continuous']
     """
     if (found := gaps_given(check_ensemble(ensemble), X, use_rep)) is not None:
         return found.table()
@@ -101,24 +103,34 @@ def gaps_among(points: Coordinates | None, ensemble: Ensemble) -> Gaps | None:
     if ensemble.n_clusters < 2:
         return Gaps(np.empty((0, 2), int), np.empty(0), np.empty(0), np.empty(0, str))
     labels = ensemble.reference[points.items]
-    pairs, is_convex = _neighbours(points.rows, labels, ensemble.n_clusters)
+    are_near, is_convex = _neighbours(points.rows, labels, ensemble.n_clusters)
+    widths = necks(points.graph, labels, ensemble.n_clusters)
+    pairs = np.argwhere(np.triu(are_near | (widths > _THICK_NECK), 1))
     counts = np.full((len(pairs), STEPS + 2 * MARGIN), np.nan)
     if (is_flat := is_convex[pairs].all(axis=1)).any():
-        counts[is_flat] = profiles(ensemble, points, pairs[is_flat])
-    return Gaps(pairs, *_read_valleys(counts))
+        counts[is_flat] = _independent_counts(profiles(ensemble, points, pairs[is_flat]))
+    depth, verdicts = _read_valleys(counts)
+    neck = widths[pairs[:, 0], pairs[:, 1]]
+    # The line between two means leaves a curve, and finds a valley where the data have none.
+    verdicts[(verdicts == "separate") & (neck > _THICK_NECK)] = "undecided"
+    verdicts[neck <= _THIN_NECK] = "separate"
+    return Gaps(pairs, depth, neck, verdicts)
 
 
-def count_clouds(table: pd.DataFrame, n_clusters: int) -> int:
-    """How many clusters are left once continuous pairs are joined."""
+def count_pieces(joined: np.ndarray, n_clusters: int) -> int:
+    """How many clusters are left once these pairs are joined."""
     from scipy.sparse import coo_array, csgraph
 
-    joined = table[table["verdict"] == "continuous"]
-    graph = coo_array((np.ones(len(joined)), (joined["a"], joined["b"])), (n_clusters, n_clusters))
+    graph = coo_array((np.ones(len(joined)), tuple(joined.T)), (n_clusters, n_clusters))
     return int(csgraph.connected_components(graph, directed=False)[0])
 
 
+def is_one_cloud(gaps: Gaps, n_clusters: int) -> bool:
+    return count_pieces(gaps.pairs[gaps.verdicts == "continuous"], n_clusters) == 1
+
+
 def _neighbours(rows: np.ndarray, labels: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of neighbours, and for each cluster whether it is convex.
+    """Which clusters are neighbours, and for each whether it is convex.
 
     A cluster's neighbours are the one with the nearest mean, and each that is the second choice of
     a tenth of its rows, unless a third mean lies between the two.
@@ -137,12 +149,34 @@ def _neighbours(rows: np.ndarray, labels: np.ndarray, k: int) -> tuple[np.ndarra
     a, b = np.nonzero(is_near)
     is_near[a, b] = (apart[a] + apart[b]).min(axis=1) >= apart[a, b]
     is_near[np.arange(k), apart.argmin(axis=1)] = True
-    return np.argwhere(np.triu(is_near | is_near.T, 1)), cells.diagonal() > _CONVEX * either
+    return is_near | is_near.T, cells.diagonal() > _CONVEX * either
 
 
-def _read_valleys(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _windows(counts: np.ndarray) -> np.ndarray:
+    return np.lib.stride_tricks.sliding_window_view(counts, _WINDOW, axis=-1).sum(axis=-1)
+
+
+def _independent_counts(by_lot: np.ndarray) -> np.ndarray:
+    """The counts of as many independent rows as would leave the valley's depth so much in doubt."""
+    counts = by_lot.sum(axis=1)
+    if (n_lots := by_lot.shape[1]) == 1:
+        return counts
+    windows = _windows(by_lot)
+    totals = windows.sum(axis=1)
+    every = np.arange(len(counts))
+    peaks = windows[every, :, STEPS * totals[:, [0, STEPS]].argmin(axis=1)]
+    valleys = windows[every, :, _MIDDLE[0] + totals[:, _MIDDLE].argmin(axis=1)]
+    drops = peaks - valleys
+    shares = by_lot.sum(axis=2) / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    residuals = drops - shares * drops.sum(axis=1, keepdims=True)
+    variance = np.square(residuals).sum(axis=1) * n_lots / (n_lots - 1)
+    inflation = variance / np.maximum((peaks + valleys).sum(axis=1), 1)
+    return counts / np.maximum(inflation, 1)[:, None]
+
+
+def _read_valleys(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Compare the emptiest window in the middle with the emptier of the two at the means."""
-    windows = np.lib.stride_tricks.sliding_window_view(counts, _WINDOW, axis=1).sum(axis=2)
+    windows = _windows(counts)
     peak = windows[:, [0, STEPS]].min(axis=1)
     valley = windows[:, _MIDDLE].min(axis=1)
     evidence = _excess(peak, valley)
@@ -150,15 +184,14 @@ def _read_valleys(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarra
     # A clean gap that is narrower than a window, as between two bars, leaves the window full.
     narrowest = counts[:, MARGIN + _MIDDLE[0] : MARGIN + _MIDDLE[-1]].min(axis=1)
     usual = valley / _WINDOW
-    is_cracked = (narrowest < _CRACK * usual) & (_excess(usual, narrowest) > CLEAR) & (excess > 0)
-    evidence[is_cracked] = np.nan
+    is_cracked = (narrowest < _CRACK * usual) & (_excess(usual, narrowest) > _CLEAR) & (excess > 0)
     depth = np.maximum(peak - valley, 0) / np.maximum(peak, np.finfo(float).tiny)
     verdicts = np.select(
-        [is_cracked, excess > _CLEARLY_FILLED, (evidence > CLEAR) & (excess < 0)],
+        [is_cracked, excess > _CLEARLY_FILLED, (evidence > _CLEAR) & (excess < 0)],
         ["undecided", "continuous", "separate"],
         "undecided",
     )
-    return np.where(is_cracked, np.nan, depth), evidence, verdicts
+    return np.where(is_cracked, np.nan, depth), verdicts
 
 
 def _excess(count: np.ndarray, other: np.ndarray, share: float = 1) -> np.ndarray:

@@ -23,6 +23,7 @@ STEPS, MARGIN = 20, 3
 
 _N_REPLICATES = 32  # Each row is then undrawn about a dozen times, and more add nothing.
 _ROWS_FOR_A_MEAN = 10
+_MAX_LOTS = 64
 # With so many items for each feature, a fit cannot bend its borders around chance gaps.
 _ITEMS_PER_FEATURE = 100
 
@@ -34,11 +35,14 @@ class _Split(NamedTuple):
 
 
 def profiles(ensemble: Ensemble, points: Coordinates, pairs: np.ndarray) -> np.ndarray:
-    """For each pair, how many distinct rows lie in each bin; NaN if no replicate had both clusters.
+    """For each pair, lot and bin, how many distinct rows lie there; NaN if no replicate had the pair.
+
+    Groups are dealt into lots, whose disagreement shows how much they are worth. Else there is one lot.
 
     Means come from drawn rows and counts from undrawn ones, so a fit cannot vouch for itself.
     """
-    counts = np.zeros((len(pairs), STEPS + 2 * MARGIN))
+    lots = np.zeros(len(points.items), int) if points.groups is None else points.groups % _MAX_LOTS
+    counts = np.zeros((len(pairs), lots.max() + 1, STEPS + 2 * MARGIN))
     shares = np.zeros(len(pairs))
     for labels, is_counted in _splits(ensemble, points):
         means = cluster_means(points.spread_rows, labels, ensemble.n_clusters)
@@ -49,10 +53,11 @@ def profiles(ensemble: Ensemble, points: Coordinates, pairs: np.ndarray) -> np.n
         scores[:, is_absent] = np.inf
         is_there = ~is_absent[pairs].any(axis=1)
         added = np.zeros_like(counts[is_there])
-        _count_in_prisms(scores, scores.argmin(axis=1), products, pairs[is_there], added)
+        nearest = scores.argmin(axis=1)
+        _count_in_prisms(scores, nearest, lots[is_counted], products, pairs[is_there], added)
         counts[is_there] += added
         shares[is_there] += is_counted.mean()
-    return counts / np.where(shares > 0, shares, np.nan)[:, None]
+    return counts / np.where(shares > 0, shares, np.nan)[:, None, None]
 
 
 def _splits(ensemble: Ensemble, points: Coordinates) -> Iterator[_Split]:
@@ -85,6 +90,7 @@ def matched_numbers(labels: np.ndarray, reference: np.ndarray, n_clusters: int) 
 def _count_in_prisms(
     scores: np.ndarray,
     nearest: np.ndarray,
+    lots: np.ndarray,
     products: np.ndarray,
     pairs: np.ndarray,
     counts: np.ndarray,
@@ -96,7 +102,7 @@ def _count_in_prisms(
             squared_length = products[a, a] + products[b, b] - 2 * products[a, b]
             past_border = (scores[row, a] - scores[row, b]) / (2 * squared_length)
             place = (past_border + 0.5) * STEPS + MARGIN
-            if not 0 <= place < counts.shape[1]:
+            if not 0 <= place < counts.shape[2]:
                 continue
             on_border = scores[row, a] + 2 * past_border * (products[b, a] - products[a, a])
             # The row's nearest mean goes first, since it rules out most pairs at once.
@@ -106,4 +112,4 @@ def _count_in_prisms(
                 if c != a and c != b and other < on_border:
                     break
             else:
-                counts[pair, int(place)] += 1
+                counts[pair, lots[row], int(place)] += 1

@@ -7,7 +7,7 @@ import click
 
 from gpustab._cli import fit_options, loading
 from gpustab._cli.invocation import Flags, given_flags
-from gpustab._cli.results import output, saved_ensemble, saved_model
+from gpustab._cli.results import choice, output, saved_ensemble, saved_model
 from gpustab._cli.results.folder import Content
 from gpustab._cli.scheduler import connected
 from gpustab._cores.cores import Cores, find_cores
@@ -43,7 +43,13 @@ def run(flags: Flags) -> None:
                 source = _sample_directly(flags, loaded)
             else:
                 # Saving needs the undrawn items' labels, which would later cost a refit.
-                job, selection = fit_options.plan(flags, loaded.data, client, flags.out is not None)
+                job, selection = fit_options.plan(
+                    flags, loaded.data, client, flags.out is not None, may_find=True
+                )
+                if selection and choice.finds_nothing(flags, selection):
+                    choice.finish_without_clusters(flags, loaded, origin, selection)
+                    return
+                flags = fit_options.with_segments(flags, selection)
                 source = fit_job(job)
         budget = {"max_nodes": flags.max_nodes, "max_memory": int(flags.max_memory * 1e9)}
         cores = find_cores(
@@ -51,7 +57,7 @@ def run(flags: Flags) -> None:
         )
     summary = _summary(cores, origin)
     lines = cores.findings(origin.classes).lines() + output.what_points_reveal(flags, origin)
-    origin = output.with_choice(selection, origin, summary, lines)
+    origin = choice.with_answer(selection, origin, summary, lines)
 
     def files() -> dict[str, Content]:
         from gpustab._cli.results.report_file import item_data, report_file
@@ -73,8 +79,8 @@ def run(flags: Flags) -> None:
 
 def _check_flags(flags: Flags) -> None:
     given = given_flags()
-    if flags.k == "auto" and (flags.reference or flags.population):
-        raise click.UsageError("-k auto goes with neither --reference nor --population.")
+    if isinstance(flags.k, str) and (flags.reference or flags.population):
+        raise click.UsageError(f"-k {flags.k} goes with neither --reference nor --population.")
     if not flags.population:
         if "samples" in given:
             raise click.UsageError("--samples applies only to --population; try --replicates.")

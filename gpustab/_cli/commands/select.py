@@ -7,16 +7,13 @@ from functools import partial
 from typing import Any
 
 import click
-import pandas as pd
 
 from gpustab._catalogue import CLUSTERER_FLAGS
 from gpustab._cli import fit_options, loading
 from gpustab._cli.invocation import Flags, given_flags
-from gpustab._cli.results import output, saved_ensemble
-from gpustab._cli.results.folder import Content
+from gpustab._cli.results import choice, output, saved_ensemble
 from gpustab._cli.scheduler import connected
 from gpustab._clusterers.named import Named
-from gpustab._explaining.consensus import consensus_classes
 from gpustab._selection.feasibility import DEFAULT_CANDIDATES
 from gpustab._selection.grid import grid
 from gpustab._selection.select import select, select_k
@@ -25,8 +22,6 @@ from gpustab._utils.limits import MAX_CANDIDATES, check_limit
 
 # Items x features x the sum of the candidates, up to which k-means' null test takes seconds.
 _CHEAP_NULL_TEST = 500_000
-# Up to here, the consensus tree takes about a second for each k.
-_MAX_CLASSED_ITEMS = 5_000
 
 
 def run_for_k(flags: Flags) -> None:
@@ -58,7 +53,7 @@ def _load(flags: Flags, clusterers: list[Named]) -> loading.Loaded:
 
 def _run(flags: Flags, loaded: loading.Loaded, choose: Callable[..., Selection]) -> None:
     origin = saved_ensemble.origin_of(flags, loaded)
-    output.begin(flags, origin.account, ["scores.csv", "items.csv", "consensus_classes.csv"])
+    output.begin(flags, origin.account, choice.FILES)
     with connected(flags.scheduler) as client:
         selection = choose(
             loaded.data,
@@ -73,65 +68,7 @@ def _run(flags: Flags, loaded: loading.Loaded, choose: Callable[..., Selection])
                 for name in ("null_test", "alpha", "backend", "checkpoint")
             },
         )
-    summary = output.data_summary(origin) | _summary(selection) | selection.settings
-    lines = selection.findings().lines() + output.what_points_reveal(flags, origin)
-    has_classes = selection.is_of_k and loaded.data.n_items <= _MAX_CLASSED_ITEMS
-    if flags.out and selection.is_of_k and not has_classes:
-        lines.append(f"Consensus classes are written for at most {_MAX_CLASSED_ITEMS:,} items.")
-    if flags.null_test is False:
-        lines.append("--null-test runs that test.")
-
-    def files() -> dict[str, Content]:
-        from gpustab._cli.results.report_file import item_data, report_file
-        from gpustab._report.of_selection import report_of_selection
-
-        report = report_of_selection(selection, item_data(flags, origin, loaded))
-        prefix = "k=" if selection.is_of_k else ""
-        ensembles = {f"{prefix}{name}": one for name, one in selection.ensembles.items()}
-        tables = {"items.csv": {name: one.reference for name, one in ensembles.items()}}
-        tables["consensus_classes.csv"] = {
-            f"k={k}": consensus_classes(one, k, n_jobs=flags.jobs)
-            for k, one in selection.ensembles.items()
-            if has_classes
-        }
-        shown = flags.but(k=selection.n_clusters.get(selection.shown))
-        return {
-            **report_file(report, selection, flags, origin, summary),
-            "scores.csv": _scores(selection).to_csv().encode(),
-            **{
-                name: output.items_csv(pd.DataFrame(one), origin)
-                for name, one in tables.items()
-                if one
-            },
-            **saved_ensemble.ensemble_file(shown, selection.ensembles.get(selection.shown), origin),
-        }
-
-    output.finish(flags, summary, lines, files)
-
-
-def _scores(selection: Selection) -> pd.DataFrame:
-    if not selection.is_of_k:
-        return selection.summary()
-    scores = selection.scores.join(selection.standard_errors.add_suffix("_se"))
-    return scores.join(selection.delta_area()) if selection.ensembles else scores
-
-
-def _summary(selection: Selection) -> dict[str, Any]:
-    names = "best", "best_k", "reason", "coarser_k", "finer_k", "runner_up", "p_value", "choices"
-    summary = {name: getattr(selection, name) for name in names} | {
-        "evidence": None if selection.evidence is None else selection.evidence.to_dict(),
-        "scores": selection.scores.to_dict(),
-        "standard_errors": selection.standard_errors.to_dict(),
-        "null_test": bool(selection.null_test),
-    }
-    if selection.is_of_k:
-        return summary | {"left_out_k": selection.left_out}
-    return summary | {
-        "coarser": selection.coarser,
-        "finer": selection.finer,
-        "left_out": selection.left_out,
-        "candidates": selection.summary().to_dict("index"),
-    }
+    choice.finish(flags, loaded, origin, selection)
 
 
 def _grid_values(flags: Flags, clusterer: Named) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from gpustab._cli import fit_options, loading
 from gpustab._cli.invocation import Flags
-from gpustab._cli.results import output, saved_ensemble, saved_model
+from gpustab._cli.results import choice, output, saved_ensemble, saved_model
 from gpustab._cli.results.folder import Content
 from gpustab._cli.scheduler import connected
 from gpustab._ensemble.ensemble import Ensemble
@@ -45,6 +45,10 @@ def run(flags: Flags) -> None:
         )
         with connected(flags.scheduler) as client:
             job, selection = fit_options.plan(flags, loaded.data, client, flags.predict)
+            if selection and choice.finds_nothing(flags, selection):
+                choice.finish_without_clusters(flags, loaded, origin, selection)
+                return
+            flags = fit_options.with_segments(flags, selection)
             if keeps:
                 ensemble = fit_job(job)
             else:
@@ -61,7 +65,7 @@ def run(flags: Flags) -> None:
     if origin.classes is not None:
         summary["purity"] = purity_of(votes, origin.classes)
     lines = findings.lines() + output.what_points_reveal(flags, origin)
-    origin = output.with_choice(selection, origin, summary, lines)
+    origin = choice.with_answer(selection, origin, summary, lines)
 
     def files() -> dict[str, Content]:
         from gpustab._cli.results.report_file import item_data, report_file

@@ -13,7 +13,6 @@ from gpustab._cli.results import folder
 from gpustab._cli.results.folder import Content
 from gpustab._data.origin import Origin
 from gpustab._files.escaping import for_spreadsheet, for_terminal
-from gpustab._selection.selection import Selection
 
 _N_MARKERS = 25
 
@@ -58,17 +57,6 @@ def what_points_reveal(flags: Flags, origin: Origin) -> list[str]:
     return [
         "With so few features, report.html and ensemble.npz show every row. Share them as the data."
     ]
-
-
-def with_choice(
-    selection: Selection | None, origin: Origin, summary: dict[str, Any], lines: list[str]
-) -> Origin:
-    """Say why ``-k auto`` chose its k: in the ``summary``, the ``lines`` and the origin's account."""
-    if selection is None:
-        return origin
-    summary["choice_of_k"] = answer = selection.findings().figures
-    lines.insert(0, answer)
-    return origin._replace(account=[*origin.account, answer])
 
 
 def data_summary(origin: Origin) -> dict[str, Any]:

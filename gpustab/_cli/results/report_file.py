@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpustab._cli.fit_options import clusterer_flags
 from gpustab._cli.invocation import Flags, given_flags, invocation
 from gpustab._cli.loading import Loaded
 from gpustab._cli.results.next_commands import next_command
@@ -35,8 +36,8 @@ def report_file(
     given = given_flags()
     if is_saved_ensemble(flags.file):
         given |= {"file": None, **origin.flags}
-    elif flags.clusterer:  # The reference may have decided it.
-        given["clusterer"] = flags.clusterer
+    else:  # The reference, or a choice, may have decided them.
+        given |= clusterer_flags(flags)
     out = flags.out.resolve() if flags.out.name in ("", "..") else flags.out
 
     def phrase(step: Advice) -> str | None:

@@ -8,7 +8,7 @@ import click
 import numpy as np
 import pandas as pd
 
-from gpustab._cli.fit_options import mean_the_same, method_defaults
+from gpustab._cli.fit_options import clusterer_flags, mean_the_same, method_defaults
 from gpustab._cli.invocation import Flags, given_flags, invocation
 from gpustab._cli.loading import Loaded
 from gpustab._clusterers.distances import METRICS_FOR_MISSING, measured_rows
@@ -94,7 +94,9 @@ def ensemble_file(
     if not is_saved_ensemble(flags.file):
         method = ensemble.provenance.method
         k = flags.k if isinstance(flags.k, int) else ensemble.n_clusters
-        typed = given_flags() | {"clusterer": flags.clusterer or (method and method.name), "k": k}
+        typed = (
+            given_flags() | {"clusterer": method and method.name, "k": k} | clusterer_flags(flags)
+        )
         colours = ensemble.origin.colours
         ensemble.origin = origin._replace(
             flags=typed, commands=invocation().commands, colours=colours

@@ -29,11 +29,11 @@ _OPAQUE = "<code or object>"
 
 def identity_of(job: Job) -> dict[str, Any]:
     """Digests, each under the name by which an error reports a difference."""
-    uses_classes = job.units.strata is not None or job.method.classifies
+    uses_classes = getattr(job.resampler, "stratify", False) or job.method.classifies
     parts = {
         "data": _content(job.data),
         "y": job.data.classes if uses_classes else None,
-        "groups": job.units.unit_of_item,
+        "groups": ("within", job.data.groups) if job.draws_within_groups else job.data.groups,
         _CLUSTERER: job.method.identity,
         "resampler": job.resampler,
         # So that "auto" resumes wherever it finds itself, with a GPU or without.
@@ -58,13 +58,19 @@ def migrated(stored: Mapping[str, Any], job: Job) -> tuple[dict[str, Any], Job]:
 
     One with `_CLUSTERER_AND_CODE` is from when the default resampler was always the bootstrap,
     and the data always a dense matrix. One with no `_INIT` is from when starts were always plain.
-    One of principal components may be from when they were taken straight from their solver.
+    One of principal components may be from when they were taken straight from their solver. One of
+    a few groups may be from when those were drawn whole.
     """
     stored = {_INIT: PLAIN, _REVISION: "0", **stored}
     if job.data.reference is None:
         job = job.with_problem(init=stored[_INIT])
     if (scores := job.data.solver_scores) is not None and stored["data"] == digest(scores):
         job = job.with_problem(data=job.data.with_values(scores))
+    groups = job.data.groups
+    if groups is not None and job.draws_within_groups and stored["groups"] == digest(groups):
+        units = job.resampler.whole_groups(groups, job.data.classes)
+        sample_size = job.resampler.sample_size(units, job.data.n_items)
+        job = job.with_problem(sample_size=sample_size)._replace(units=units)
     if _CLUSTERER in stored:
         return dict(stored), job
     identity = {name: value for name, value in stored.items() if name != "variables"}

@@ -71,6 +71,7 @@ CRITERIA = {
     "gap": _of_k(geometric.gap, needs_features=True, rule=geometric.first_gap_that_holds),
     "jump": _of_k(geometric.jump, needs_features=True),
     "slope": _of_k(geometric.slope),
+    "silhouette": Criterion(geometric.silhouette, higher_is_better=True, makes_own_fits=True),
     "pac": Criterion(resampled.pac),
     "prediction_strength": _of_k(prediction_strength, rule=_largest_strong),
 }

@@ -1,14 +1,17 @@
-"""Criteria that look at distances in one clustering for each k: gap, jump and slope."""
+"""Criteria that look at distances in one clustering for each k: gap, jump, slope and silhouette."""
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from gpustab._data.labels import within_sum_of_squares
+from gpustab._data.labels import NOISE, within_sum_of_squares
+from gpustab._fitting.job import Job
 from gpustab._selection.candidates import Candidate, with_k
 from gpustab._selection.study import Score, Study, on_other_data, stream
 
 _GAP_REFERENCES = 20
+_SILHOUETTE_ITEMS = 10_000
 _SILHOUETTE_MEBIBYTES = 64  # Of distances at a time; scikit-learn would take 1,024.
 
 
@@ -63,25 +66,42 @@ def jump(study: Study, candidate: Candidate) -> Score:
 
 def slope(study: Study, candidate: Candidate) -> Score:
     """Fujita et al. (2014) with v = 1: the fall in mean silhouette after k, times its value at k."""
-    now, then = (_silhouette(study, study.n_clusters(candidate) + more) for more in (0, 1))
+    k = study.n_clusters(candidate)
+    job = study.common
+    now, then = (_mean_width(job, study.reference_at(at)) for at in (k, k + 1))
     return Score(-(then - now) * now)
 
 
-def _silhouette(study: Study, k: int) -> float:
+def silhouette(study: Study, candidate: Candidate) -> Score:
+    """Of a random sample, if the items are many. Noise is left out."""
+    job = study.plan(candidate)
+    labels = study.reference(candidate).copy()
+    labels[np.random.default_rng(0).permutation(len(labels))[_SILHOUETTE_ITEMS:]] = NOISE
+    is_as_given = not (job.method.is_pipeline or job.data.is_irregular)
+    if is_as_given:
+        return Score(_mean_width(job, labels))
+    if (points := study.coordinates(candidate)) is None:
+        return Score(np.nan)
+    return Score(_mean_width_among(points.rows, "euclidean", labels[points.items]))
+
+
+def _mean_width(job: Job, labels: np.ndarray) -> float:
+    space = job.method.geometry
+    metric = "precomputed" if space.takes == "distances" else job.method.metric
+    return _mean_width_among(job.data.matrix, metric, labels, **space.options)
+
+
+def _mean_width_among(X: np.ndarray, metric: Any, labels: np.ndarray, **options: Any) -> float:
     from sklearn import config_context
     from sklearn.metrics import silhouette_score
 
-    X = study.features()
-    labels = study.reference_at(k)
-    method = study.common.method
     kept = np.flatnonzero(labels >= 0)
-    if not 0 < labels.max() < len(kept) - 1:
+    if not 1 < len(np.unique(labels[kept])) < len(kept):
         return 0.0
-    metric = "precomputed" if method.takes == "distances" else method.metric
     if len(kept) < len(X) or callable(metric):  # A user's function may need writable rows.
         X = X[np.ix_(kept, kept)] if metric == "precomputed" else X[kept]
     if metric == "euclidean":
         # scikit-learn expands Euclidean distances, which cancels for data far from the origin.
         X = X - X.mean(axis=0)
     with config_context(working_memory=_SILHOUETTE_MEBIBYTES):
-        return float(silhouette_score(X, labels[kept], metric=metric))
+        return float(silhouette_score(X, labels[kept], metric=metric, **options))

@@ -1,1 +1,1 @@
-"""Whether the data have clusters, and which candidate shows them."""
+"""Whether the data have any clusters."""

@@ -1,4 +1,4 @@
-"""Is there any structure? Stability alone cannot say, so compare it with data that have none.
+"""The null test, which runs on request. It compares the data with some that have no clusters.
 
 For each k there are two measures: normalised instability, and the share of variance left within
 clusters. Four clusters are nearly as stable in a uniform square as in four Gaussians, which is why
@@ -17,7 +17,7 @@ from gpustab._fitting.job import Job
 from gpustab._fitting.runner import ATTEMPTS, Runner
 from gpustab._scores.agreement import compare, successive_pairs
 from gpustab._selection.criteria.geometric import log_sum_of_squares
-from gpustab._selection.structure.evidence import Evidence
+from gpustab._selection.evidence import Evidence
 from gpustab._selection.structure.unclustered import KINDS, SHUFFLED, Shape, count_as_extreme
 from gpustab._selection.study import Study, on_other_data, stream
 from gpustab._separation.coordinates import Coordinates
@@ -108,8 +108,7 @@ def _has_gaps(jobs: list[Job], points: Coordinates | None, index: int) -> float:
     reference = Reference.numbered(runner.reference())
     arrays = batch.labels[kept], batch.drawn_bits[kept], reference.labels, kept
     ensemble = Ensemble(Stored(*arrays, reference.cluster_names))
-    evidence = Evidence.of(ensemble, gaps_among(points, ensemble), None, 1)
-    return float(evidence.shows_clusters or evidence.hints_at_clusters)
+    return float(Evidence.of(ensemble, gaps_among(points, ensemble), 1).shows_gap)
 
 
 def _reference_path(

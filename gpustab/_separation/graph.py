@@ -1,0 +1,37 @@
+"""The graph of each row's nearest neighbours, which follows the data wherever they bend."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpustab._clusterers.neighbours import Search
+
+N_NEIGHBOURS = 10
+_MAX_ROWS = 10_000
+
+
+class Graph(NamedTuple):
+    positions: np.ndarray
+    """Of its rows, among all that were given."""
+    rows: np.ndarray
+    sources: np.ndarray
+    targets: np.ndarray
+
+    @classmethod
+    def of(cls, rows: np.ndarray, groups: np.ndarray | None) -> "Graph":
+        """No edge joins two rows of one group, or repeated measures would have no other neighbours."""
+        positions = np.sort(np.random.default_rng(0).permutation(len(rows))[:_MAX_ROWS])
+        rows = rows[positions]
+        every = np.arange(len(rows))
+        sides = [(every, every)]
+        if groups is not None:
+            is_odd = groups[positions] % 2 == 1
+            sides = [(every[is_odd], every[~is_odd]), (every[~is_odd], every[is_odd])]
+        search = Search(rows, "euclidean")
+        sources = []
+        targets = []
+        for queries, candidates in sides:
+            width = int(np.clip(len(candidates) - 1, 0, N_NEIGHBOURS))
+            sources.append(queries.repeat(width))
+            targets.append(search.nearest(queries, candidates, width).items.ravel())
+        return cls(positions, rows, np.concatenate(sources), np.concatenate(targets))
