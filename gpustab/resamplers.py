@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpustab._data.groups import MIN_GROUPS_TO_DRAW
+from gpustab._data.groups import are_too_few_to_draw
 from gpustab._data.labels import members_of_clusters
 from gpustab._utils.checks import check_choice, check_count, check_number
 
@@ -58,7 +58,7 @@ class Resampler:
         _check_size("features", self.features)
 
     def units(self, n_items: int, groups: np.ndarray | None, classes: np.ndarray | None) -> Units:
-        if groups is None or groups.max() + 1 < MIN_GROUPS_TO_DRAW:
+        if groups is None or are_too_few_to_draw(groups):
             return Units(n_items, None, None)
         return self.whole_groups(groups, classes)
 
@@ -113,9 +113,9 @@ class _RowResampler(Resampler):
             raise ValueError("stratify needs the known classes: pass y, or --label in the command")
         strata = classes if self.stratify else None
         if groups is not None:
-            if isinstance(self.size, Integral) or groups.max() + 1 >= MIN_GROUPS_TO_DRAW:
+            if isinstance(self.size, Integral) or not are_too_few_to_draw(groups):
                 return self.whole_groups(groups, classes)
-            crossed = groups if strata is None else strata * MIN_GROUPS_TO_DRAW + groups
+            crossed = groups if strata is None else strata * (groups.max() + 1) + groups
             strata = np.unique(crossed, return_inverse=True)[1]
         return Units(n_items, None, None if strata is None else members_of_clusters(strata))
 

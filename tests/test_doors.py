@@ -236,5 +236,5 @@ for words in ("select", "cores --border 2.5"):
         main([*words.split(), *"--example iris --clusterer halves --replicates 64".split()])
 """
     printed = python(script, cwd=tmp_path)
-    assert "support 2 clusters best, with border=" in printed
+    assert "2 clusters (border=" in printed
     assert "Both clusters hold" in printed

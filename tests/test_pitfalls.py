@@ -220,7 +220,7 @@ def test_a_k_that_cannot_be_fitted_is_left_out_and_named():
         gs.select_k(BLOBS, [4], clusterer=fussy)
 
 
-@pytest.mark.filterwarnings("ignore:The best k")
+@pytest.mark.filterwarnings("ignore:The best candidate")
 def test_the_default_candidates_shrink_to_the_data(command, tmp_path):
     np.save(tmp_path / "eight.npy", BLOBS[:8])
     summary = json.loads(command("select-k", tmp_path / "eight.npy", "--json").stdout)

@@ -3,8 +3,13 @@
 import numpy as np
 import pandas as pd
 
-MIN_GROUPS_TO_DRAW = 5
+_MIN_GROUPS_TO_DRAW = 5
 _ALMOST_WHOLLY = 0.9
+
+
+def are_too_few_to_draw(groups: np.ndarray) -> bool:
+    """A single group is no design, but a mistake, and is refused later."""
+    return bool(1 < groups.max() + 1 < _MIN_GROUPS_TO_DRAW)
 
 
 def clusters_of_one_group(labels: np.ndarray, groups: np.ndarray | None) -> tuple[int, ...]:

@@ -58,6 +58,10 @@ def within_sum_of_squares(X: np.ndarray, labels: np.ndarray) -> float:
     return float(sum(np.square(rows, out=rows).sum() for _, rows in centred_clusters(X, labels)))
 
 
+def log_sum_of_squares(X: np.ndarray, labels: np.ndarray) -> float:
+    return float(np.log(max(within_sum_of_squares(X, labels), np.finfo(float).tiny)))
+
+
 def as_vector(name: str, values: Any, n_items: int) -> np.ndarray:
     if np.ma.isMaskedArray(values):
         values = values.tolist()  # Masked entries become None.

@@ -69,13 +69,16 @@ def compare(lineup: Lineup, question: Question, ladder: Ladder | None) -> Select
     evidence = _evidence(study) if question.uses_rule else {}
     segments = best_of(evidence) if question.uses_rule else picks[criteria[0]][0]
     segments = segments if segments in candidates else None
-    shown = candidates.get(segments, study.candidates[0])
     structure = None
     if p_value is not None:
         structure = CLUSTERS if p_value <= LEVEL else ONE_CLOUD
     elif question.uses_rule and question.null_test is None and segments is not None:
-        structure = study.mixing(shown).structure(evidence[segments])
+        structure = study.mixing(candidates[segments]).structure(evidence[segments])
     best = segments if structure in (None, CLUSTERS) else None
+    if best is None and evidence:
+        evidence = {name: known._replace(wants_gaps=False) for name, known in evidence.items()}
+        segments = best_of(evidence)
+    shown = candidates.get(segments, study.candidates[0])
     if best is not None and shown == last != study.candidates[0]:
         warn(_at_the_edge(shown, is_grown))
     coarser, finer = other_levels(evidence, best) if best in evidence else (None, None)
@@ -120,7 +123,7 @@ def _left_out(errors: Mapping[Name, Exception]) -> dict[Name, str]:
 
 def _at_the_edge(best: Candidate, is_grown: bool) -> str:
     if is_grown:
-        return f"The best candidate, {best}, is at the limit of the default ones. Name higher ones to go on."
+        return f"The best candidate, {best}, is at the limit of the default ones for these data."
     return f"The best k, {best.k}, is the largest candidate. Try larger ones too."
 
 
@@ -138,7 +141,7 @@ def _grow(study: Study, ladder: Ladder, errors: dict[Name, Exception]) -> Candid
         best = values.get(best_of(_evidence(study)))
         value = ladder.higher(tried, best, n_pieces) if is_climbing else None
         is_climbing = value is not None
-        if (value := value or ladder.between(tried, best)) is None:
+        if (value := value or ladder.between(tried, best, n_pieces)) is None:
             return study.candidates[-1]
         name, clusterer = ladder.entry(value)
         if name in errors:

@@ -28,6 +28,8 @@ class Evidence(NamedTuple):
     """Each cluster's mean."""
     gaps: Gaps | None
     n_items: int
+    wants_gaps: bool = True
+    """Not in one cloud, where every cut lacks them."""
 
     @classmethod
     def of(cls, ensemble: Ensemble, gaps: Gaps | None, n_threads: int) -> "Evidence":
@@ -47,7 +49,7 @@ class Evidence(NamedTuple):
             return float("nan")
         # An outlier or two are a cluster in every replicate that draws them.
         worth = np.where(self.sizes < SMALLEST_JUDGED, DISSOLVED, self.jaccard)
-        if self.gaps:  # With enough rows, any cut through a cloud comes back.
+        if self.gaps and self.wants_gaps:  # With enough rows, any cut through a cloud comes back.
             cuts = self.gaps.clusters_that_are("continuous")
             worth[cuts] = np.minimum(worth[cuts], DISSOLVED)
         shares = self.sizes / self.sizes.sum()

@@ -35,10 +35,12 @@ class Ladder(NamedTuple):
             return None
         return min(round(_WIDENING * last) if self.is_of_k else 2 * last, self.limit)
 
-    def between(self, tried: Sequence[Any], best: Any) -> Any:
-        """A k halfway from the best to a neighbour, or None."""
+    def between(self, tried: Sequence[Any], best: Any, n_pieces: int) -> Any:
+        """The number of pieces, or a k halfway from the best to a neighbour, or None."""
         if not self.is_of_k or best is None:
             return None
+        if tried[0] < n_pieces < tried[-1] and n_pieces not in tried:
+            return n_pieces
         at = tried.index(best)
         other = max(tried[max(at - 1, 0) : at + 2], key=lambda k: abs(k - best))
         return (best + other) // 2 if abs(other - best) > max(1, best // _FINENESS) else None

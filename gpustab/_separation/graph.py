@@ -16,6 +16,8 @@ class Graph(NamedTuple):
     rows: np.ndarray
     sources: np.ndarray
     targets: np.ndarray
+    lengths: np.ndarray
+    has_groups: bool
 
     @classmethod
     def of(cls, rows: np.ndarray, groups: np.ndarray | None) -> "Graph":
@@ -30,8 +32,12 @@ class Graph(NamedTuple):
         search = Search(rows, "euclidean")
         sources = []
         targets = []
+        lengths = []
         for queries, candidates in sides:
             width = int(np.clip(len(candidates) - 1, 0, N_NEIGHBOURS))
             sources.append(queries.repeat(width))
-            targets.append(search.nearest(queries, candidates, width).items.ravel())
-        return cls(positions, rows, np.concatenate(sources), np.concatenate(targets))
+            found = search.nearest(queries, candidates, width)
+            targets.append(found.items.ravel())
+            lengths.append(found.distances.ravel())
+        edges = np.concatenate(sources), np.concatenate(targets), np.concatenate(lengths)
+        return cls(positions, rows, *edges, groups is not None)

@@ -5,6 +5,7 @@ the thinner one. It is about 1 along a curve or in a cloud, and 0 across a gap o
 """
 
 import numpy as np
+import pandas as pd
 
 from gpustab._clusterers.neighbours import Search
 from gpustab._data.contingency import contingency
@@ -13,6 +14,9 @@ from gpustab._separation.graph import N_NEIGHBOURS, Graph
 
 # The rows of a smaller cluster must look outside it for neighbours, however far it lies.
 _MIN_ROWS = 2 * N_NEIGHBOURS
+_MIN_HANDFUL = 3
+_FEW_ROWS = 1000
+_LONG = 4
 _POWER_STEPS = 20
 
 
@@ -22,6 +26,34 @@ def necks(graph: Graph, labels: np.ndarray, k: int) -> np.ndarray:
     if (labels < 0).all():
         return np.full((k, k), np.nan)
     labels = _without_noise(graph.rows, labels)
+    # On a line, one chance step cuts the graph, and the valley sees all that there is.
+    table = _by_edges(graph, labels, k) if graph.rows.shape[1] > 1 else np.full((k, k), np.nan)
+    table[_far_handfuls(graph, labels, k)] = 0
+    return table
+
+
+def _far_handfuls(graph: Graph, labels: np.ndarray, k: int) -> np.ndarray:
+    """Which pairs of small clusters lie further apart than twice the width of either."""
+    from scipy.spatial.distance import cdist
+
+    sizes = np.bincount(labels, minlength=k)
+    small = np.flatnonzero((sizes >= _MIN_HANDFUL) & (sizes < _MIN_ROWS))
+    are_far = np.zeros((k, k), bool)
+    if len(small) < 2 or len(labels) > _FEW_ROWS or graph.has_groups:
+        return are_far
+    order = np.concatenate([np.flatnonzero(labels == cluster) for cluster in small])
+    starts = np.cumsum(sizes[small]) - sizes[small]
+    distances = cdist(graph.rows[order], graph.rows[order])
+    nearest, farthest = (
+        extreme.reduceat(extreme.reduceat(distances, starts), starts, axis=1)
+        for extreme in (np.minimum, np.maximum)
+    )
+    widths = farthest.diagonal()
+    are_far[np.ix_(small, small)] = nearest > 2 * np.maximum.outer(widths, widths)
+    return are_far
+
+
+def _by_edges(graph: Graph, labels: np.ndarray, k: int) -> np.ndarray:
     of_sources, of_targets = labels[graph.sources], labels[graph.targets]
     is_inside = of_sources == of_targets
     components = _components(graph, is_inside)
@@ -34,7 +66,10 @@ def necks(graph: Graph, labels: np.ndarray, k: int) -> np.ndarray:
     crosses = is_inside & (is_upper[graph.sources] != is_upper[graph.targets])
     widths = np.bincount(of_sources[crosses], minlength=k)
     widths = np.where(is_measured & (widths > 0), widths, np.nan)
-    between = contingency(of_sources, of_targets, (k, k))[1:, 1:]
+    # Stragglers find neighbours across any gap, but by edges far longer than is usual on either side.
+    usual = pd.Series(graph.lengths).groupby(of_sources).median().reindex(range(k)).to_numpy()
+    is_short = graph.lengths <= _LONG * np.fmax(usual[of_sources], usual[of_targets])
+    between = contingency(of_sources[is_short], of_targets[is_short], (k, k))[1:, 1:]
     return (between + between.T) / np.minimum.outer(widths, widths)
 
 

@@ -37,7 +37,7 @@ def test_the_example_needs_no_file(command):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ([], "-k 3"),
+        (["--clusterer", "pam"], "-k 3"),
         (["-k", "0"], "-k"),
         (["-k", "150"], "149 distinct rows"),
         (["-k", "3", "--alpha", "1"], "--alpha"),

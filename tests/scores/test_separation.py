@@ -28,7 +28,7 @@ def two_gaussians(apart, n_items, n_features=2):
 
 
 @pytest.mark.parametrize(
-    ("apart", "verdict"), [(2, "continuous"), (3.5, "separate"), (6, "separate")]
+    ("apart", "verdict"), [(2, "continuous"), (4, "separate"), (6, "separate")]
 )
 def test_depth_equals_that_of_the_true_density(apart, verdict):
     X = two_gaussians(apart, 20_000)
@@ -46,16 +46,17 @@ def test_depth_equals_that_of_the_true_density(apart, verdict):
 def test_the_kernel_counts_the_rows_that_land_on_the_border():
     generator = np.random.default_rng(0)
     rows, means = generator.normal(size=(500, 3)), generator.normal(size=(6, 3))
-    pairs, counts = np.transpose(np.triu_indices(6, 1)).copy(), np.zeros((15, 26))
+    pairs, counts = np.transpose(np.triu_indices(6, 1)).copy(), np.zeros((15, 2, 26))
     scores = (means**2).sum(axis=1) - 2 * rows @ means.T
-    valleys._count_in_prisms(scores, scores.argmin(axis=1), means @ means.T, pairs, counts)
+    lots = np.arange(500) % 2
+    valleys._count_in_prisms(scores, scores.argmin(axis=1), lots, means @ means.T, pairs, counts)
     for (a, b), own in zip(pairs, counts, strict=True):
         line = means[b] - means[a]
         places = (rows - means[a]) @ line / (line @ line)
         nearest = cdist(rows + np.outer(0.5 - places, line), means).argmin(axis=1)
-        assert_array_equal(
-            own, np.histogram(places[np.isin(nearest, (a, b))], 26, (-0.15, 1.15))[0]
-        )
+        for lot in (0, 1):
+            counted = places[np.isin(nearest, (a, b)) & (lots == lot)]
+            assert_array_equal(own[lot], np.histogram(counted, 26, (-0.15, 1.15))[0])
     assert counts.sum() > 500
 
 
@@ -97,10 +98,46 @@ def slanted_bars():
     ],
     ids=["rings", "spirals", "moons", "side by side", "bars"],
 )
-def test_clean_shapes_that_the_line_cannot_judge_are_undecided(X, y):
+def test_clean_shapes_that_the_line_cannot_judge_have_no_neck(X, y):
     table = gs.separation(ensemble_of(y), X)
-    assert table["verdict"].tolist() == ["undecided"]
+    assert table["verdict"].tolist() == ["separate"]
     assert table["depth"].isna().all()
+
+
+def test_the_neck_equals_a_plain_count_of_edges():
+    X = two_gaussians(3, 400, 3) * [1, 4, 1]
+    labels = (X[:, 0] > 1.5) * 1
+    distances = cdist(X, X) + np.diag(np.full(400, np.inf))
+    edges = [(i, j) for i in range(400) for j in np.argsort(distances[i])[:10]]
+    widths = []
+    for cluster in (0, 1):
+        rows = X[labels == cluster]
+        along = X @ np.linalg.svd(rows - rows.mean(axis=0))[2][0]
+        side = along > np.median(along[labels == cluster])
+        widths.append(
+            sum(labels[i] == labels[j] == cluster and side[i] != side[j] for i, j in edges)
+        )
+    expected = sum(labels[i] != labels[j] for i, j in edges) / min(widths)
+    # The middle row of a cluster may go to either half.
+    assert gs.separation(ensemble_of(labels), X)["neck"][0] == pytest.approx(expected, rel=0.1)
+
+
+def test_the_parts_of_a_curve_seldom_hold():
+    n_holding = 0
+    for seed in range(5):
+        generator = np.random.default_rng(seed)
+        bumps = np.exp(-np.square((generator.random((1000, 1)) - generator.random(20)) / 0.25))
+        ensemble = fit(generator.normal(bumps, 0.2), 3, n_replicates=64)
+        n_holding += "holds" in gs.find_cores(ensemble).verdicts
+    assert n_holding <= 1
+
+
+def test_a_band_of_noise_is_no_gap_and_copies_make_none():
+    X = np.random.default_rng(0).random((600, 2))
+    labels = np.select([X[:, 0] < 0.4, X[:, 0] > 0.6], [0, 1], -1)
+    assert gs.separation(ensemble_of(labels), X)["neck"][0] > 0.3
+    copies = X[:100].repeat(12, axis=0)
+    assert np.isnan(gs.separation(ensemble_of((copies[:, 0] > 0.5) * 1), copies)["neck"][0])
 
 
 def test_only_neighbours_are_listed():

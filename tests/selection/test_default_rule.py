@@ -35,10 +35,11 @@ def test_a_large_cloud_is_one_cluster(kind):
     X = CLOUDS[kind](np.random.default_rng(0), (2000, 3)) * [3, 1, 1]
     choice = select(X)
     assert choice.best_k == 1
-    stablest = choice.choices["normalized_instability"]
-    assert f"most stable cut is at k = {stablest}" in repr(choice)
+    assert (choice.best, choice.structure) == (None, "one cloud")
+    assert choice.evidence.loc[choice.segments, "lowest_jaccard"] > 0.6
+    assert f"best reproducible cut is at k = {choice.segments}" in repr(choice)
     with pytest.warns(gs.StabilityWarning, match="no evidence of clusters"):
-        assert choice.cores().ensemble is choice.ensembles[stablest]
+        assert choice.cores().ensemble is choice.ensembles[choice.segments]
 
 
 def test_both_levels_are_named(backend):
@@ -121,7 +122,13 @@ def test_auto_gives_the_cores_of_the_chosen_k(command, tmp_path):
 def test_auto_resumes_without_a_fit(tmp_path, monkeypatch):
     model = gs.CoreClustering("auto", n_replicates=220, checkpoint=tmp_path)
     first = model.fit(NESTED).ensemble_
-    monkeypatch.setattr(Runner, "run", None)
+    run = Runner.run
+
+    def only_the_test_of_mixing(runner, *arguments):
+        assert runner.job.resampling.clusterer.name == "leiden"
+        return run(runner, *arguments)
+
+    monkeypatch.setattr(Runner, "run", only_the_test_of_mixing)
     assert_array_equal(model.fit(NESTED).ensemble_.labels, first.labels)
 
 

@@ -34,7 +34,7 @@ def test_no_candidate_holds_on_one_cloud(shape):
     choice = gs.select(np.random.default_rng(0).normal(size=shape), gs.grid("leiden"), **OPTIONS)
     assert (choice.best, choice.best_k) == (None, 1)
     assert not choice.summary()["n_holding"].any()
-    assert repr(choice).startswith("No candidate holds")
+    assert repr(choice).startswith("There is no evidence of clusters")
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,7 @@ def test_sharing_work_changes_no_candidates_ensemble(candidates):
 def test_resolutions_share_each_graph(monkeypatch):
     calls, ties = [], NeighbourTable.ties
     monkeypatch.setattr(NeighbourTable, "ties", lambda *given: calls.append(1) or ties(*given))
-    gs.select(BLOBS, gs.grid("leiden"), **OPTIONS)
+    gs.select(BLOBS, gs.grid("leiden"), null_test=False, **OPTIONS)
     assert len(calls) == 41
 
 

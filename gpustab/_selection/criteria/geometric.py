@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpustab._data.labels import NOISE, within_sum_of_squares
+from gpustab._data.labels import NOISE, log_sum_of_squares
 from gpustab._fitting.job import Job
 from gpustab._selection.candidates import Candidate, with_k
 from gpustab._selection.study import Score, Study, on_other_data, stream
@@ -13,10 +13,6 @@ from gpustab._selection.study import Score, Study, on_other_data, stream
 _GAP_REFERENCES = 20
 _SILHOUETTE_ITEMS = 10_000
 _SILHOUETTE_MEBIBYTES = 64  # Of distances at a time; scikit-learn would take 1,024.
-
-
-def log_sum_of_squares(X: np.ndarray, labels: np.ndarray) -> float:
-    return float(np.log(max(within_sum_of_squares(X, labels), np.finfo(float).tiny)))
 
 
 def gap(study: Study, candidate: Candidate) -> Score:

@@ -1,10 +1,10 @@
 """The test of mixing: cut the data into pieces, and join those that resampling stirs together.
 
-It needs no model of what a cloud looks like, so skewed columns, principal components and rows of unit
-length do not mislead it. It asks about the data, so it costs the same whichever clusterer was chosen.
+In many dimensions it needs no model of a cloud, so skewed columns, principal components and rows of
+unit length do not mislead it. It asks about the data, whichever clusterer was chosen.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +22,10 @@ from gpustab._fitting.job import plan_job
 from gpustab._fitting.options import Execution, Resampling
 from gpustab._fitting.snapshot import Snapshot
 from gpustab._selection.evidence import Evidence
+from gpustab._selection.structure.unclustered import beats_unclustered
 from gpustab._separation.coordinates import Coordinates
 from gpustab._separation.gaps import count_pieces
+from gpustab._separation.graph import N_NEIGHBOURS
 
 CLUSTERS = "clusters"
 ONE_CLOUD = "one cloud"
@@ -36,6 +38,7 @@ _N_NEIGHBOURS = 15
 _N_REPLICATES = 50
 _MAX_ROWS = 1200
 _ENOUGH_ROWS = 100
+_MANY_DIMENSIONS = 7
 _TWINNED = 0.1
 
 
@@ -44,6 +47,8 @@ class Mixing(NamedTuple):
     """That stay apart."""
     n_rows: int
     """That count as independent."""
+    is_beyond_chance: Callable[[], bool] = lambda: True
+    """Whether one cloud would seldom have such pieces."""
 
     def structure(self, segments: Evidence) -> str:
         """The chosen cut has seen more rows, so where its gaps settle the matter, they do."""
@@ -51,7 +56,7 @@ class Mixing(NamedTuple):
             return CLUSTERS
         if segments.shows_one_cloud:
             return ONE_CLOUD
-        if self.n_pieces > 1:
+        if self.n_pieces > 1 and self.is_beyond_chance():
             return CLUSTERS
         return ONE_CLOUD if self.n_rows >= _ENOUGH_ROWS else TOO_FEW
 
@@ -68,11 +73,32 @@ def mixing_of(points: Coordinates, seed: int, n_threads: int) -> Mixing:
         jobs.append(
             plan_job(data, Resampling(leiden, None, "auto", _N_REPLICATES, seed), execution)
         )
-    return Mixing(pieces_apart(fit_family(jobs, Snapshot())), len(rows))
+    ensembles = fit_family(jobs, Snapshot())
+
+    def is_beyond_chance() -> bool:
+        """In few dimensions, resampling stirs little, and chance thin spots part any cloud."""
+        return (
+            _local_dimension(rows) >= _MANY_DIMENSIONS
+            or pieces_apart(ensembles, ("continuous", "undecided")) > 1
+            or beats_unclustered(rows, seed, n_threads)
+        )
+
+    return Mixing(pieces_apart(ensembles), len(rows), is_beyond_chance)
 
 
-def pieces_apart(ensembles: Sequence[Ensemble]) -> int:
-    """How many of the first one's clusters are left, once those that mix or are continuous are joined."""
+def _local_dimension(rows: np.ndarray) -> float:
+    """Levina and Bickel's (2004) estimate, from how fast the distances to a row's neighbours grow."""
+    every = np.arange(len(rows))
+    distances = Search(rows, "euclidean").nearest(every, every, N_NEIGHBOURS).distances
+    logs = np.log(np.maximum(distances, np.finfo(float).tiny))
+    return float(1 / max(np.mean(logs[:, -1:] - logs[:, :-1]), np.finfo(float).tiny))
+
+
+def pieces_apart(ensembles: Sequence[Ensemble], joining: Sequence[str] = ("continuous",)) -> int:
+    """How many of the first one's clusters are left, once those that mix are joined.
+
+    So are neighbours whose verdict is among ``joining``.
+    """
     pieces = ensembles[0].reference
     k = ensembles[0].n_clusters
     together = np.zeros((k, k))
@@ -87,7 +113,7 @@ def pieces_apart(ensembles: Sequence[Ensemble]) -> int:
     share = together / np.maximum(present, 1)
     joined = np.argwhere(share > _MIXED * np.sqrt(np.outer(share.diagonal(), share.diagonal())))
     if gaps := ensembles[0].gaps:
-        joined = np.r_[joined, gaps.pairs[gaps.verdicts == "continuous"]]
+        joined = np.r_[joined, gaps.pairs[np.isin(gaps.verdicts, joining)]]
     return count_pieces(joined, k)
 
 

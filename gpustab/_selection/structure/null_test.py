@@ -10,13 +10,12 @@ from functools import partial
 
 import numpy as np
 
-from gpustab._data.labels import Reference
+from gpustab._data.labels import Reference, log_sum_of_squares
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._ensemble.storage import Stored
 from gpustab._fitting.job import Job
 from gpustab._fitting.runner import ATTEMPTS, Runner
 from gpustab._scores.agreement import compare, successive_pairs
-from gpustab._selection.criteria.geometric import log_sum_of_squares
 from gpustab._selection.evidence import Evidence
 from gpustab._selection.structure.unclustered import KINDS, SHUFFLED, Shape, count_as_extreme
 from gpustab._selection.study import Study, on_other_data, stream
