@@ -2,7 +2,7 @@
 
 python -m benchmarks.choosing_k path | table1 | hits | gaussian3b | null | clouds | cost
 python -m benchmarks.choosing_k crabs | known | real DATA_FOLDER
-python -m benchmarks.choosing_k classes | holding | defaults | single_clouds | cohorts DATA_FOLDER
+python -m benchmarks.choosing_k classes | holding | purity | defaults | single_clouds | cohorts DATA_FOLDER
 """
 
 import sys

@@ -13,7 +13,7 @@ import joblib
 import numpy as np
 import pandas as pd
 from sklearn.datasets import make_blobs
-from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics import adjusted_rand_score, silhouette_samples
 
 import gpustab as gs
 from benchmarks.measure import print_row
@@ -167,4 +167,33 @@ def cohorts(folder: str) -> None:
         print_row(size, len(found), *map(found.count, answers))
 
 
-PARTS = classes, holding, defaults, single_clouds, cohorts
+def purity(folder: str) -> None:
+    """k-means at the known k. The rival takes as many items as the cores have, by silhouette."""
+
+    def purities(X, y) -> list[float]:
+        cores = cores_of(X, gs.clusterers.KMeans(len(np.unique(y[y >= 0]))))
+        widths = silhouette_samples(X, cores.reference)
+        picked = np.argsort(-widths)[: cores.core_sizes.sum()]
+        shares = []
+        for items in (np.arange(len(y)), np.flatnonzero(cores.labels >= 0), picked):
+            table = pd.crosstab(cores.reference[items], y[items])
+            shares.append(table.max(axis=1).sum() / len(items))
+        shared = pd.crosstab(cores.reference, y).to_numpy()
+        fit = (shared / (shared.sum(axis=1, keepdims=True) + shared.sum(axis=0) - shared)).max(
+            axis=1
+        )
+        rivals = cores.summary()["jaccard"], pd.Series(widths).groupby(cores.reference).mean()
+        return shares + [rival.corr(pd.Series(fit), method="spearman") for rival in rivals]
+
+    families = {"The labelled sets": labelled_sets(folder)}
+    for name in ("banking77", "clinc150"):
+        arrays = np.load(Path(folder, f"{name}.npz"))
+        families[name] = [(arrays["X"].astype(float), arrays["y"])]
+    columns = "All items", "Cores", "By silhouette", "Jaccard foretells", "Silhouette foretells"
+    print_row("Data", *columns, header=True)
+    for name, sets in families.items():
+        means = np.nanmean(in_parallel(purities, sets), axis=0)
+        print_row(name, *(f"{mean:.2f}" for mean in means))
+
+
+PARTS = purity, classes, holding, defaults, single_clouds, cohorts

@@ -45,7 +45,7 @@ def _figures(selection: Selection, known: ItemData) -> list[Figure]:
         Figure(
             name.replace("_", " ").capitalize(), "", partial(plots.criterion, selection, name), 3.6
         )
-        for name in selection.scores
+        for name in [*([] if selection.evidence is None else ["score"]), *selection.scores]
     ]
     if not selection.ensembles:
         return figures

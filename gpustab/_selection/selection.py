@@ -115,9 +115,11 @@ class Selection(Shown):
     @property
     def runner_up(self) -> Name:
         """The candidate, other than ``best``, that the first criterion likes best."""
-        name = self.scores.columns[0]
-        is_overruled = self.reason is not None and self.choices[name] != self.best
-        return self.choices[name] if is_overruled else self.runners_up[name]
+        if self.evidence is None:
+            return self.runners_up[self.scores.columns[0]]
+        scores = self.evidence["score"].dropna().to_dict()
+        scores.pop(self.best, None)
+        return max(scores, key=scores.__getitem__, default=None)
 
     @property
     def is_of_k(self) -> bool:

@@ -26,7 +26,7 @@ _MAX_NODES_NAMED = 30
 def criterion(selection: Selection, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """One criterion for each candidate, by default the deciding one, with two standard errors.
 
-    Returns the axes.
+    The default rule's is named "score". Returns the axes.
 
     >>> import gpustab as gs
     >>> X, y = gs.datasets.make_gaussians_on_circle(random_state=0)
@@ -34,11 +34,13 @@ def criterion(selection: Selection, name: str | None = None, *, ax: Axes | None 
     >>> ax = gs.plots.criterion(choice)
     """
     check_result(selection, Selection, "select or select_k")
-    name = check_choice("name", name or selection.scores.columns[0], list(selection.scores))
+    of_rule = None if selection.evidence is None else selection.evidence["score"]
+    table = pd.concat([of_rule, selection.scores], axis=1)
+    name = check_choice("name", name or table.columns[0], list(table))
     ax = style.axes(ax, 3.6)
     (colour,) = palette(1)
-    scores = selection.scores[name]
-    errors = selection.standard_errors[name]
+    scores = table[name]
+    errors = selection.standard_errors.reindex(columns=table.columns)[name]
     places = candidate_axis(ax, selection, scores.index)
     ax.plot(places, scores, "o-", color=colour, markersize=4)
     if errors.notna().any():
@@ -46,10 +48,11 @@ def criterion(selection: Selection, name: str | None = None, *, ax: Axes | None 
         ax.fill_between(
             places, low, high, color=colour, alpha=0.2, lw=0, label="± 2 standard errors"
         )
-    if (choice := selection.choices[name] or 0) in scores.index:
+    if (choice := selection.choices.get(name, selection.segments) or 0) in scores.index:
         label = f"its choice, k = {choice}" if selection.is_of_k else "its choice"
         ax.plot(places[choice], scores[choice], "ko", ms=12, mfc="none", label=label)
-    ax.set_ylabel(f"{name}\n({'higher' if CRITERIA[name].higher_is_better else 'lower'} is better)")
+    is_higher_better = name == "score" or CRITERIA[name].higher_is_better
+    ax.set_ylabel(f"{name}\n({'higher' if is_higher_better else 'lower'} is better)")
     if ax.get_legend_handles_labels()[0]:
         style.legend_above(ax)
     return ax
