@@ -63,7 +63,9 @@ CLUSTERER_FLAGS = {
     ),
     "linkage": Flag("linkage", str, "For hclust: complete (default), single, ward, ..."),
     "metric": Flag(
-        "metric", str, "For hclust, pam, leiden, hdbscan: euclidean (default), cosine, ..."
+        "metric",
+        str,
+        "euclidean (default) or cosine. hclust, pam, leiden and hdbscan take others too.",
     ),
     "distances": Flag("metric", bool, "For those four: the file holds distances."),
     "trim": Flag("trim", float, "The share that tkmeans and tclust leave out (0.05)."),
@@ -72,6 +74,11 @@ CLUSTERER_FLAGS = {
     "covariance": Flag("covariance_type", str, "For gmm: full (default), tied, diag, spherical."),
     "resolution": Flag("resolution", float, "For leiden (1). Higher gives more clusters."),
     "neighbors": Flag("n_neighbors", int, "For leiden (15, or what scanpy used)."),
+    "search": Flag(
+        "search",
+        ("auto", "exact", "approximate"),
+        "For leiden's neighbours. auto (default) is approximate on large, wide data.",
+    ),
     "min_cluster_size": Flag("min_cluster_size", int, "For hdbscan (5)."),
     "trees": Flag("n_trees", int, "For random_forest (500)."),
 }

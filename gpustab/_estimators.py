@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator, ClusterMixin, clone
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpustab._clusterers import any_method
+from gpustab._clusterers.leiden.given_graph import is_graph
 from gpustab._clusterers.named import needs_k
 from gpustab._cores.clique import DEFAULT_MAX_NODES
 from gpustab._cores.clique.streamed import DEFAULT_MAX_MEMORY
@@ -21,6 +22,7 @@ from gpustab._fitting.ensembles import fit_job
 from gpustab._fitting.intake import dataset_for
 from gpustab._fitting.job import Job
 from gpustab._fitting.options import Execution, Resampling
+from gpustab._fitting.snapshot import Snapshot
 from gpustab._model.from_fit import Outcome, make_model
 from gpustab._model.model import Model
 from gpustab._pairs.link_rule import check_rule
@@ -38,9 +40,10 @@ class _ModelToBe:
     def __init__(self, job: Job, outcome: Outcome) -> None:
         self._outcome = outcome
         self._state: Job | Model | Exception = job._replace(execution=Execution())
-        if job.method.takes == "features":  # The user's own may change.
-            self._state = self._state.with_problem(data=job.data.with_values(job.problem.X.copy()))
-        else:  # A matrix of all pairs is too large to keep.
+        # The user's own data may change, and a matrix of all pairs is too large to keep.
+        if job.method.takes == "features" and (X := Snapshot().copy_of(job.data)) is not None:
+            self._state = self._state.with_problem(data=job.data.with_values(X))
+        else:
             self._settle()
 
     def _settle(self) -> None:
@@ -104,11 +107,12 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
         X = X if conversion.is_anndata(X) else conversion.features_of(X, None)
         is_table = isinstance(X, pd.DataFrame | pd.Series) or conversion.is_anndata(X)
         takes_cells = as_irregular(X) is not None and any_method(self.clusterer).may_take_irregular
+        takes_cells |= is_graph(X) and any_method(self.clusterer).takes == "distances"
         if self.prepare is not None or is_table or takes_cells or conversion.is_on_device(X):
             if is_first and isinstance(X, pd.DataFrame):
                 validate_data(self, X, skip_check_array=True)
             return X
-        matrix = conversion.as_matrix_for(self, X, reset=is_first, accept_sparse="csr")
+        matrix = conversion.as_matrix_for(self, X, True, reset=is_first, accept_sparse="csr")
         return X if conversion.is_sparse(X) else matrix
 
     def _plan(self, X: Any, execution: Execution, use_rep: str | None, **known: Any) -> Job:
@@ -179,7 +183,7 @@ class CoreClustering(_ResamplingEstimator):
     confidence: float | None = None
     max_nodes: int = DEFAULT_MAX_NODES
     max_memory: int = DEFAULT_MAX_MEMORY
-    n_replicates: int = 1000
+    n_replicates: int | None = None
     label_undrawn: bool = False
     backend: str = "auto"
     n_jobs: int | None = -1
@@ -262,7 +266,7 @@ class TrueCluster(_ResamplingEstimator):
     matching: str = "overlap"
     label_undrawn: bool = True
     tol: float | None = None
-    n_replicates: int = 1000
+    n_replicates: int | None = None
     backend: str = "auto"
     n_jobs: int | None = -1
     progress: bool | None = None

@@ -12,8 +12,10 @@ from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from gpustab._clusterers.leiden.given_graph import GraphLeiden, is_graph
 from gpustab._clusterers.named import Named
 from gpustab._clusterers.protocol import PLAIN, Method, Problem, Sample, Samples
+from gpustab._data.blocks import unit_rows
 from gpustab._data.conversion import as_matrix_for
 from gpustab._data.dataset import Dataset
 from gpustab._data.labels import number_by_first_item, within_sum_of_squares
@@ -33,16 +35,21 @@ class _Clusterer(ClusterMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         method = self.as_method(None)
-        if method.may_take_irregular:
+        if method.name == "leiden" and method.takes == "distances" and is_graph(X):
+            method = GraphLeiden(self.get_params()["resolution"])
+            data = method.accept(Dataset(validate_data(self, X, skip_check_array=True)))
+        elif method.may_take_irregular:
             data = method.accept(Dataset.of(validate_data(self, X, skip_check_array=True)))
         else:
             data = Dataset(as_matrix_for(self, X), is_checked=True)
         X = data.values
-        init = method.our_kmeans.init_that_pays(len(X)) if method.our_kmeans else PLAIN
-        problem = Problem(data, "numba", len(X), precomputation="none", init=init)
+        n_items = data.n_items
+        init = method.our_kmeans.init_that_pays(n_items) if method.our_kmeans else PLAIN
+        problem = Problem(data, "numba", n_items, precomputation="none", init=init)
+        problem = problem._replace(shortcut=method.shortcut(problem))
         method.check(problem)
         seed = check_seed(getattr(self, "random_state", 0)) % 2**64
-        everything = Sample(np.ones(len(X), np.int64), seed, False)
+        everything = Sample(np.ones(n_items, np.int64), seed, False)
         run_interruptibly(lambda: self._fit(X, method.prepare(problem), everything))
         return self
 
@@ -64,6 +71,8 @@ class KMeans(_Clusterer):
     Parameters
     ----------
     n_clusters : int
+    metric : {"euclidean", "cosine"}
+        With "cosine", each row is first scaled to length 1. Centres and inertia are of those rows.
     init : {"auto", "merged", "k-means++"}
         A merged start fits three times as many centres to a sample, and joins them by Ward's
         rule. "auto" takes that for over ten clusters or from 50,000 rows on, and otherwise
@@ -95,18 +104,21 @@ class KMeans(_Clusterer):
     init: str = "auto"
     n_init: int = 10
     tol: float = 0.0001
+    metric: str = "euclidean"
     random_state: Any = None
 
     def _fit(self, X: np.ndarray, fitter: Any, sample: Sample) -> None:
         fits = fitter.fit_with_centres(Samples([sample.counts], [sample.seed], True))
         self.labels_ = fits.labels[0]
         self.cluster_centers_ = fits.centres[0]
-        self.inertia_ = float(np.square(X - self.cluster_centers_[self.labels_]).sum())
+        rows = unit_rows(X) if self.metric == "cosine" else X
+        self.inertia_ = float(np.square(rows - self.cluster_centers_[self.labels_]).sum())
 
     def predict(self, X: Any) -> np.ndarray:
         """Return the nearest centre of each row."""
         check_is_fitted(self)
         rows = as_matrix_for(self, X, reset=False)
+        rows = unit_rows(rows) if self.metric == "cosine" else rows
         centres = self.cluster_centers_
         distances = cdist(rows, centres, "sqeuclidean")
         least = distances.min(axis=1)
@@ -179,9 +191,12 @@ class Leiden(_Clusterer):
     resolution : float
         Higher values give more clusters.
     n_neighbors : int
-        It counts the item itself. The neighbours are exact.
+        It counts the item itself.
     metric : str or function
         As for `Hierarchical`. "euclidean", "cosine" and the correlations are by far the quickest.
+        With "precomputed", X may also be a sparse neighbour graph, whose entries are weights.
+    search : {"auto", "exact", "approximate"}
+        "auto" is approximate where exact neighbours would be slow, and faiss is installed.
     metric_params : dict, optional
         Further arguments of the metric for SciPy's ``cdist``, such as ``{"p": 3}`` for "minkowski".
     random_state : int, Generator, RandomState or None
@@ -201,6 +216,7 @@ class Leiden(_Clusterer):
     metric: Any = "euclidean"
     _: KW_ONLY
     metric_params: Any = None
+    search: str = "auto"
     random_state: Any = None
 
 

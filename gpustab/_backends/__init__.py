@@ -48,7 +48,7 @@ def device_backend(name: str, n_threads: int) -> DeviceBackend:
 def fetch_rows(X: Any, items: np.ndarray) -> np.ndarray:
     """On the host, wherever the checked matrix ``X`` lies."""
     if not is_on_device(X):
-        return np.asarray(X[items])
+        return np.asarray(X[items], float)
     from gpustab._backends.cuda.kmeans.rows import fetched
 
     return fetched(X, items)

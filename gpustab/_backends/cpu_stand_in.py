@@ -29,7 +29,7 @@ class CpuStandIn:
     parallelism: Parallelism = "serial"
 
     def __init__(self, X: Any, settings: KMeansSettings, n_threads: int) -> None:
-        self.engine = NumbaBackend(n_threads).kmeans(as_matrix(X), settings)
+        self.engine = NumbaBackend(n_threads).kmeans(as_matrix(X, keeps_narrow=True), settings)
         self.n_threads = threads_that_fit(n_threads, cpu_bytes_per_fit(*X.shape))
         self.batch_size = _TASKS_PER_THREAD * self.n_threads
 

@@ -107,6 +107,12 @@ def some_starts(starts: Starts, places: Any) -> Starts:
     return None if starts is None else starts[places]
 
 
+SMALLER_RESAMPLES = (
+    "Cluster small subsamples, of which only the drawn rows are held: "
+    "resampler=gpustab.resamplers.Subsample(size=100_000), or --resampler subsample --size 100000."
+)
+
+
 def cpu_bytes_per_fit(n_items: int, n_features: int) -> int:
     """Numba's drawn rows in float32, and three numbers a row for each of up to ten starts."""
     return n_items * (4 * n_features + 160)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpustab._data.blocks import blocks, in_float64, is_narrow
 from gpustab._data.conversion import on_host
 from gpustab._jit.decorators import inline, kernel
 from gpustab._jit.scalars import high_product
@@ -26,13 +27,6 @@ class DistinctRows(NamedTuple):
         return np.bincount(self.row_of_item, counts, len(self.first_item))
 
 
-def _read_only(X: np.ndarray) -> np.ndarray:
-    """The one kind of matrix for which the kernels are compiled."""
-    X = np.ascontiguousarray(X, np.float64).view()
-    X.flags.writeable = False
-    return X
-
-
 def distinct_rows(X: np.ndarray) -> DistinctRows:
     n_items, n_columns = X.shape
     first_item = np.empty(n_items, np.int64)
@@ -40,15 +34,18 @@ def distinct_rows(X: np.ndarray) -> DistinctRows:
     factors = np.full(n_columns, _HASH_FACTOR).cumprod()
     table = np.zeros(2 << n_items.bit_length(), np.uint32)
     hashes = np.empty(n_items, np.uint64)
-    X = _read_only(X)
-    n_rows = _number_rows(X, X.view(np.uint64), factors, table, hashes, first_item, row_of_item)
+    X = np.ascontiguousarray(X) if is_narrow(X) else in_float64(X)
+    bits = X.view(f"u{X.itemsize}")
+    bits.flags.writeable = False
+    negative_zero = np.uint64(1 << 8 * X.itemsize - 1)
+    n_rows = _number_rows(bits, negative_zero, factors, table, hashes, first_item, row_of_item)
     return DistinctRows(first_item[:n_rows], row_of_item)
 
 
 @kernel
 def _number_rows(
-    X: np.ndarray,
     bits: np.ndarray,
+    negative_zero: np.uint64,
     factors: np.ndarray,
     table: np.ndarray,
     hashes: np.ndarray,
@@ -58,16 +55,18 @@ def _number_rows(
     """``table`` is a hash table with linear probing, which holds each row's number plus one."""
     n_rows = 0
     half = np.uint64(32)
-    for item in range(len(X)):
+    for item in range(len(bits)):
         code = np.uint64(0)
-        for column in range(X.shape[1]):
-            word = bits[item, column] if X[item, column] else np.uint64(0)  # -0.0 equals 0.0.
+        for column in range(bits.shape[1]):
+            word = _canonical(bits[item, column], negative_zero)
             code += (word ^ word >> half) * factors[column]
         mixed = (code ^ code >> half) * _HASH_FACTOR
         slot: Any = np.int64(high_product(mixed, np.uint64(len(table))))
         while True:
             row: Any = np.int64(table[slot]) - 1
-            if row < 0 or (hashes[row] == code and _are_equal(X[first_item[row]], X[item])):
+            if row < 0 or (
+                hashes[row] == code and _are_equal(bits, first_item[row], item, negative_zero)
+            ):
                 break
             slot = (slot + 1) & (len(table) - 1)
         if row < 0:
@@ -81,10 +80,16 @@ def _number_rows(
 
 
 @inline
-def _are_equal(first: np.ndarray, second: np.ndarray) -> bool:
+def _canonical(word: Any, negative_zero: np.uint64) -> np.uint64:
+    return np.uint64(0) if np.uint64(word) == negative_zero else np.uint64(word)
+
+
+@inline
+def _are_equal(bits: np.ndarray, first: int, second: int, negative_zero: np.uint64) -> bool:
     n_different = 0
-    for column in range(len(first)):
-        n_different += first[column] != second[column]
+    for column in range(bits.shape[1]):
+        ours = _canonical(bits[first, column], negative_zero)
+        n_different += ours != _canonical(bits[second, column], negative_zero)
     return n_different == 0
 
 
@@ -113,12 +118,15 @@ class Frame(NamedTuple):
         self, X: np.ndarray, items: np.ndarray, out: np.ndarray, n_threads: int = 1
     ) -> np.ndarray:
         """Write ``X[items]`` into the leading columns of ``out``."""
-        X = _read_only(X)
+        X = X if is_narrow(X) else in_float64(X)
         origin = self.origin[self.varying]
         columns = self.varying.astype(np.uint32)
 
         def enter_part(part: slice) -> None:
-            _enter(X, items[part], columns, origin, self.scale, out[part])
+            source, places = X, items[part]
+            if is_narrow(X):
+                source, places = in_float64(X[places]), np.arange(len(places))
+            _enter(source, places, columns, origin, self.scale, out[part])
 
         if X.size <= VALUES_PER_THREAD:
             enter_part(slice(len(items)))
@@ -190,7 +198,8 @@ def frame_of(origin: np.ndarray, reach: np.ndarray) -> Frame:
 def centred_frame(X: np.ndarray) -> Frame:
     origin = median_origin(median_sample(X))
     reach = np.zeros(X.shape[1])
-    _measure_reach(_read_only(X), origin, reach)
+    for block in blocks(X):
+        _measure_reach(block, origin, reach)
     return frame_of(origin, reach)
 
 

@@ -178,7 +178,7 @@ def cli() -> None:
     help="Pairs in a core stay together with probability 1 - alpha or more.",
 )
 @click.option("--confidence", type=_PROBABILITY, help="Certify all links at once, e.g. at 0.95.")
-@click.option("--replicates", type=_COUNT, default=1000, help="How many resamples to cluster.")
+@click.option("--replicates", type=_COUNT, help="1000 resamples, or fewer on large jobs.")
 @click.option("--max-nodes", type=_COUNT, default=1_000_000, help="Each cluster's search budget.")
 @click.option(
     "--max-memory",
@@ -256,7 +256,11 @@ def select(**flags: Any) -> None:
 
 @cli.command()
 @_k_flag
-@click.option("--replicates", type=_COUNT, default=1000, help="How many resamples vote, at most.")
+@click.option(
+    "--replicates",
+    type=_COUNT,
+    help="At most: 1000, or fewer on large jobs.",
+)
 @click.option(
     "--matching", type=click.Choice(["overlap", "heuristic", "truematch"]), default="overlap"
 )

@@ -87,7 +87,7 @@ class DistanceMethod(MetricMethod):
         is_whole = not problem.data.is_irregular
         check_enough_rows(problem.X if is_whole else np.nan_to_num(rows, nan=-1), n_clusters)
         require_memory(
-            sum(self.footprint(problem)),
+            self.footprint(problem).total,
             f"The distances for {type(self).__name__} on {self._largest_fit(problem):,} items",
             "Cluster subsamples: resampler=gpustab.resamplers.Subsample(size=2000), or "
             "--resampler subsample --size 2000 in the command.",

@@ -16,7 +16,7 @@ class Family(Method):
         return self.members[0].fits_full_data(problem)
 
     def footprint(self, problem: Problem) -> Footprint:
-        prepared, per_fit = zip(
+        prepared, per_fit, _ = zip(
             *(member.footprint(problem) for member in self.members), strict=True
         )
         return Footprint(

@@ -10,6 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from gpustab._clusterers.distances import CORRELATIONS, Distances, Metric, Ruler, measured_rows
+from gpustab._data.conversion import as_floats
 from gpustab._jit.decorators import inline, kernel
 from gpustab._jit.scalars import ONE, lowest_bit
 from gpustab._jit.simd import fill, lane_sum, load, mask_bits
@@ -41,6 +42,7 @@ class Search:
         self._is_angle = metric in _ANGLES
         self._distances = None
         if metric in FAST_METRICS and ruler is None:
+            X = as_floats(X)
             self.unit = 0.5 if self._is_angle else 2.0 ** min(np.frexp(abs(X).max())[1], 1023)
             self._rows = _euclidean_rows(measured_rows(X, metric), metric)
         else:

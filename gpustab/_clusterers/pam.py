@@ -31,7 +31,7 @@ class PAM(DistanceMethod):
 
     def footprint(self, problem: Problem) -> Footprint:
         """A fit reads the shared matrix in place, and makes its own only if there is none."""
-        prepared, per_fit = super().footprint(problem)
+        prepared, per_fit, _ = super().footprint(problem)
         has_matrix = self.takes == "distances" or self.fits_full_data(problem)
         to_medoids = 8 * len(problem.X) * (self.n_clusters + 10)
         return Footprint(prepared, to_medoids + (0 if has_matrix else per_fit // 2))

@@ -20,6 +20,8 @@ a table of all pairs of rows. Only with "none" does k-means give centres."""
 
 PLAIN, MERGED = "k-means++", "merged"
 """The kinds of start of k-means."""
+DRAWN_ROWS, APPROXIMATE = "drawn rows", "approximate"
+"""The shortcuts of k-means and of Leiden."""
 
 
 class Problem(NamedTuple):
@@ -34,6 +36,8 @@ class Problem(NamedTuple):
     """Whether the CPU takes over if the backend's device fails."""
     init: str = PLAIN
     """The kind of start that k-means takes for "auto"."""
+    shortcut: str | None = None
+    """As `Method.shortcut` chose it, or as a checkpoint began."""
 
     @property
     def X(self) -> Any:
@@ -115,6 +119,20 @@ class Footprint(NamedTuple):
     prepared: int
     """What the fits on one data set share."""
     per_fit: int
+    least: int | None = None
+    """If it is known, what one thread cannot do without."""
+
+    @property
+    def total(self) -> int:
+        return self.prepared + self.per_fit
+
+
+class Delay(NamedTuple):
+    """Long work that comes before the first fit."""
+
+    seconds: float
+    what: str
+    cure: str
 
 
 class Method:
@@ -195,6 +213,17 @@ class Method:
     def voters(self, fitted: Fitted) -> Voters:
         """Its replicates, as they label new rows. That must be as they label their undrawn items."""
         return DrawnItems.of(fitted.hold(), fitted)
+
+    def shortcut(self, problem: Problem) -> str | None:
+        """A way for large data that may change a label. It is chosen by their size alone."""
+        return None
+
+    def searches(self, problem: Problem) -> str | None:
+        """How it finds neighbours, if it does."""
+        return None
+
+    def delay(self, problem: Problem) -> Delay | None:
+        return None
 
     def revision(self, problem: Problem) -> int:
         """It rises where a release mends the labels of such a problem, so that no checkpoint mixes both."""

@@ -8,7 +8,7 @@ from gpustab._catalogue import CLUSTERERS
 from gpustab._data.labels import triviality
 from gpustab._scores import verdicts as kinds
 from gpustab._scores.findings import Advice, Findings, remarks_on, triviality_headline
-from gpustab._separation.gaps import is_one_cloud
+from gpustab._separation.gaps import MAX_CLUSTERS, is_one_cloud
 from gpustab._utils.wording import clusters, listed, percent
 
 if TYPE_CHECKING:
@@ -103,6 +103,10 @@ def _figures(cores: "Cores") -> str:
 def _remarks(cores: "Cores", y: Any) -> list[str]:
     names = cores.ensemble.cluster_names
     remarks = remarks_on(cores.ensemble.provenance)
+    if len(names) > MAX_CLUSTERS:
+        remarks.append(
+            f"Separation is checked for up to {MAX_CLUSTERS:,} clusters, so none can hold."
+        )
     if _is_lopsided(cores):
         share = percent(cores.cluster_sizes.max() / len(cores.labels))
         largest = names[cores.cluster_sizes.argmax()]

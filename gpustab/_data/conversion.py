@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpustab._data.blocks import NARROW_TYPES, is_finite, is_narrow, parts_of
 from gpustab._utils.memory import require_memory
 from gpustab._utils.wording import option
 
 _FEW_VARIABLES = 50
 
 
-def as_matrix(X: Any, name: str = "X") -> np.ndarray:
-    """A finite, C-ordered, read-only float64 matrix. ``X`` is copied only if it is not one."""
+def as_matrix(X: Any, name: str = "X", keeps_narrow: bool = False) -> np.ndarray:
+    """A finite, C-ordered, read-only matrix of floats. ``X`` is copied only if it is not one."""
     X = flattened(on_host(X))
     names = item_names(X)
     columns = column_names(X)
-    matrix = as_floats(X, name)
+    matrix = as_floats(X, name, keeps_narrow)
     if matrix.ndim != 2:
         raise ValueError(
             f"{name} must be a table with a row per item, got shape {matrix.shape}. "
@@ -26,9 +27,10 @@ def as_matrix(X: Any, name: str = "X") -> np.ndarray:
         )
     if matrix.size == 0:
         raise ValueError(f"{name} is empty: it has shape {matrix.shape}")
-    # The extremes are NaN or infinite whenever any value is, and cost no n x d mask.
-    if not (np.isfinite(matrix.min()) and np.isfinite(matrix.max())):
-        row, column = divmod(int(np.argmin(np.isfinite(matrix))), matrix.shape[1])
+    if not is_finite(matrix):
+        part = next(part for part in parts_of(matrix) if not is_finite(matrix[part]))
+        row, column = divmod(int(np.argmin(np.isfinite(matrix[part]))), matrix.shape[1])
+        row += part.start
         if isinstance(X, np.ma.MaskedArray) and X[row, column] is np.ma.masked:
             raise ValueError(
                 f"{name} is masked at row {row}, column {column}. Impute it, or drop such rows: "
@@ -40,12 +42,15 @@ def as_matrix(X: Any, name: str = "X") -> np.ndarray:
             f"{column if columns is None else repr(columns[column])}. Impute it, or drop such "
             f"rows, as gpustab.Preparation does with {option('missing', 'drop')}."
         )
+    if not matrix.flags.c_contiguous:
+        cure = "Store it with each row's values together, as np.ascontiguousarray does."
+        require_memory(matrix.nbytes, f"A copy of {name}, row by row,", cure)
     matrix = np.ascontiguousarray(matrix).view()
     matrix.flags.writeable = False
     return matrix
 
 
-def as_matrix_for(estimator: Any, X: Any, **options: Any) -> np.ndarray:
+def as_matrix_for(estimator: Any, X: Any, keeps_narrow: bool = False, **options: Any) -> np.ndarray:
     """Also check and record the features, by scikit-learn's ``validate_data`` with ``options``."""
     from sklearn.utils.validation import validate_data
 
@@ -56,7 +61,9 @@ def as_matrix_for(estimator: Any, X: Any, **options: Any) -> np.ndarray:
         matrix = as_matrix(X)
         validate_data(estimator, X, skip_check_array=True, **options)
         return matrix
-    return as_matrix(validate_data(estimator, X, ensure_all_finite=False, **options))
+    return as_matrix(
+        validate_data(estimator, X, ensure_all_finite=False, **options), "X", keeps_narrow
+    )
 
 
 def is_on_device(X: Any) -> bool:
@@ -126,7 +133,9 @@ def spread(frame: pd.DataFrame, lengths: Mapping[int, int]) -> pd.DataFrame:
     for at, length in lengths.items():
         column = columns[at]
         rows = [cell if np.ndim(cell) else np.full(length, np.nan) for cell in column]
-        columns[at] = pd.DataFrame(np.stack(rows), frame.index).add_prefix(f"{column.name}_")
+        columns[at] = pd.DataFrame(np.stack(rows), frame.index, copy=False).add_prefix(
+            f"{column.name}_"
+        )
     return pd.concat(columns, axis=1)
 
 
@@ -222,8 +231,24 @@ def representation(adata: Any, key: str | None) -> tuple[str, Any]:
     return key, values
 
 
-def as_floats(X: Any, name: str = "X") -> np.ndarray:
+def narrow_values(X: Any) -> np.ndarray | None:
+    """Those of an array or frame that is all float32 or all float16. Otherwise None."""
+    if isinstance(X, pd.DataFrame) and X.dtypes.nunique() == 1 and X.dtypes.iloc[0] in NARROW_TYPES:
+        return X.to_numpy()
+    return np.asarray(X) if is_narrow(X) else None
+
+
+def as_floats(X: Any, name: str = "X", keeps_narrow: bool = False) -> np.ndarray:
+    """In float64, unless it ``keeps_narrow`` floats as they came."""
     X = flattened(on_host(features_of(X, None)))
+    if (narrow := narrow_values(X)) is not None:
+        if keeps_narrow:
+            return narrow
+        require_memory(
+            8 * narrow.size,
+            f"{name} in float64, which this clusterer or step needs,",
+            "k-means and Leiden take it as it is. Or use fewer rows or features.",
+        )
     if is_sparse(X):
         require_memory(
             8 * int(np.prod(X.shape, dtype=object)),

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gpustab._data import conversion
+from gpustab._data.blocks import is_narrow
 from gpustab._data.irregular import as_irregular
 from gpustab._data.labels import Reference, aligned, as_vector, encode_classes, read_reference
 from gpustab._data.origin import Origin
@@ -102,12 +103,18 @@ class Dataset:
     @cached_property
     def matrix(self) -> np.ndarray:
         """Finite, C-ordered, read-only float64 on the host."""
-        is_ready = self.is_checked and not (self.is_on_device or self.is_irregular)
-        return self.values if is_ready else conversion.as_matrix(self.values)
+        return conversion.as_matrix(self.floats) if is_narrow(self.floats) else self.floats
 
-    def converted(self) -> "Dataset":
+    @cached_property
+    def floats(self) -> np.ndarray:
+        """As `matrix`, but float32 and float16 stay as they came."""
+        is_ready = self.is_checked and not (self.is_on_device or self.is_irregular)
+        return self.values if is_ready else conversion.as_matrix(self.values, keeps_narrow=True)
+
+    def converted(self, keeps_narrow: bool = False) -> "Dataset":
         flat = self.flattened()
-        return flat.with_values(flat.matrix, is_irregular=False, is_one_column=False)
+        values = flat.floats if keeps_narrow else flat.matrix
+        return flat.with_values(values, is_irregular=False, is_one_column=False)
 
     def flattened(self) -> "Dataset":
         """With a feature for each coordinate of a column of vectors."""

@@ -10,7 +10,7 @@ _SAMPLED_VALUES = 2**18
 
 def dominant_features(X: np.ndarray) -> np.ndarray:
     """Up to ten that have 90% of the variance, and are each ten times as wide as a typical other."""
-    rows = X[:: max(1, min(X.size // _SAMPLED_VALUES, len(X) // 100))]
+    rows = X[:: max(1, min(X.size // _SAMPLED_VALUES, len(X) // 100))].astype(float)
     rows = rows / (np.fmax.reduce(abs(rows), axis=None) or 1)
     rows = np.nan_to_num(rows - np.fmin.reduce(rows))
     variances = rows.var(axis=0)

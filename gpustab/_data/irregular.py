@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpustab._data.blocks import is_finite, is_narrow
 from gpustab._data.conversion import is_sparse
 
 
@@ -21,7 +22,8 @@ def as_irregular(X: Any) -> Any | None:
         return X if has_words or X.isna().any(axis=None) else None
     if not isinstance(X, np.ndarray) or X.ndim != 2 or not X.size:
         return None
-    return X if X.dtype.kind in "OUS" or (X.dtype.kind == "f" and np.isnan(X.min())) else None
+    has_nan = X.dtype.kind == "f" and not is_finite(X) and np.isnan(X.min())
+    return X if X.dtype.kind in "OUS" or has_nan else None
 
 
 def take_rows(X: Any, rows: np.ndarray) -> Any:
@@ -42,4 +44,4 @@ def stack_rows(first: Any, second: Any) -> Any:
 def size_in_bytes(X: Any) -> int:
     if is_sparse(X):
         return int(X.data.nbytes + X.indices.nbytes + X.indptr.nbytes)
-    return 8 * int(np.prod(X.shape))
+    return X.nbytes if is_narrow(X) else 8 * int(np.prod(X.shape))

@@ -45,7 +45,7 @@ def unpack_drawn(bits: np.ndarray, n_items: int) -> np.ndarray:
 def centred_clusters(X: np.ndarray, labels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The mean of each cluster that has members, and its rows less that mean."""
     for cluster in range(labels.max() + 1):
-        if len(rows := X[labels == cluster]):
+        if len(rows := X[labels == cluster].astype(float, copy=False)):
             # The mean of equal, large values is rounded, which would give them a spread.
             origin = rows[0].copy()
             rows -= origin

@@ -2,22 +2,30 @@
 
 import numpy as np
 
+from gpustab._data.blocks import in_float64, is_narrow, parts_of, unit_rows
 from gpustab._jit.decorators import kernel
 
 Array = np.ndarray
 
 
 def cluster_means(
-    rows: Array, labels: Array, n_clusters: int, counts: Array | None = None
+    rows: Array,
+    labels: Array,
+    n_clusters: int,
+    counts: Array | None = None,
+    on_sphere: bool = False,
 ) -> Array:
     """Each row counts once, or ``counts`` times. NaN for a cluster with no rows."""
     sums = np.zeros((n_clusters, rows.shape[1]))
     sizes = np.zeros(n_clusters, np.int64)
     counts = np.ones(len(rows), np.int32) if counts is None else counts
-    rows = np.ascontiguousarray(rows, float).view()
-    rows.flags.writeable = False  # Or the kernel would compile twice.
-    if n_clusters:
-        _add_rows(rows, counts, labels.astype(np.int32), sums, sizes)
+    if n_clusters and (is_narrow(rows) or on_sphere):
+        drawn = np.flatnonzero(counts)
+        for items in (drawn[part] for part in parts_of(rows, len(drawn))):
+            block = in_float64(unit_rows(rows[items]) if on_sphere else rows[items])
+            _add_rows(block, counts[items], labels[items].astype(np.int32), sums, sizes)
+    elif n_clusters:
+        _add_rows(in_float64(rows), counts, labels.astype(np.int32), sums, sizes)
     return sums / np.where(sizes > 0, sizes, np.nan)[:, None]
 
 

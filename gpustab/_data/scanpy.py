@@ -30,6 +30,8 @@ class Scanpy(NamedTuple):
     """If the features are its principal components, a digest of their loadings."""
     reference: str | None = None
     """The column that is the reference."""
+    own_graph: Any = None
+    """The weights of the graph that is meant, if it cannot be rebuilt from the features."""
 
     @classmethod
     def of(cls, adata: Any, use_rep: str | None = None) -> "Scanpy":
@@ -52,6 +54,11 @@ class Scanpy(NamedTuple):
         meant = {name: graphs[name] for name in graphs if name == use_rep} or {
             name: graphs[name] for name in graphs if representation_key(adata, name)[0] == use_rep
         }
+        name = next(iter(meant or graphs), None)
+        own_graph = None
+        # Whoever names an embedding wants that.
+        if name and use_rep in (None, name) and not _is_rebuilt(graphs[name]):
+            own_graph = adata.obsp.get(adata.uns[name].get("connectivities_key", "connectivities"))
         return cls(
             meant or graphs,
             _resolutions(adata),
@@ -59,6 +66,7 @@ class Scanpy(NamedTuple):
             umap if is_drawable else None,
             colourings,
             basis,
+            own_graph=own_graph,
         )
 
     def for_reference(self, reference: Any) -> "Scanpy":
@@ -71,9 +79,9 @@ class Scanpy(NamedTuple):
             key: Colouring(codes[kept], colours)
             for key, (codes, colours) in self.colourings.items()
         }
-        return self._replace(
-            umap=None if self.umap is None else self.umap[kept], colourings=colourings
-        )
+        umap = None if self.umap is None else self.umap[kept]
+        graph = None if self.own_graph is None else self.own_graph[kept][:, kept]
+        return self._replace(umap=umap, colourings=colourings, own_graph=graph)
 
     @property
     def made_reference(self) -> bool:
@@ -108,7 +116,7 @@ class Scanpy(NamedTuple):
                 "one resolution gives it. Judge those cells alone, as in "
                 f"adata[adata.obs[{self.reference!r}].str.startswith({parents[-1] + ','!r})].copy()."
             )
-        is_plain = graph.get("method", "umap") in ("umap", "rapids") and "bbknn" not in graph
+        is_plain = _is_rebuilt(graph) or self.own_graph is not None
         is_leiden = self.resolutions[str(self.reference)] is not None
         if not ((is_plain or "n_neighbors" in given) and (is_leiden or "resolution" in given)):
             cause = (
@@ -129,6 +137,12 @@ class Scanpy(NamedTuple):
             if is_one_to_one and (matches[np.searchsorted(clusters, labels)] == codes).all():
                 return [colours[code] for code in matches[clusters >= 0]]
         return None
+
+
+def _is_rebuilt(params: dict[str, Any]) -> bool:
+    """Whether it is scanpy's usual graph, which our Leiden makes anew from each resample."""
+    is_special = "bbknn" in params or "coord_type" in params or params.get("knn") is False
+    return params.get("method", "umap") in ("umap", "rapids") and not is_special
 
 
 def is_pca(key: str) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gpustab._data import conversion
+from gpustab._data.blocks import NARROW_TYPES
 from gpustab._data.numbers import hashable
 from gpustab._data.scanpy import Scanpy, is_pca
 from gpustab._utils.limits import MAX_SPARSE_SIDE, check_limit
@@ -93,7 +94,7 @@ class Table:
         if isinstance(X, pd.DataFrame | pd.Series):
             return _table_of_frame(X if isinstance(X, pd.DataFrame) else X.to_frame())
         has_words = isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype.kind in "OUS"
-        if np.ndim(matrix := X if has_words else conversion.as_floats(X)) != 2:
+        if np.ndim(matrix := X if has_words else conversion.as_floats(X, keeps_narrow=True)) != 2:
             raise ValueError(f"X must be a table with a row per item, got shape {matrix.shape}.")
         table = matrix_table(matrix)
         table.cells.index -= 1
@@ -154,6 +155,15 @@ class Table:
             else:
                 found.append(self.locate(name, argument))
         return list(dict.fromkeys(found))
+
+    def narrow_block(self, positions: Sequence[int]) -> np.ndarray | None:
+        """Those columns, if all are float32 or all float16. A run of them is not copied."""
+        types = self.cells.dtypes.iloc[list(positions)]
+        if types.nunique() != 1 or types.iloc[0] not in NARROW_TYPES:
+            return None
+        is_run = (np.diff(positions) == 1).all()
+        chosen = slice(positions[0], positions[-1] + 1) if is_run else list(positions)
+        return self.cells.iloc[:, chosen].to_numpy()
 
     def as_frame(self, positions: Sequence[int]) -> pd.DataFrame:
         """Some columns, in a frame from which `Table.of` gets the rest back."""
@@ -245,7 +255,8 @@ def table_of_cells(adata: Any, use_rep: str | None, first_obsm: str | None) -> T
     if conversion.is_sparse(values):
         table = sparse_table(values, names, pd.concat([ids, annotations], axis=1))
     else:
-        features = pd.DataFrame(conversion.as_floats(values), columns=names, copy=False)
+        floats = conversion.as_floats(values, keeps_narrow=True)
+        features = pd.DataFrame(floats, columns=names, copy=False)
         cells = pd.concat([ids, features, annotations], axis=1)
         table = numbered(cells, has_ids=True, n_annotations=annotations.shape[1], is_matrix=True)
     # The first principal components are the same however many follow.

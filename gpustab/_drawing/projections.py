@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpustab._data.blocks import blocks
 from gpustab._data.labels import members_of_clusters
 from gpustab._separation.coordinates import classical_scaling
 
@@ -43,8 +44,8 @@ def plane_of_features(X: np.ndarray, names: Sequence[str] | None = None) -> Plan
     if X.shape[1] == 1 or len(X) == 1:
         return Plane(np.c_[X[:, 0], np.arange(len(X))], [names[0], "Row"])
     if X.shape[1] == 2:
-        return Plane(X, names)
-    rows = X[:: 1 + X.size // _FITTED_VALUES]
+        return Plane(np.asarray(X, float), names)
+    rows = np.asarray(X[:: 1 + X.size // _FITTED_VALUES], float)
     centre = rows.mean(axis=0)
     centred = rows - centre
     centred /= abs(centred).max() or 1  # So that squares neither overflow nor vanish.
@@ -54,7 +55,8 @@ def plane_of_features(X: np.ndarray, names: Sequence[str] | None = None) -> Plan
     labels = [f"Principal component {at + 1} ({shares[at]:.0%} of variance)" for at in range(2)]
     # A direction's sign is arbitrary, so let each point to its farthest row.
     directions = directions * np.copysign(1, scores[abs(scores).argmax(axis=0), [0, 1]])
-    return Plane(X @ directions - centre @ directions, labels)
+    points = np.concatenate([block @ directions for block in blocks(X)])
+    return Plane(points - centre @ directions, labels)
 
 
 def _principal_directions(centred: np.ndarray) -> np.ndarray:

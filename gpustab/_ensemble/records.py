@@ -41,6 +41,9 @@ class Provenance(NamedTuple):
     n_failed_fits: int | None = None
     n_samples: int | None = None
     drawn_within_groups: bool | None = None
+    search: str | None = None
+    fewer_replicates: int | None = None
+    """Their number, if the job's size lowered the default."""
 
     @classmethod
     def of(cls, method: MethodFacts | None, settings: Mapping[str, Any]) -> "Provenance":

@@ -21,13 +21,15 @@ from gpustab._fitting.checkpoints.dropped_replicates import Mender
 from gpustab._fitting.checkpoints.folder import Checkpoint, open_checkpoint
 from gpustab._fitting.checkpoints.proof import Claim
 from gpustab._fitting.collector import Collector
+from gpustab._fitting.forecast import Forecast, announce_delay
 from gpustab._fitting.intake import dataset_for
-from gpustab._fitting.job import Job, plan_job
+from gpustab._fitting.job import USUAL_REPLICATES, Job, plan_job
 from gpustab._fitting.options import Execution, Resampling
 from gpustab._fitting.runner import Batch, Runner, joined_backends
 from gpustab._fitting.snapshot import Snapshot
 from gpustab._fitting.undrawn import put_off_labelling
 from gpustab._fitting.workers import Member, Place, place_for
+from gpustab._separation.coordinates import SAMPLE_BYTES
 from gpustab._separation.gaps import measure_gaps
 from gpustab._utils.errors import is_failed_fit, warn
 from gpustab._utils.memory import has_room
@@ -46,7 +48,7 @@ def fit_ensemble(
     prepare: Any = None,
     use_rep: str | None = None,
     resampler: Any = "auto",
-    n_replicates: int = 1000,
+    n_replicates: int | None = None,
     label_undrawn: bool = False,
     backend: str = "auto",
     n_jobs: int | None = -1,
@@ -84,7 +86,8 @@ def fit_ensemble(
         neighbour graph used; with no graph, "X_pca" if it exists and there are over 50 variables.
     resampler : str or object from `gpustab.resamplers`
         "auto" is the bootstrap where that suits the clusterer, and otherwise an 80% subsample.
-    n_replicates : int
+    n_replicates : int, optional
+        By default 1,000, which on large jobs falls as far as 200.
     label_undrawn : bool
         Label undrawn items now. Otherwise, unless it is nearly free, that waits until
         ``labels`` is first read, and may then cost a second fit of each replicate. Until then
@@ -135,13 +138,16 @@ def fit_job(job: Job) -> Ensemble:
     return fit_family([job], Snapshot())[0]
 
 
-def fit_family(jobs: Sequence[Job], snapshot: Snapshot) -> list[Ensemble]:
+def fit_family(
+    jobs: Sequence[Job], snapshot: Snapshot, forecast: Forecast | None = None
+) -> list[Ensemble]:
     """The jobs differ only in their checkpoints, and in methods that are of one family."""
-    n_replicates = jobs[0].resampling.n_replicates
     is_alone = len(jobs) == 1
     with ExitStack() as stack:
         fits = [_Fit(*stack.enter_context(open_checkpoint(job, "fit_ensemble"))) for job in jobs]
         whole = fits[0].job
+        n_replicates = whole.n_replicates
+        announce_delay(whole)
         if not is_alone:
             whole = whole._replace(method=Family([job.method for job in jobs]))
         place = stack.enter_context(place_for(whole, sum(fit.collector.n_bytes for fit in fits)))
@@ -152,11 +158,15 @@ def fit_family(jobs: Sequence[Job], snapshot: Snapshot) -> list[Ensemble]:
         for index, fit in enumerate(fits):
             fit.resume(place if is_alone else Member(fit.job, index, place, references), advance)
 
+        missing = range(min(fit.collector.failures.n_seen for fit in fits), n_replicates)
+        pace = forecast or Forecast(n_fits)
+        pace.restart(len(jobs) * missing.start)
+
         def keep(batch: Batch) -> None:
             for index, fit in enumerate(fits):
                 advance(fit.keep(batch if is_alone else batch.of_member(index)))
+            pace.advance(fits[0].job, len(jobs) * len(batch.replicates))
 
-        missing = range(min(fit.collector.failures.n_seen for fit in fits), n_replicates)
         place.run(missing, keep, fits[0].collector.room if is_alone else None)
     return [fit.ensemble(snapshot) for fit in fits]
 
@@ -167,9 +177,7 @@ class _Fit:
     def __init__(self, store: Checkpoint | None, job: Job) -> None:
         self.store = store
         self.job = job
-        self.collector = Collector(
-            job.resampling.n_replicates, job.data.n_items, job.method.n_clusters or 1
-        )
+        self.collector = Collector(job.n_replicates, job.data.n_items, job.method.n_clusters or 1)
 
     def resume(self, place: Place, advance: Callable[[int], object]) -> None:
         """Fit the reference, and take what the checkpoint has."""
@@ -178,7 +186,7 @@ class _Fit:
         self.reference, self.agreement = fit_reference(place, self.store)
         if not self.store:
             return
-        n_replicates = self.job.resampling.n_replicates
+        n_replicates = self.job.n_replicates
         mend = Mender(place, n_replicates)
         for batch in self.store.finished_batches(n_replicates, self.job.data.n_items, mend):
             self.collector.add(batch)
@@ -208,7 +216,7 @@ class _Fit:
         stored = stored._replace(of_one_group=clusters_of_one_group(labels, job.data.groups))
         labeller = None if collector.labels_all else put_off_labelling(stored, job, snapshot)
         measure = partial(measure_gaps, snapshot.geometry(job))
-        if has_room(size_in_bytes(job.problem.X)):  # For its sample of the rows.
+        if has_room(min(size_in_bytes(job.problem.X), SAMPLE_BYTES)):  # For its sample of the rows.
             return Ensemble(stored, labeller, measure)
         return Ensemble(stored._replace(gaps=measure(Ensemble(stored))), labeller)
 
@@ -226,6 +234,7 @@ def provenance_of(job: Job, backends: Iterable[str] = ()) -> Provenance:
         is_prepared=job.data.recipe is not None,
         is_grouped=job.data.groups is not None,
     )
+    is_fewer = job.resampling.n_asked is None and job.n_replicates < USUAL_REPLICATES
     return Provenance(
         method=facts,
         seed=job.seed,
@@ -235,6 +244,8 @@ def provenance_of(job: Job, backends: Iterable[str] = ()) -> Provenance:
         version=__version__,
         init=job.init if method.our_kmeans else None,
         classifies=method.classifies or None,
+        search=method.searches(job.problem),
+        fewer_replicates=job.n_replicates if is_fewer else None,
         drawn_within_groups=job.draws_within_groups or None,
         dominant_features=_dominant_features(job.data, facts, method.classifies),
     )
@@ -246,7 +257,7 @@ def _dominant_features(data: Dataset, method: MethodFacts, classifies: bool) -> 
     if not is_plain or method.is_pipeline or classifies or data.is_irregular or data.is_on_device:
         return None
     names = data.feature_names
-    found = dominant_features(data.matrix)
+    found = dominant_features(data.floats)
     return ", ".join(repr(names[at]) if names else f"column {at}" for at in found) or None
 
 
@@ -259,7 +270,7 @@ def fit_reference(
         return supplied, _agreement(place, supplied.labels, checkpoint)
     if not job.method.fits_full_data(job.problem):
         warn(
-            f"{job.data.n_items:,} items are too many to cluster at once by distances, so the reference "
+            f"{job.data.n_items:,} items are too many to cluster at once, so the reference "
             f"was fitted on {job.problem.sample_size:,} of them and extended to the rest."
         )
     return Reference.numbered(_fit_all_items(place, checkpoint)), None

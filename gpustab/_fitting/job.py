@@ -1,12 +1,14 @@
 """A job is data and options that have been checked, and matched to each other."""
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import NamedTuple
 
 from gpustab._backends import GPU_BACKENDS, device_backend
 from gpustab._backends.auto import cpu_if_gpu_fails
+from gpustab._backends.protocol import SMALLER_RESAMPLES
 from gpustab._clusterers.distances import check_kind
-from gpustab._clusterers.protocol import PLAIN, Demand, Method, Problem
+from gpustab._clusterers.protocol import DRAWN_ROWS, PLAIN, Demand, Method, Problem
 from gpustab._data.dataset import Dataset
 from gpustab._data.irregular import size_in_bytes
 from gpustab._fitting.options import Execution, Resampling
@@ -14,8 +16,21 @@ from gpustab._fitting.reference import method_for
 from gpustab._utils.checks import check_seed
 from gpustab._utils.errors import warn
 from gpustab._utils.limits import ALWAYS_DRAWN, MAX_DRAWS_PER_ITEM, check_limit
+from gpustab._utils.memory import require_memory
 from gpustab._utils.threads import count_threads
 from gpustab.resamplers import Bootstrap, Resampler, Units, get_resampler
+
+USUAL_REPLICATES = 1000
+_FEWEST_REPLICATES = 200
+_WORK_OF_A_JOB = 10**12
+
+
+def default_replicates(method: Method, shape: Sequence[int]) -> int:
+    """By the job's size alone, in whole hundreds. A method that has no k counts as having 100."""
+    n_features = shape[1] if method.takes == "features" else 0
+    k = max(int(method.n_clusters), 10) if isinstance(method.n_clusters, Integral) else 100
+    n_affordable = _WORK_OF_A_JOB // max(shape[0] * (n_features + 20) * k, 1)
+    return min(max(n_affordable // 100 * 100, _FEWEST_REPLICATES), USUAL_REPLICATES)
 
 
 class Job(NamedTuple):
@@ -28,6 +43,16 @@ class Job(NamedTuple):
     units: Units
     seed: int
     label_all: bool
+    n_by_default: int | None = None
+    """The replicates with which a checkpoint began by default."""
+
+    @property
+    def default_replicates(self) -> int:
+        return self.n_by_default or default_replicates(self.method, self.problem.X.shape)
+
+    @property
+    def n_replicates(self) -> int:
+        return self.resampling.n_asked or self.default_replicates
 
     @property
     def data(self) -> Dataset:
@@ -46,7 +71,7 @@ class Job(NamedTuple):
 
     def thread_bytes(self, on_other_data: bool = False) -> int:
         """About how much memory each thread takes while it fits."""
-        prepared, per_fit = self.method.footprint(self.problem)
+        prepared, per_fit, _ = self.method.footprint(self.problem)
         n_items, n_features = self.problem.X.shape
         if self.label_all and not self.method.always_labels_all:
             per_fit += size_in_bytes(self.problem.X)  # A copy of the undrawn rows.
@@ -91,18 +116,18 @@ def plan_job(
     # All the cores, so that the backend, and with it the result, does not depend on n_jobs.
     n_cores = execution.n_threads if execution.n_jobs == -1 else count_threads(-1)
     init = _automatic_init(method, data, data.n_items, ks)  # Near enough to choose a backend by.
-    demand = Demand(
-        resampling.n_replicates, tuple(ks), is_plain_bootstrap, alters_values, n_cores, init
-    )
+    n_replicates = resampling.n_asked or default_replicates(method, data.values.shape)
+    demand = Demand(n_replicates, tuple(ks), is_plain_bootstrap, alters_values, n_cores, init)
     backend = method.backend(execution.local_backend, data.values, demand).name
     # Values are altered on the host, where every backend sees the same noise.
     stays = data.is_on_device and backend in GPU_BACKENDS and not alters_values
+    stays &= method.metric == "euclidean"
     if stays:
         data = _on_device(data, backend, execution)
     else:
         data = data.converted() if alters_values else method.accept(data)
     if not (data.is_on_device or data.is_irregular):
-        check_kind(method.takes, data.matrix, data.was_sparse)
+        check_kind(method.takes, data.floats, data.was_sparse)
     units = resampler.units(data.n_items, data.groups, data.classes)
     sample_size = resampler.sample_size(units, data.n_items)
     problem = Problem(
@@ -114,8 +139,10 @@ def plan_job(
         may_leave_gpu=execution.backend == "auto",
         init=_automatic_init(method, data, sample_size, ks),
     )
+    problem = problem._replace(shortcut=method.shortcut(problem))
     seed = check_seed(resampling.random_state)
-    label_all = resampling.label_undrawn or method.always_labels_all or resampler.counts_undrawn
+    is_free = method.always_labels_all and problem.shortcut != DRAWN_ROWS
+    label_all = resampling.label_undrawn or is_free or resampler.counts_undrawn
     job = Job(resampling, execution, problem, demand, method, resampler, units, seed, label_all)
     _checked(job)
     if not (alters_values or resampler.varies_rows(units)):
@@ -142,6 +169,8 @@ def _checked(job: Job) -> Job:
     most = max(MAX_DRAWS_PER_ITEM * job.data.n_items, ALWAYS_DRAWN)
     check_limit("The draws of one resample", job.problem.sample_size, most)
     job.method.check(job.problem)
+    if job.execution.client is None and (least := job.method.footprint(job.problem).least):
+        require_memory(least, f"k-means on {job.data.n_items:,} rows", SMALLER_RESAMPLES)
     if (size := job.problem.sample_size) < (job.method.n_clusters or 0):
         raise ValueError(
             f"A resample has {size} item(s), too few for {job.method.n_clusters} clusters. "

@@ -19,14 +19,14 @@ class Resampling:
     clusterer: Any
     n_clusters: Any
     resampler: Any
-    n_replicates: int
+    n_asked: int | None
+    """The number of replicates. None leaves it to the job's size."""
     random_state: Any
     label_undrawn: bool = False
 
     def __post_init__(self) -> None:
-        check_limit(
-            "The replicates", check_count("n_replicates", self.n_replicates), MAX_REPLICATES
-        )
+        if self.n_asked is not None:
+            check_limit("The replicates", check_count("n_replicates", self.n_asked), MAX_REPLICATES)
 
     @property
     def chooses_k(self) -> bool:
@@ -77,7 +77,7 @@ def options_of(
     *,
     clusterer: Any = None,
     resampler: Any = "auto",
-    n_replicates: int = 1000,
+    n_replicates: int | None = None,
     random_state: Any = None,
     label_undrawn: bool = False,
     **execution: Any,

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from gpustab._clusterers import get_method
+from gpustab._clusterers.leiden.given_graph import GraphLeiden, is_graph
+from gpustab._clusterers.leiden.method import Leiden
 from gpustab._clusterers.named import Named, as_named, needs_k
 from gpustab._clusterers.protocol import Method
 from gpustab._data.dataset import Dataset
@@ -25,13 +27,20 @@ def method_for(clusterer: Any, n_clusters: int | None, data: Dataset) -> Method:
         clusterer = "leiden"
     if data.reference is not None and needs_k(clusterer):
         if clusterer is None:
-            check_is_kmeans(data.reference, n_clusters, data.matrix)
+            check_is_kmeans(data.reference, n_clusters, data.floats)
         n_clusters = len(data.reference.cluster_names) if n_clusters is None else n_clusters
     clusterer = as_named(clusterer)
     if data.scanpy and isinstance(clusterer, Named) and clusterer.name == "leiden":
         names = data.reference.cluster_names if data.reference else ()
-        clusterer = Named("leiden", **data.scanpy.leiden_settings(clusterer.settings, names))
-    return get_method(clusterer, n_clusters)
+        settings = data.scanpy.leiden_settings(clusterer.settings, names)
+        if data.scanpy.own_graph is not None and clusterer.settings.keys() <= {"resolution"}:
+            get_method(clusterer, n_clusters)  # It refuses a number of clusters.
+            return GraphLeiden(settings.get("resolution", 1.0))
+        clusterer = Named("leiden", **settings)
+    method = get_method(clusterer, n_clusters)
+    if isinstance(method, Leiden) and method.takes == "distances" and is_graph(data.values):
+        return GraphLeiden(method.resolution)
+    return method
 
 
 def check_is_kmeans(reference: Reference, n_clusters: int | None, X: np.ndarray) -> None:

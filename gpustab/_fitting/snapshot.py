@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from gpustab._data.blocks import is_fixed, is_narrow
 from gpustab._data.dataset import Dataset
 from gpustab._data.irregular import size_in_bytes
 from gpustab._fitting.job import Job
@@ -14,15 +15,16 @@ _ROOM_FOR_A_COPY = 1.25
 
 class Snapshot:
     def __init__(self) -> None:
-        self._copies: dict[bool, Any] = {}
+        self._copies: dict[tuple, Any] = {}
         self._geometries: dict[tuple, Geometry] = {}
 
     def copy_of(self, data: Dataset) -> Any:
         """None if there is no room for it."""
-        form = data.is_irregular
-        if form not in self._copies and has_room(
-            int(_ROOM_FOR_A_COPY * size_in_bytes(data.values))
-        ):
+        if is_fixed(data.values):
+            return data.values
+        form = data.is_irregular, is_narrow(data.values)
+        n_bytes = int(_ROOM_FOR_A_COPY * size_in_bytes(data.values))
+        if form not in self._copies and has_room(n_bytes):
             self._copies[form] = data.values.copy()
         return self._copies.get(form)
 

@@ -34,7 +34,7 @@ def put_off_labelling(stored: Stored, job: Job, snapshot: Snapshot) -> Labeller 
 
 def _fill_undrawn(stored: Stored, job: Job, n_threads: int | None) -> str | None:
     job = job.with_problem(n_threads=n_threads or job.problem.n_threads)
-    total = job.resampling.n_replicates
+    total = job.n_replicates
     with progress_bar(total, "Labelling undrawn items", job.execution.progress) as advance:
         if job.method.is_opaque and not job.demand.alters_values:
             _by_distance(stored, job, advance)
@@ -79,7 +79,7 @@ def _by_refitting(stored: Stored, job: Job, advance: Callable[[int], object]) ->
                 )
         advance(len(batch.replicates))
 
-    Local(job).run(range(job.resampling.n_replicates), fill)
+    Local(job).run(range(job.n_replicates), fill)
 
 
 def first_numbers(first: np.ndarray, again: np.ndarray, n_labels: int) -> np.ndarray:

@@ -121,8 +121,9 @@ Place = Local | Remote | Member
 def place_for(job: Job, reserved_bytes: int = 0) -> Iterator[Local | Remote]:
     """``reserved_bytes`` of this machine's memory are kept for the results."""
     if (client := job.execution.client) is None:
+        footprint = job.method.footprint(job.problem)
         warn_if_short_of_memory(
-            reserved_bytes + job.method.footprint(job.problem).prepared + job.thread_bytes(),
+            reserved_bytes + (footprint.least or footprint.prepared + job.thread_bytes()),
             "Even on one core, fitting",
             "Use fewer features, items or replicates; jitter and feature subsets take the most.",
         )

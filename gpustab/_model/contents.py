@@ -24,6 +24,8 @@ class Contents(NamedTuple):
     is_of_votes: bool
     reveals_rows: bool
     """Whether a cluster has so few distinct rows that its centre gives them away."""
+    on_sphere: bool = False
+    """Whether rows are scaled to length 1, as for cosine k-means."""
 
     @property
     def holds_rows(self) -> bool:

@@ -73,6 +73,7 @@ def make_model(job: Job, outcome: Outcome) -> Model:
         outcome.provenance.settings(),
         outcome.cores is None,
         fitted.reveals_rows,
+        fitted.on_sphere,
     )
     return Model(contents)
 

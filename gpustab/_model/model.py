@@ -1,14 +1,17 @@
 """The model that users hold."""
 
 import os
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from gpustab._clusterers.distances import METRICS_FOR_MISSING, check_defined
 from gpustab._data import conversion
+from gpustab._data.blocks import unit_rows
 from gpustab._data.irregular import take_rows
 from gpustab._data.labels import NOISE, scattered
 from gpustab._data.preparation.recipe import NewRows, Recipe
@@ -16,6 +19,7 @@ from gpustab._data.table import Table
 from gpustab._model.contents import Contents
 from gpustab._model.matching import Shares
 from gpustab._model.storage import read_model, write_model
+from gpustab._utils.memory import require_memory
 from gpustab._utils.threads import count_threads, map_threads, slices
 
 STATUSES = ("core", "weak", "novel", "dropped")
@@ -23,6 +27,7 @@ CORE, WEAK, NOVEL, DROPPED = range(len(STATUSES))
 _CHUNK_ROWS = 2**16
 _CHUNK_VALUES = 2**23
 _BLOCK_ROWS = 256
+_TABLES_OF_VOTES = 3
 
 
 class Judged(NamedTuple):
@@ -33,6 +38,7 @@ class Judged(NamedTuple):
     runners_up: np.ndarray
     status: np.ndarray
     votes: np.ndarray
+    """It has no columns, unless they were asked for."""
 
 
 class Model:
@@ -100,7 +106,7 @@ class Model:
 
     def predict_proba(self, X: Any, *, n_jobs: int | None = -1, **options: Any) -> np.ndarray:
         """Return, for each new row, the share of the replicates that put it in each cluster."""
-        return self.judge(self.read(X, **options), n_jobs).votes
+        return self.judge(self.read(X, **options), n_jobs, keeps_votes=True).votes
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one file, which `load_model` and ``gpustab predict`` read. Nothing is pickled."""
@@ -122,17 +128,21 @@ class Model:
             cells = cells.set_axis(held.rows.columns, axis=1)
         return NewRows(recipe, cells, np.ones(len(cells), bool), table.item_names)
 
-    def judge(self, rows: NewRows, n_jobs: int | None) -> Judged:
+    def judge(self, rows: NewRows, n_jobs: int | None, keeps_votes: bool = False) -> Judged:
         n_rows, n_columns = rows.values.shape
-        size = _CHUNK_ROWS if self._keeps_sparse else _CHUNK_VALUES // n_columns
+        n_clusters = len(self.contents.sizes) - 1
+        n_voted = n_clusters * keeps_votes
+        require_memory(16 * n_rows * n_voted, "The probabilities", "Score fewer rows at a time.")
+        n_features = 0 if self._keeps_sparse else max(n_columns, len(rows.recipe.encoded_names))
+        size = _CHUNK_VALUES // (n_features + _TABLES_OF_VOTES * n_clusters + 1)
+        no_rows = np.empty(0, int)  # In case that every row was dropped.
         chunks = [
-            self._judge_chunk(self._features(rows.recipe, rows.values, part), count_threads(n_jobs))
-            for part in slices(n_rows, int(np.clip(size, _BLOCK_ROWS, _CHUNK_ROWS)))
+            Judged(no_rows, np.empty(0), no_rows, no_rows.astype(np.int8), np.empty((0, n_voted)))
         ]
-        if not chunks:  # Every row was dropped.
-            none = np.empty(0, int)
-            votes = np.empty((0, len(self.contents.sizes) - 1))
-            chunks = [Judged(none, np.empty(0), none, none, votes)]
+        for part in slices(n_rows, int(np.clip(size, _BLOCK_ROWS, _CHUNK_ROWS))):
+            features = self._features(rows.recipe, rows.values, part)
+            judged = self._judge_chunk(features, count_threads(n_jobs))
+            chunks.append(judged._replace(votes=judged.votes[:, :n_voted].copy()))
         fields = Judged(*map(np.concatenate, zip(*chunks, strict=True)))
         # The replicates voted on values that the row does not have.
         fields.status[(fields.status == CORE) & (rows.n_unknown > 0)] = WEAK
@@ -166,18 +176,23 @@ class Model:
         rows = conversion.as_floats(recipe.prepared(rows))
         if held and not held.space.steps:
             check_defined(held.space.metric, rows, range(part.start, part.stop))
+        if self.contents.on_sphere:
+            check_defined("cosine", rows, range(part.start, part.stop))
+            rows = unit_rows(rows)
         return rows if held else conversion.as_matrix(rows)
 
     def _judge_chunk(self, rows: Any, n_threads: int) -> Judged:
         contents = self.contents
         ballots = contents.voters.ballots(rows, n_threads)
         blocks: list[Shares] = []
-        map_threads(
-            lambda part: contents.matching.shares(ballots.labels(part)),
-            slices(rows.shape[0], _BLOCK_ROWS),
-            n_threads,
-            blocks.append,
-        )
+        parts = slices(rows.shape[0], _BLOCK_ROWS)
+
+        def count(part: slice) -> Shares:
+            return contents.matching.shares(ballots.labels(part))
+
+        # With several blocks, the threads are ours.
+        with threadpool_limits(1, "blas") if parts[1:] else nullcontext():
+            map_threads(count, parts, n_threads, blocks.append)
         votes, noise, stays = map(np.concatenate, zip(*blocks, strict=True))
         # The last column is for no cluster, so that -1 finds it.
         shares = np.c_[votes, noise]

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpustab._clusterers.voters.held_rows import HeldRows
+from gpustab._data.blocks import extremes, unit_rows
 from gpustab._data.irregular import take_rows
 from gpustab._data.labels import members_of_clusters
 
@@ -28,21 +29,21 @@ class Reach(NamedTuple):
     """(measures, features): the clusterer's own, and each feature's range."""
 
     @classmethod
-    def about_means(cls, X: Array, clusters: Array) -> "Reach":
+    def about_means(cls, X: Array, clusters: Array, on_sphere: bool) -> "Reach":
         """The second measure sees a wild value in a feature whose units are small."""
-        ranges = np.ptp(X, axis=0)
+        lows, highs = extremes(X, on_sphere)
+        ranges = highs - lows
         common_unit = np.full(len(ranges), ranges.max() or 1)
         units = np.array([common_unit, np.where(ranges, ranges, np.inf)])
         samples = _samples(clusters, _MAX_MEASURED, _MAX_MEASURED_IN_ALL)
         means = np.zeros((len(samples), X.shape[1]))
         distances = []
         for mean, items in zip(means, samples, strict=True):
+            rows = unit_rows(X[items]) if on_sphere else X[items].astype(float)
             if len(items):
-                mean[:] = X[items[0]] + (X[items] - X[items[0]]).mean(axis=0)
+                mean[:] = rows[0] + (rows - rows[0]).mean(axis=0)
             # As from the mean of the others, since a new row has no part in it.
-            distances.append(
-                _from_mean(X[items], mean, units) * len(items) / max(len(items) - 1, 1)
-            )
+            distances.append(_from_mean(rows, mean, units) * len(items) / max(len(items) - 1, 1))
         return cls(*_limits(distances, clusters, 2), means, units)
 
     @classmethod

@@ -39,6 +39,7 @@ class FittedReplicates:
         self.labels, self.drawn_bits, self.numbers = replicates
         self.clusters = clusters
         self.alters_values = job.demand.alters_values
+        self.on_sphere = job.method.our_kmeans is job.method and job.method.metric == "cosine"
         self.reveals_rows = clusters_reveal_rows(self.job.data, clusters)
 
     def resample(self, row: int) -> Resample:
@@ -54,7 +55,7 @@ class FittedReplicates:
 
     @cached_property
     def _distinct(self) -> DistinctRows:
-        return distinct_rows(self.job.data.matrix)
+        return distinct_rows(self.job.data.floats)
 
     def hold(
         self, items: Array | None = None, space: Space | None = None, as_given: bool = False
@@ -93,7 +94,7 @@ class FittedReplicates:
         """``held`` is what `hold` last gave, if the voters hold rows."""
         data = self.job.data
         if held is None:
-            return Reach.about_means(data.matrix, self.clusters)
+            return Reach.about_means(data.floats, self.clusters, self.on_sphere)
         groups = np.arange(data.n_items) if data.groups is None else data.groups
         owners = np.append(groups, groups[self._held_items])
         return Reach.about_items(

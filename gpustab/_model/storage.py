@@ -57,6 +57,7 @@ def write_model(path: Path, contents: Contents) -> None:
         ),
         "alpha": contents.alpha,
         "is_of_votes": contents.is_of_votes,
+        "on_sphere": contents.on_sphere,
         "reveals_rows": contents.reveals_rows,
         "cluster_names": contents.cluster_names and [*map(plain, contents.cluster_names)],
         "settings": {name: plain(value) for name, value in contents.settings.items()},
@@ -135,6 +136,7 @@ def read_model(path: Path) -> Contents:
             header.get(
                 "reveals_rows", bool(np.isin(arrays["sizes"][1:], range(1, FEWEST_ROWS)).any())
             ),
+            bool(header.get("on_sphere")),
         )
         if not (contents.voters.is_sound(n_features) and _tables_fit(contents, n_features)):
             raise ValueError("its parts do not fit together")

@@ -5,10 +5,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from gpustab._cores.cores import Cores
+from gpustab._data.blocks import is_finite
 from gpustab._data.conversion import as_floats, features_of, is_anndata, is_sparse
 from gpustab._data.labels import as_vector
 from gpustab._data.scanpy import Scanpy
@@ -91,7 +91,8 @@ def _plane(X: Any, use_rep: str | None, features: Features, fit: Any) -> Plane |
     names = None
     if is_anndata(X):
         umap = Scanpy.of(X).umap
-        points = as_floats(features_of(X, use_rep or fit.origin.use_rep)) if umap is None else umap
+        chosen = use_rep or fit.origin.use_rep
+        points = as_floats(features_of(X, chosen), keeps_narrow=True) if umap is None else umap
         table = fit.origin.of_items(
             "X", pd.DataFrame(points, X.obs_names), fit.item_names
         ).to_numpy()
@@ -102,5 +103,5 @@ def _plane(X: Any, use_rep: str | None, features: Features, fit: Any) -> Plane |
         names = list(map(str, table.columns))
     if is_sparse(table) or not table.shape[1]:
         return None
-    rows = as_floats(table)
-    return plane_of_features(rows, names) if np.isfinite(rows).all() else None
+    rows = as_floats(table, keeps_narrow=True)
+    return plane_of_features(rows, names) if is_finite(rows) else None

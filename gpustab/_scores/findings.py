@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from gpustab._ensemble.records import Provenance
+from gpustab._utils.wording import option
 
 _MAX_SHOWN_ROWS = 60
 
@@ -68,6 +69,15 @@ def remarks_on(provenance: Provenance) -> list[str]:
             "The clusterer's own fit agrees with the reference at an adjusted Rand index of "
             f"{provenance.reference_agreement:.2f}, where 1 is fully."
         )
+    if provenance.fewer_replicates:
+        remarks.append(
+            f"So large a job gets {provenance.fewer_replicates} replicates by default. "
+            f"{option('n_replicates', 1000)} takes more, and with a checkpoint adds to these."
+        )
+    if provenance.search == "approximate":
+        remarks.append("The neighbours are approximate.")
+    if provenance.search == "your graph":
+        remarks.append("Each replicate is a part of your own neighbour graph.")
     if provenance.drawn_within_groups:
         remarks.append(
             "The groups are too few to resample, so items were drawn within each. The result is of "

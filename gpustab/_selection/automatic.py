@@ -47,5 +47,5 @@ def plan_choosing(
 
 
 def finder_for(data: Dataset) -> str:
-    n_distinct = count_distinct_rows(data.flattened().matrix, _ROWS_FOR_A_GRAPH)
+    n_distinct = count_distinct_rows(data.flattened().floats, _ROWS_FOR_A_GRAPH)
     return "leiden" if n_distinct >= _ROWS_FOR_A_GRAPH else "kmeans"

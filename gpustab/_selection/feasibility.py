@@ -13,10 +13,9 @@ from gpustab._fitting.collector import label_bytes
 from gpustab._fitting.job import Job
 from gpustab._selection.candidates import Lineup, Name
 from gpustab._selection.criteria import CRITERIA
-from gpustab._separation.gaps import MAX_CLUSTERS
 from gpustab._utils.checks import check_choice, check_count
 from gpustab._utils.errors import TooLargeError
-from gpustab._utils.limits import MAX_CANDIDATES, check_limit
+from gpustab._utils.limits import MAX_CANDIDATES, MAX_DEFAULT_K, check_limit
 from gpustab._utils.memory import require_memory
 
 DEFAULT_CANDIDATES = range(2, 11)
@@ -54,7 +53,7 @@ def check_named(clusterers: Any) -> None:
 
 def most_clusters(job: Job) -> int:
     """For default candidates. Under two items each, clusters are stable merely for being single items."""
-    most = min(job.data.n_items // 2, job.problem.sample_size // 2, MAX_CLUSTERS)
+    most = min(job.data.n_items // 2, job.problem.sample_size // 2, MAX_DEFAULT_K)
     if not job.data.is_irregular:
         most = min(most, count_distinct_rows(job.problem.X, most))
     return max(2, most)

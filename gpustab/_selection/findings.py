@@ -10,7 +10,7 @@ from gpustab._clusterers.distances import METRICS_FOR_MISSING, SCALING_METRICS
 from gpustab._ensemble.records import MethodFacts
 from gpustab._scores.findings import Advice, Findings, remarks_on
 from gpustab._scores.stability import RECOVERED
-from gpustab._scores.verdicts import HOLDS, UNKNOWN
+from gpustab._scores.verdicts import HOLDS, UNCHECKED, UNKNOWN
 from gpustab._selection.candidates import Name
 from gpustab._selection.grid import varied_settings
 from gpustab._selection.structure.mixing import TOO_FEW
@@ -106,6 +106,8 @@ def _headline_of_clusters(selection: "Selection") -> str:
     verdicts = selection.quiet_cores().verdicts
     if UNKNOWN in verdicts:
         return f"The best cut has {choice}, with too few resamples to judge them"
+    if n_stable := verdicts.count(UNCHECKED):
+        return f"The best cut has {choice}, with {n_stable} stable; separation was not checked"
     if not (n_holding := verdicts.count(HOLDS)):
         return f"The best cut has {choice}, but none of them holds"
     holding = f"{n_holding} of them {'holds' if n_holding == 1 else 'hold'}"

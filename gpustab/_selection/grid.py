@@ -15,8 +15,7 @@ from gpustab._clusterers.named import Named, as_named, needs_k
 from gpustab._fitting.checkpoints.identity import digest
 from gpustab._selection.feasibility import DEFAULT_CANDIDATES
 from gpustab._selection.growth import Ladder
-from gpustab._separation.gaps import MAX_CLUSTERS
-from gpustab._utils.limits import MAX_CANDIDATES, check_limit
+from gpustab._utils.limits import MAX_CANDIDATES, MAX_DEFAULT_K, check_limit
 
 
 def grid(clusterer: Any, **values: Any) -> dict[str, Any]:
@@ -80,7 +79,7 @@ def ladder_of(candidates: Mapping[str, Any]) -> Ladder | None:
     first = next(iter(candidates.values()))
     setting = next(iter(first.entry.grid), "n_clusters")
     values = list(first.entry.grid.get(setting, DEFAULT_CANDIDATES))
-    limit = first.entry.highest if first.entry.grid else MAX_CLUSTERS
+    limit = first.entry.highest if first.entry.grid else MAX_DEFAULT_K
 
     def entry(value: Any) -> tuple[str, Named]:
         return _name_for({setting: value}), _with_settings(first, {setting: value})

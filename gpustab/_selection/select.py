@@ -14,7 +14,7 @@ from gpustab._selection.comparison import Question, compare
 from gpustab._selection.grid import grid, ladder_of, numbers_of_clusters
 from gpustab._selection.growth import Ladder
 from gpustab._selection.selection import Selection
-from gpustab._separation.gaps import MAX_CLUSTERS
+from gpustab._utils.limits import MAX_DEFAULT_K
 
 N_REPLICATES = 200
 
@@ -145,7 +145,9 @@ def select_k(
 
 def choose(data: Dataset, resampling: Resampling, execution: Execution, has_k: bool) -> Selection:
     """By the default rule, among the default candidates of the ``resampling``'s clusterer."""
-    question = Question.of("auto", None, 0.1, min(max(resampling.n_replicates, 2), N_REPLICATES))
+    question = Question.of(
+        "auto", None, 0.1, min(max(resampling.n_asked or N_REPLICATES, 2), N_REPLICATES)
+    )
     if has_k:
         return _choose_k(data, None, question, resampling, execution)
     candidates = grid(resampling.clusterer)
@@ -162,7 +164,7 @@ def _choose_k(
 ) -> Selection:
     names = {k: k for k in ks or feasibility.DEFAULT_CANDIDATES}
     clusterers = dict.fromkeys(names, resampling.clusterer)
-    ladder = Ladder("n_clusters", list(names), MAX_CLUSTERS, lambda k: (k, resampling.clusterer))
+    ladder = Ladder("n_clusters", list(names), MAX_DEFAULT_K, lambda k: (k, resampling.clusterer))
     return _choose(data, clusterers, names, question, resampling, execution, None if ks else ladder)
 
 
@@ -181,7 +183,7 @@ def _choose(
     has_ensembles = not ks or feasibility.makes_ensembles(question.criteria)
     n_fitted = question.n_replicates if has_ensembles else 1
     resampling = replace(
-        resampling, n_clusters=None, n_replicates=n_fitted, label_undrawn=question.labels_undrawn
+        resampling, n_clusters=None, n_asked=n_fitted, label_undrawn=question.labels_undrawn
     )
     lineup = line_up(data, clusterers, ks, resampling, execution)
     if ladder and ks:

@@ -13,6 +13,7 @@ from gpustab._fitting.checkpoints.folder import Checkpoint
 from gpustab._fitting.checkpoints.proof import Claim, spread_over
 from gpustab._fitting.ensembles import fit_family
 from gpustab._fitting.executors import run_once
+from gpustab._fitting.forecast import Forecast
 from gpustab._fitting.job import Job
 from gpustab._fitting.options import Execution
 from gpustab._fitting.runner import Runner
@@ -56,6 +57,7 @@ class Study:
         self._evidence: dict[Candidate, Evidence] = {}
         self.last_error: Exception | None = None  # Of a fit that a criterion did without.
         self.snapshot = Snapshot()
+        self._forecast = Forecast(len(self.candidates) * n_replicates, may_grow=True)
         self._mixing: tuple[Coordinates, Mixing] | None = None
         self._references: dict[int | None, np.ndarray] = {}
         execution = self.common.execution
@@ -98,7 +100,9 @@ class Study:
                 and other not in {*self.ensembles, candidate}
             ]
             members = [candidate, *others][:_MAX_FAMILY]
-            fitted = fit_family([*map(self._in_its_folder, members)], self.snapshot)
+            # A candidate may have been added since.
+            self._forecast.n_left = max(self._forecast.n_left, len(members) * self.n_replicates)
+            fitted = fit_family([*map(self._in_its_folder, members)], self.snapshot, self._forecast)
             for member, ensemble in zip(members, fitted, strict=True):
                 self.ensembles[member] = ensemble
                 # At once, or each would keep its sample of the rows.

@@ -15,6 +15,7 @@ from gpustab._separation.graph import Graph
 # More rows change no verdict on a cluster that has a thousandth of them.
 _MAX_ROWS = 50_000
 _MAX_VALUES = 2**25
+SAMPLE_BYTES = 8 * _MAX_VALUES
 _MIN_ROWS = 2_000
 _LANDMARKS = 500
 _SPARSE_AXES = 50
@@ -46,7 +47,9 @@ class Geometry:
         self._generator = np.random.default_rng(0)
         self._items = items = np.sort(self._generator.choice(n_items, size, replace=False))
         if space.takes != "features":
-            self._rows = X[np.ix_(items, items)] if space.takes == "distances" else None
+            self._rows = (
+                np.asarray(X[np.ix_(items, items)], float) if space.takes == "distances" else None
+            )
         else:
             self._rows = X[items.tolist()] if is_on_device(X) else take_rows(X, items)
 

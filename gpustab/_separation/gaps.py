@@ -15,9 +15,10 @@ from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._ensemble.records import Gaps
 from gpustab._separation.coordinates import Coordinates, Geometry
 from gpustab._separation.necks import necks
-from gpustab._separation.valleys import MARGIN, STEPS, profiles
+from gpustab._separation.valleys import MARGIN, SCORES_AT_ONCE, STEPS, profiles
+from gpustab._utils.threads import slices
 
-MAX_CLUSTERS = 500
+MAX_CLUSTERS = 5000
 
 _CLEAR = 2  # Standard errors by which a valley must lie below the lower peak.
 _WINDOW = 2 * MARGIN
@@ -86,8 +87,8 @@ def gaps_given(ensemble: Ensemble, X: Any, use_rep: str | None) -> Gaps | None:
         )
     if kept is not None or ((not method or method.knows_geometry) and ensemble.gaps):
         return ensemble.gaps
-    data = data.flattened().irregular() or data.converted()
-    is_distances = not data.is_irregular and is_distance_matrix(data.matrix)
+    data = data.flattened().irregular() or data.converted(keeps_narrow=True)
+    is_distances = not data.is_irregular and is_distance_matrix(data.floats)
     metric = method.metric if method and method.takes == "features" else None
     space = Space("distances" if is_distances else "features", metric or "euclidean")
     return measure_gaps(Geometry(data.values, space), ensemble)
@@ -140,14 +141,18 @@ def _neighbours(rows: np.ndarray, labels: np.ndarray, k: int) -> tuple[np.ndarra
     means = cluster_means(rows, labels, k)
     apart = np.nan_to_num(cdist(means, means, "sqeuclidean"), nan=np.inf)
     np.fill_diagonal(apart, np.inf)
-    scores = np.nan_to_num(np.square(means).sum(axis=1) - 2 * rows @ means.T, nan=np.inf)
-    cells = contingency(labels, scores.argmin(axis=1), (k, k))[1:, 1:]
+    firsts, runners_up = np.empty((2, len(rows)), int)
+    for part in slices(len(rows), max(1, SCORES_AT_ONCE // k)):
+        scores = np.nan_to_num(np.square(means).sum(axis=1) - 2 * rows[part] @ means.T, nan=np.inf)
+        firsts[part] = scores.argmin(axis=1)
+        scores[np.arange(len(scores)), labels[part]] = np.inf
+        runners_up[part] = scores.argmin(axis=1)
+    cells = contingency(labels, firsts, (k, k))[1:, 1:]
     either = cells.sum(axis=0) + cells.sum(axis=1) - cells.diagonal()
-    scores[np.arange(len(rows)), labels] = np.inf
-    seconds = contingency(labels, scores.argmin(axis=1), (k, k))[1:, 1:]
+    seconds = contingency(labels, runners_up, (k, k))[1:, 1:]
     is_near = seconds > _NEIGHBOURLY * seconds.sum(axis=1, keepdims=True)
-    a, b = np.nonzero(is_near)
-    is_near[a, b] = (apart[a] + apart[b]).min(axis=1) >= apart[a, b]
+    for a, b in np.argwhere(is_near).tolist():
+        is_near[a, b] = (apart[a] + apart[b]).min() >= apart[a, b]
     is_near[np.arange(k), apart.argmin(axis=1)] = True
     return is_near | is_near.T, cells.diagonal() > _CONVEX * either
 

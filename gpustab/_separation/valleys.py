@@ -17,13 +17,18 @@ from gpustab._data.means import cluster_means
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._jit.decorators import kernel
 from gpustab._separation.coordinates import Coordinates
+from gpustab._utils.threads import slices
 
 STEPS, MARGIN = 20, 3
 """Bins from one mean to the other, and beyond each."""
+SCORES_AT_ONCE = 2**22
 
 _N_REPLICATES = 32  # Each row is then undrawn about a dozen times, and more add nothing.
 _ROWS_FOR_A_MEAN = 10
 _MAX_LOTS = 64
+# Among more clusters, a row is tried only in the prisms of the clusters nearest to its own.
+_FEW_CLUSTERS = 500
+_N_NEAR = 16
 # With so many items for each feature, a fit cannot bend its borders around chance gaps.
 _ITEMS_PER_FEATURE = 100
 
@@ -44,20 +49,38 @@ def profiles(ensemble: Ensemble, points: Coordinates, pairs: np.ndarray) -> np.n
     lots = np.zeros(len(points.items), int) if points.groups is None else points.groups % _MAX_LOTS
     counts = np.zeros((len(pairs), lots.max() + 1, STEPS + 2 * MARGIN))
     shares = np.zeros(len(pairs))
+    k = ensemble.n_clusters
+    nearby = _nearby_pairs(cluster_means(points.rows, ensemble.reference[points.items], k), pairs)
     for labels, is_counted in _splits(ensemble, points):
-        means = cluster_means(points.spread_rows, labels, ensemble.n_clusters)
+        means = cluster_means(points.spread_rows, labels, k)
         is_absent = np.isnan(means[:, 0])
         means[is_absent] = 0
         products = means @ means.T
-        scores = products.diagonal() - 2 * (points.spread_rows @ means.T)[is_counted]
-        scores[:, is_absent] = np.inf
         is_there = ~is_absent[pairs].any(axis=1)
-        added = np.zeros_like(counts[is_there])
-        nearest = scores.argmin(axis=1)
-        _count_in_prisms(scores, nearest, lots[is_counted], products, pairs[is_there], added)
-        counts[is_there] += added
+        added = np.zeros_like(counts)
+        counted = np.flatnonzero(is_counted)
+        for rows in (counted[part] for part in slices(len(counted), max(1, SCORES_AT_ONCE // k))):
+            scores = products.diagonal() - 2 * points.spread_rows[rows] @ means.T
+            scores[:, is_absent] = np.inf
+            _count_in_prisms(
+                scores, scores.argmin(axis=1), lots[rows], products, pairs, nearby, added
+            )
+        counts[is_there] += added[is_there]
         shares[is_there] += is_counted.mean()
     return counts / np.where(shares > 0, shares, np.nan)[:, None, None]
+
+
+def _nearby_pairs(means: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each cluster, the pairs in whose prisms its rows may lie, as sparse rows."""
+    from scipy.sparse import csr_array
+    from scipy.spatial.distance import cdist
+
+    is_near = np.ones((len(means), len(means)), bool)
+    if len(means) > _FEW_CLUSTERS:
+        apart = np.nan_to_num(cdist(means, means, "sqeuclidean"), nan=np.inf)
+        is_near = apart <= np.partition(apart, _N_NEAR, axis=1)[:, _N_NEAR, None]
+    table = csr_array(is_near[:, pairs[:, 0]] | is_near[:, pairs[:, 1]])
+    return table.indptr.astype(np.int64), table.indices.astype(np.int64)
 
 
 def _splits(ensemble: Ensemble, points: Coordinates) -> Iterator[_Split]:
@@ -93,11 +116,13 @@ def _count_in_prisms(
     lots: np.ndarray,
     products: np.ndarray,
     pairs: np.ndarray,
+    nearby: tuple[np.ndarray, np.ndarray],
     counts: np.ndarray,
 ) -> None:
     """``scores`` are each row's squared distances to the means, less its own squared length."""
+    starts, near_pairs = nearby
     for row in range(len(scores)):
-        for pair in range(len(pairs)):
+        for pair in near_pairs[starts[nearest[row]] : starts[nearest[row] + 1]]:
             a, b = pairs[pair, 0], pairs[pair, 1]
             squared_length = products[a, a] + products[b, b] - 2 * products[a, b]
             past_border = (scores[row, a] - scores[row, b]) / (2 * squared_length)

@@ -3,6 +3,7 @@
 from gpustab._utils.errors import TooLargeError
 from gpustab._utils.memory import format_bytes, require_memory
 
+MAX_DEFAULT_K = 500
 MAX_CANDIDATES = 1000
 MAX_STARTS = 100_000
 MAX_REPLICATES = 10_000_000

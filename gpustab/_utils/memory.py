@@ -1,5 +1,6 @@
 """How much memory the process may still take, and refusal of requests beyond that."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,8 +19,18 @@ _CGROUP_V1 = ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total
 
 
 def available_bytes() -> int:
-    """Free memory of the machine, or of the container if that is less."""
-    return min([psutil.virtual_memory().available, *cgroup_headroom()])
+    """Free memory of the machine, or of the container or the process's own limit if that is less."""
+    return min([psutil.virtual_memory().available, *cgroup_headroom(), *_headroom_of_limits()])
+
+
+def _headroom_of_limits() -> Iterator[int]:
+    """Those that ``ulimit`` and batch systems set. Only Linux enforces them."""
+    if sys.platform == "linux":
+        import resource
+
+        for kind, field in ((resource.RLIMIT_DATA, "data"), (resource.RLIMIT_AS, "vms")):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                yield max(0, limit - getattr(psutil.Process().memory_info(), field))
 
 
 def cgroup_headroom(

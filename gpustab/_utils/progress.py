@@ -36,6 +36,12 @@ def progress_bar(
             _open_bars.pop()
 
 
+def announce(message: str, progress: bool | None) -> None:
+    """Also into a log, where a long silence worries most."""
+    if progress is not False and not notify(message) and sys.stderr is not None:
+        print(message, file=sys.stderr, flush=True)
+
+
 def notify(message: str) -> bool:
     """Print a line if progress is being shown, and return whether it was."""
     if _open_bars:

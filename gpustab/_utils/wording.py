@@ -21,7 +21,7 @@ def option(name: str, value: object = None) -> str:
     """As the user would type it: a flag in the command, and an argument in Python."""
     if not IN_COMMAND.get():
         return f"{name}=" if value is None else f"{name}={value!r}"
-    flag = name.replace("_", "-")
+    flag = name.replace("n_replicates", "replicates").replace("_", "-")
     if value is None or isinstance(value, bool):
         return f"--no-{flag}" if value is False else f"--{flag}"
     # After a space, a value that begins with a dash would be taken for another flag.
@@ -60,3 +60,10 @@ def two_numbers(first: float, second: float) -> list[str]:
         if texts[0] != texts[1]:
             break
     return texts
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86_400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{round(seconds, -1):.0f} seconds"

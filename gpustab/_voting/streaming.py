@@ -8,6 +8,7 @@ from gpustab._data.labels import unpack_drawn
 from gpustab._ensemble.ensemble import Replicates
 from gpustab._fitting.collector import Failures
 from gpustab._fitting.ensembles import fit_reference, provenance_of
+from gpustab._fitting.forecast import Forecast, announce_delay
 from gpustab._fitting.job import Job
 from gpustab._fitting.runner import Batch
 from gpustab._fitting.workers import place_for
@@ -26,8 +27,10 @@ class _Converged(Exception):
 def fit_and_vote(job: Job, matching: str, tol: float | None) -> tuple[Votes, Replicates]:
     """Also the first replicates, through which new rows are scored."""
     check_voting(matching, tol)
-    n_replicates = job.resampling.n_replicates
+    n_replicates = job.n_replicates
     failures = Failures(n_replicates)
+    forecast = Forecast(n_replicates)
+    announce_delay(job)
     backends: set[str] = set()
     first: list[tuple] = []
     n_first = max(_KEPT_LABELS // job.data.n_items, _KEPT_REPLICATES)
@@ -50,6 +53,8 @@ def fit_and_vote(job: Job, matching: str, tol: float | None) -> tuple[Votes, Rep
                 if voter.add(labels, unpack_drawn(bits, len(labels))):
                     raise _Converged
             advance(len(kept))
+            if tol is None:
+                forecast.advance(job, len(kept))
 
         place.run(range(n_replicates), take)
     failures.report()

@@ -218,7 +218,7 @@ def _plane(X: Any, embedding: Any, result: Cores) -> Plane:
         given = given.drop(columns=list(origin.left_out), errors="ignore")
         given = given.select_dtypes(["number", "bool"]).astype(float)
         given = given.fillna(given.median())
-    matrix = as_matrix(given)
+    matrix = as_matrix(given, keeps_narrow=True)
     if len(matrix) != len(result.labels):
         raise ValueError(
             f"Got {len(matrix):,} rows, but the cores are of {len(result.labels):,} items"

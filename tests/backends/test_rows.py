@@ -26,7 +26,9 @@ def test_rows_with_the_same_hash_stay_apart():
     X = np.random.default_rng(0).integers(5, size=(200, 3)).astype(float)
     factors, table = np.zeros(3, np.uint64), np.zeros(512, np.uint32)
     hashes, (first_item, row_of_item) = np.empty(200, np.uint64), np.empty((2, 200), np.int64)
-    rows._number_rows(X, X.view(np.uint64), factors, table, hashes, first_item, row_of_item)
+    rows._number_rows(
+        X.view(np.uint64), np.uint64(2**63), factors, table, hashes, first_item, row_of_item
+    )
     assert_array_equal(row_of_item, numbered_by_dictionary(X))
 
 

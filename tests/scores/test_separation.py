@@ -49,7 +49,10 @@ def test_the_kernel_counts_the_rows_that_land_on_the_border():
     pairs, counts = np.transpose(np.triu_indices(6, 1)).copy(), np.zeros((15, 2, 26))
     scores = (means**2).sum(axis=1) - 2 * rows @ means.T
     lots = np.arange(500) % 2
-    valleys._count_in_prisms(scores, scores.argmin(axis=1), lots, means @ means.T, pairs, counts)
+    nearby = valleys._nearby_pairs(means, pairs)
+    valleys._count_in_prisms(
+        scores, scores.argmin(axis=1), lots, means @ means.T, pairs, nearby, counts
+    )
     for (a, b), own in zip(pairs, counts, strict=True):
         line = means[b] - means[a]
         places = (rows - means[a]) @ line / (line @ line)

@@ -11,6 +11,7 @@ from gpustab._cli.results.folder import Content
 from gpustab._cli.scheduler import connected
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._fitting.ensembles import fit_job
+from gpustab._fitting.job import USUAL_REPLICATES
 from gpustab._model.from_fit import Outcome
 from gpustab._utils.threads import count_threads
 from gpustab._voting.findings import purity_of
@@ -38,7 +39,7 @@ def run(flags: Flags) -> None:
     else:
         loaded = loading.load(flags, [fit_options.clusterer_of(flags)])
         origin = saved_ensemble.origin_of(flags, loaded)
-        has_room = flags.replicates * loaded.data.n_items <= _MAX_KEPT_LABELS
+        has_room = (flags.replicates or USUAL_REPLICATES) * loaded.data.n_items <= _MAX_KEPT_LABELS
         keeps = flags.checkpoint or (flags.out and flags.predict and flags.tol is None and has_room)
         output.begin(
             flags, origin.account, ["items.csv", "model.npz", *(["ensemble.npz"] if keeps else [])]

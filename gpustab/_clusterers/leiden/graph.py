@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpustab._clusterers.leiden.approximate import ApproximateSearch
 from gpustab._clusterers.neighbours import Neighbours, Search
 from gpustab._data.labels import NOISE
 from gpustab._jit.decorators import kernel
@@ -66,7 +67,9 @@ def table_width(n_wanted: int, share_drawn: float, n_items: int) -> int:
 
 
 class NeighbourTable:
-    def __init__(self, search: Search, n_items: int, width: int, n_threads: int) -> None:
+    def __init__(
+        self, search: Search | ApproximateSearch, n_items: int, width: int, n_threads: int
+    ) -> None:
         everything = np.arange(n_items)
         self._search = search
         self._table = search.nearest(everything, everything, width, n_threads)

@@ -11,19 +11,36 @@ from gpustab._backends.protocol import Parallelism
 from gpustab._backends.rows import DistinctRows, count_distinct_rows, distinct_rows
 from gpustab._clusterers.distance_method import MetricMethod
 from gpustab._clusterers.distances import Distances, Metric, Ruler, measured_rows
+from gpustab._clusterers.leiden import approximate
 from gpustab._clusterers.leiden.communities import communities
 from gpustab._clusterers.leiden.graph import NeighbourTable, table_width
 from gpustab._clusterers.leiden.voters import WeightedNeighbours
 from gpustab._clusterers.nearest import Space
 from gpustab._clusterers.neighbours import FAST_METRICS, Search
-from gpustab._clusterers.protocol import Fitter, Footprint, OnlyMember, Problem, Sample, Samples
+from gpustab._clusterers.protocol import (
+    APPROXIMATE,
+    Delay,
+    Fitter,
+    Footprint,
+    OnlyMember,
+    Problem,
+    Sample,
+    Samples,
+)
 from gpustab._clusterers.voters.items import DrawnItems
 from gpustab._clusterers.voters.protocol import Fitted, Voters
-from gpustab._utils.checks import check_count, check_number
+from gpustab._data.dataset import Dataset
+from gpustab._utils.checks import check_choice, check_count, check_number
 from gpustab._utils.memory import require_memory
 
 _BYTES_PER_TABLE_ENTRY = 12
 _BYTES_PER_TIE = 64
+# In fewer features, exact search passes over most rows.
+_MANY_FEATURES = 24
+_SLOW_PRODUCTS = 10**12
+# On one core, as measured for embeddings.
+_SECONDS_PER_PRODUCT = 2e-11
+_SECONDS_PER_INDEXED_VALUE = 3e-7
 
 
 @dataclass(frozen=True)
@@ -32,6 +49,7 @@ class Leiden(MetricMethod):
     n_neighbors: int = 15
     metric: Metric = "euclidean"
     metric_params: Mapping[str, Any] | None = None
+    search: str = "auto"
 
     name = "leiden"
     always_labels_all = True
@@ -39,7 +57,7 @@ class Leiden(MetricMethod):
 
     @property
     def family(self) -> Hashable:
-        return Leiden, self.metric, str(self.metric_params)
+        return Leiden, self.metric, str(self.metric_params), self.search
 
     @property
     def geometry(self) -> Space:
@@ -49,7 +67,50 @@ class Leiden(MetricMethod):
         n_items, n_features = problem.X.shape
         table = _BYTES_PER_TABLE_ENTRY * _width(self.n_neighbors, problem)
         n_ties = min(self.n_neighbors, n_items)
-        return Footprint(n_items * (table + 20 * n_features), n_items * n_ties * _BYTES_PER_TIE)
+        search = 20 * n_items * n_features
+        if problem.shortcut == APPROXIMATE:
+            search = approximate.bytes_of_index(n_items, n_features)
+        return Footprint(n_items * table + search, n_items * n_ties * _BYTES_PER_TIE)
+
+    def accept(self, data: Dataset) -> Dataset:
+        return data.converted(keeps_narrow=True) if self._may_approximate else super().accept(data)
+
+    @property
+    def _may_approximate(self) -> bool:
+        return self.metric in approximate.METRICS and not self.metric_params
+
+    def shortcut(self, problem: Problem) -> str | None:
+        if check_choice("search", self.search, ("auto", "exact", APPROXIMATE)) == "auto":
+            return APPROXIMATE if self._is_slow(problem) and approximate.is_at_hand() else None
+        if self.search == APPROXIMATE and not self._may_approximate:
+            raise ValueError(
+                f"An approximate search takes the metrics {', '.join(approximate.METRICS)}."
+            )
+        return APPROXIMATE if self.search == APPROXIMATE else None
+
+    def _is_slow(self, problem: Problem) -> bool:
+        """Whether an exact table of neighbours would be, and an approximate one not."""
+        n_items, n_features = problem.X.shape
+        is_large = n_features >= _MANY_FEATURES and n_items**2 * n_features >= _SLOW_PRODUCTS
+        return is_large and self._may_approximate and _width(self.n_neighbors, problem) > 0
+
+    def searches(self, problem: Problem) -> str:
+        return problem.shortcut or "exact"
+
+    def delay(self, problem: Problem) -> Delay | None:
+        n_items, n_features = problem.X.shape
+        if problem.shortcut == APPROXIMATE:
+            seconds = n_items * (n_features + 200) * _SECONDS_PER_INDEXED_VALUE
+            return Delay(
+                seconds * (1 + 1 / problem.n_threads), "Finding the approximate neighbours", ""
+            )
+        if not self._is_slow(problem):
+            return None
+        seconds = n_items**2 * n_features * _SECONDS_PER_PRODUCT / problem.n_threads
+        cure = (
+            "An approximate search is far quicker, and is the default after: pip install faiss-cpu"
+        )
+        return Delay(seconds, "Finding the exact neighbours", cure)
 
     def check(self, problem: Problem) -> None:
         if not check_number("resolution", self.resolution) > 0:
@@ -68,9 +129,9 @@ class Leiden(MetricMethod):
                 "be a neighbour of all the others. Lower it, or use another clusterer."
             )
         require_memory(
-            sum(self.footprint(problem)),
+            self.footprint(problem).total,
             f"The {self.n_neighbors:,} neighbours of {problem.data.n_items:,} items",
-            "Lower n_neighbors.",
+            "Lower n_neighbors, or reduce the features by PCA.",
         )
 
     def prepare(self, problem: Problem) -> Fitter:
@@ -98,6 +159,7 @@ class Leiden(MetricMethod):
 
     def __repr__(self) -> str:
         options = f", metric_params={self.metric_params!r}" if self.metric_params else ""
+        options += "" if self.search == "auto" else f", search={self.search!r}"
         settings = f"resolution={self.resolution!r}, n_neighbors={self.n_neighbors!r}"
         return f"Leiden({settings}, metric={self.metric!r}{options})"
 
@@ -122,7 +184,10 @@ class LeidenFitter:
         self.nodes = self.distinct.first_item
         X = problem.X
         self.has_copies = len(self.nodes) < problem.data.n_items
-        if method.metric in FAST_METRICS and not method.metric_params:
+        search: Search | approximate.ApproximateSearch
+        if problem.shortcut == APPROXIMATE:
+            search = approximate.ApproximateSearch(X, self.nodes, method.metric)
+        elif method.metric in FAST_METRICS and not method.metric_params:
             search = Search(X[self.nodes] if self.has_copies else X, method.metric)
         else:  # All the copies have a part in a metric's own parameters.
             between = Distances(X, method.metric, False, **method.geometry.options).between

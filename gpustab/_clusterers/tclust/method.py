@@ -41,7 +41,7 @@ class TClust(Method):
         return self.trim > 0
 
     def footprint(self, problem: Problem) -> Footprint:
-        prepared, per_fit = super().footprint(problem)
+        prepared, per_fit, _ = super().footprint(problem)
         shares = 8 * self.n_clusters * len(problem.X)
         return Footprint(prepared, per_fit + shares + self._scatter_bytes(problem.X))
 

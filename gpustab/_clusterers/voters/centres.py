@@ -1,5 +1,6 @@
 """k-means replicates, as their centres."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,15 @@ from gpustab._utils.threads import map_threads
 
 Array = np.ndarray
 
+_MANY_FEATURES = 64
+
 
 class Centres(NamedTuple):
     centres: Array
     """(replicates, labels, features). NaN where a replicate lacked the label or the feature."""
 
     @classmethod
-    def of(cls, fitted: Fitted) -> "Centres":
+    def of(cls, fitted: Fitted, on_sphere: bool = False) -> "Centres":
         """Lloyd's algorithm ends with each centre at the mean of its rows, so nothing is refitted."""
         n_labels = int(fitted.labels.max()) + 1
         n_features = fitted.problem.X.shape[1]
@@ -26,7 +29,12 @@ class Centres(NamedTuple):
 
         def average(row: int) -> None:
             counts, _, rows, features = fitted.resample(row)
-            centres[row][:, features] = cluster_means(rows, fitted.labels[row], n_labels, counts)
+            if on_sphere and len(features) < n_features:
+                raise ValueError(
+                    "Cosine k-means scores new rows only if replicates see all features."
+                )
+            means = cluster_means(rows, fitted.labels[row], n_labels, counts, on_sphere)
+            centres[row][:, features] = means
             centres[row, fitted.is_withheld(row, counts, n_labels)] = np.nan
 
         map_threads(average, range(n_replicates), fitted.problem.n_threads)
@@ -46,6 +54,8 @@ class Centres(NamedTuple):
         # A power of two, so that squares neither overflow nor vanish.
         unit = 2.0 ** -np.clip(np.frexp(np.nanmax(abs(self.centres), initial=0))[1], -1000, 1000)
         centres = self.centres * unit
+        if centres.shape[2] >= _MANY_FEATURES and not np.isnan(centres).all(axis=1).any():
+            return Ballots(partial(_ByProducts(centres, unit).labels, rows))
 
         def labels(part: slice) -> Array:
             columns = np.ascontiguousarray(rows[part].T) * unit
@@ -54,6 +64,26 @@ class Centres(NamedTuple):
             return found
 
         return Ballots(labels)
+
+
+class _ByProducts:
+    """On wide data, one product of matrices is far quicker than a sum of squares for each pair."""
+
+    def __init__(self, centres: Array, unit: float) -> None:
+        self.unit = unit
+        self.origin = np.nanmedian(centres[0], axis=0)
+        shifted = centres - self.origin
+        self.half_norms = np.nan_to_num(np.square(shifted).sum(axis=2) / 2, nan=np.inf)
+        self.directions = np.nan_to_num(shifted, copy=False)
+
+    def labels(self, rows: Array, part: slice) -> Array:
+        points = rows[part] * self.unit - self.origin
+        found = np.empty((len(self.directions), len(points)), np.int32)
+        for labels, directions, half_norms in zip(
+            found, self.directions, self.half_norms, strict=True
+        ):
+            labels[:] = (points @ directions.T - half_norms).argmax(axis=1)
+        return found
 
 
 @kernel

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gpustab._data.blocks import is_finite
 from gpustab._data.numbers import MISSING, parse_column
 from gpustab._data.preparation.features import choose_features, missing_codes
 from gpustab._data.preparation.steps import Needs, Steps
 from gpustab._data.table import BLOCK_ROWS, Table, as_text
+from gpustab._utils.memory import require_memory
 from gpustab._utils.threads import slices
 from gpustab._utils.wording import listed, option
 
@@ -105,10 +107,21 @@ class Columns(NamedTuple):
         return [places[which] for (_, which, _), places in zip(self.names, found, strict=True)]
 
     def read(self, table: Table, positions: Sequence[int]) -> Any:
-        """Numbers, and the codes of categories. An unseen one gets the code after the last level's."""
+        """Numbers, and the codes of categories. An unseen one gets the code after the last level's.
+
+        Only where all are finite may they stay float32 or float16.
+        """
         if table.sparse is not None:
             return _sparse_columns(table, positions, self.na_values)
+        if not (self.levels or missing_codes(self.na_values)):
+            narrow = table.narrow_block(positions)
+            if narrow is not None and is_finite(narrow):
+                return narrow
         kinds = [kind.kind for kind in table.cells.dtypes]
+        cure = "Only float32 or float16 with no missing value is used as it is."
+        require_memory(
+            8 * len(table.cells) * len(positions), "The table's numbers in float64", cure
+        )
         is_plain = self.is_number & [kinds[at] in "biuf" for at in positions]
         plain = table.cells.iloc[:, np.compress(is_plain, positions)].to_numpy(
             float, na_value=np.nan

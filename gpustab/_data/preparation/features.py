@@ -47,11 +47,14 @@ def choose_features(table: Table, steps: Steps, needs: Needs, described: Collect
 
 
 def _among_cells(table: Table, wanted: list[int], steps: Steps, needs: Needs) -> Choice:
-    kinds = [kind.kind for kind in table.cells.dtypes]
     # Taking each of many columns by itself would be slow.
-    plain = [at for at in wanted if kinds[at] in "biuf"]
-    block = table.cells.iloc[:, plain].to_numpy(float, na_value=np.nan).T
-    numbers = dict(zip(plain, block, strict=True))
+    numbers: dict[int, np.ndarray] = {}
+    types = list(table.cells.dtypes)
+    for kind in {types[at] for at in wanted if types[at].kind in "biuf"}:
+        alike = [at for at in wanted if types[at] == kind]
+        if (block := table.narrow_block(alike)) is None:
+            block = table.cells.iloc[:, alike].to_numpy(float, na_value=np.nan)
+        numbers |= zip(alike, block.T, strict=True)
     codes = missing_codes(steps.na_values)
     were_asked = bool(steps.columns)
     keeps_categories = bool(steps.categorical or needs.takes_categories)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gpustab._data.blocks import is_narrow
 from gpustab._data.conversion import as_floats, is_sparse
 from gpustab._data.dominance import dominant_features
 from gpustab._data.origin import Origin
@@ -22,6 +23,7 @@ from gpustab._data.table import Reading, Table, Texts
 from gpustab._utils.errors import warn
 from gpustab._utils.wording import listed, option
 
+_VALUES_FOR_MEDIANS = 2**23
 _AXIS = re.compile(
     r"(x_)?(pca?|umap|t-?sne|dim|emb|embedding|comp|component|latent|harmony)[\W_]?\d+",
     re.IGNORECASE,
@@ -116,11 +118,14 @@ class _Learner:
     ) -> None:
         reading = replace(table.reading or Reading(), first_obsm=table.scanpy and table.scanpy.key)
         self.recipe = Recipe(columns, reading, table.scanpy and table.scanpy.basis, steps.missing)
-        self.values = values
+        has_steps = steps.log or steps.top_features or steps.scale or steps.pca
+        self.values = (
+            np.ascontiguousarray(as_floats(values)) if has_steps and is_narrow(values) else values
+        )
         self.notes: list[str] = []
         self.left_out: list[str] = []
         self.scores: np.ndarray | None = None
-        if steps.missing == "drop-features" and not is_sparse(values):
+        if steps.missing == "drop-features" and not (is_sparse(values) or is_narrow(values)):
             self._drop_incomplete()
         if not is_sparse(values) and (steps.missing == "median" or needs.wants_medians):
             self._take_medians()
@@ -138,7 +143,7 @@ class _Learner:
             self._scale()
         if steps.pca:
             self._reduce(steps.pca)
-        if not is_sparse(values):
+        if not (is_sparse(values) or is_narrow(values)):
             self.recipe = self.recipe._replace(missing_shares=np.isnan(self.values).mean(axis=0))
 
     def _learn(self, note: str, **fields: Any) -> None:
@@ -167,9 +172,12 @@ class _Learner:
             self.left_out = names
 
     def _take_medians(self) -> None:
-        medians = pd.DataFrame(self.values).median().fillna(0).to_numpy()
+        values = self.values
+        if is_narrow(values):  # No value is missing, so the medians are only for new rows.
+            values = values[:: 1 + values.size // _VALUES_FOR_MEDIANS].astype(float)
+        medians = pd.DataFrame(values).median().fillna(0).to_numpy()
         self.recipe = self.recipe._replace(medians=medians)
-        n_missing = np.isnan(self.values).sum(axis=0)[self.recipe.columns.is_number].sum()
+        n_missing = np.isnan(values).sum(axis=0)[self.recipe.columns.is_number].sum()
         if n_missing and self.recipe.missing == "median":
             self.notes.append(f"Filled {n_missing:,} missing value(s) with their column's median.")
 
@@ -194,7 +202,8 @@ class _Learner:
 
     def _units_differ(self) -> bool:
         names = self.recipe.encoded_names
-        if all(map(_AXIS.fullmatch, names)) or not len(found := dominant_features(self._rows())):
+        rows = self.values if is_narrow(self.values) else self._rows()
+        if all(map(_AXIS.fullmatch, names)) or not len(found := dominant_features(rows)):
             return False
         self.notes.append(
             f"In their own units, {listed([names[at] for at in found])} would decide everything; "

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gpustab._data.blocks import is_narrow
 from gpustab._data.conversion import as_floats, is_sparse
 from gpustab._data.preparation.columns import Columns
 from gpustab._data.preparation.rows import (
@@ -106,7 +107,7 @@ class Recipe(NamedTuple):
         kept = usable_rows(table, values, columns, self.missing, None)
         values = values if kept.all() else values[kept]
         notes, warnings = dropping(table, kept, self.missing)
-        if is_sparse(values):
+        if is_sparse(values) or is_narrow(values):
             return NewRows(self, values, kept, table.item_names, notes)
         is_unseen = self._is_unseen(values)
         is_filled = np.isnan(values) & columns.is_number & (self.missing == "median")
@@ -143,6 +144,10 @@ class Recipe(NamedTuple):
     def prepared(self, rows: Any) -> Any:
         """From the values of ``columns``. Sparse rows stay sparse for as long as they can."""
         is_number = self.columns.is_number
+        if is_narrow(rows):  # They lack no value.
+            if not self.log and self.means is None and self.components is None:
+                return rows
+            rows = as_floats(rows)
         if self.missing == "median" and self.medians is not None and not is_sparse(rows):
             rows = np.where(np.isnan(rows) & is_number, self.medians, rows)
         if self.log:
@@ -170,7 +175,7 @@ class Recipe(NamedTuple):
 
     def features(self, rows: Any) -> Any:
         """`prepared`, as a dense matrix; or as a frame, if codes of categories are left."""
-        values = as_floats(self.prepared(rows))
+        values = as_floats(self.prepared(rows), keeps_narrow=True)
         if self.onehot is not None or not self.columns.levels:
             return values
         return pd.DataFrame(values).astype(dict.fromkeys(self.columns.levels, "category"))

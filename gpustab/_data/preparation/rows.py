@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpustab._data.blocks import extremes, is_narrow
 from gpustab._data.conversion import is_sparse
 from gpustab._data.preparation.columns import Columns
 from gpustab._data.preparation.steps import NO_CODES
@@ -23,11 +24,11 @@ def check_for_codes(table: Table, values: Any, columns: Columns) -> None:
     if table.sparse is not None or NO_CODES in columns.na_values:
         return
     matrix = np.delete(values, table.totals, axis=0) if table.totals else values
-    for ends in (np.fmin.reduce(matrix), np.fmax.reduce(matrix)):
+    for ends in extremes(matrix):
         is_fill = np.isfinite(ends) & (abs(ends) >= _FILL_VALUE)
         for at in np.flatnonzero(np.isin(ends, _CODES) | is_fill).tolist():
             is_coded = matrix[:, at] == ends[at]
-            rest = matrix[np.isfinite(matrix[:, at]) & ~is_coded, at]
+            rest = matrix[np.isfinite(matrix[:, at]) & ~is_coded, at].astype(float)
             if not len(rest) or (is_coded.sum() < 2 and not is_fill[at]):
                 continue
             if abs(rest - ends[at]).min() > np.ptp(rest) * (1e6 if is_fill[at] else 1) > 0:
@@ -64,7 +65,7 @@ def usable_rows(
 
     Of new rows, for which ``known`` is None, any number may be dropped.
     """
-    if table.sparse is not None:
+    if table.sparse is not None or is_narrow(values):
         usable = np.ones((len(table.cells), 0), bool)
     elif rule in ("error", "drop"):
         usable = np.isfinite(values)
@@ -123,7 +124,7 @@ def _too_few_rows(usable: np.ndarray, names: Sequence[str]) -> ValueError:
 
 def check_mostly_given(values: Any, columns: Columns, first_shares: np.ndarray | None) -> None:
     """Refuse new rows in which a column that the first data had is mostly empty."""
-    if is_sparse(values) or len(values) < _MIN_ROWS_TO_JUDGE:
+    if is_sparse(values) or is_narrow(values) or len(values) < _MIN_ROWS_TO_JUDGE:
         return
     shares = np.isnan(values).mean(axis=0)
     is_lost = (shares > 0.5) & (shares > 2 * (0 if first_shares is None else first_shares))

@@ -25,6 +25,7 @@ from gpustab._utils.wording import option
 
 HDF5 = b"\x89HDF"
 ZIP = b"PK\x03\x04"
+_NPY = b"\x93NUMPY"
 _OF_FORMATS = ("sheet", "obsm", "encoding", "delimiter", "decimal", "header")
 
 
@@ -53,9 +54,12 @@ def _read(
     """Also the fields of ``reading`` that the format heeds. ``notes`` gains a line for each choice."""
     if source != "-" and Path(source).is_dir():
         return sparse.read_10x_folder(Path(source), notes), ()
-    if first_bytes(source).startswith(
-        HDF5
-    ):  # Only part is needed, and it may be larger than memory.
+    # These may be larger than memory.
+    if first_bytes(source).startswith(_NPY):
+        return _read_npy(source), ()
+    if first_bytes(source).startswith(b"PAR1") and b"\0" in first_bytes(source):
+        return _read_parquet(source), ()
+    if first_bytes(source).startswith(HDF5):
         table = _read_hdf5(source, reading, notes)
         return table, ("obsm",) if table.scanpy else ()
     content = unzipped(_content(source))
@@ -78,9 +82,9 @@ def _read(
     if content[:14].lower() == b"%%matrixmarket":
         return sparse.unnamed_table(sparse.matrix_market(content)), ()
     if content.startswith(b"PAR1") and b"\0" in content[:4096]:
-        return _read_parquet(content), ()
-    if content.startswith(b"\x93NUMPY"):
-        return _read_npy(content), ()
+        return _read_parquet(io.BytesIO(content)), ()
+    if content.startswith(_NPY):
+        return _read_npy(io.BytesIO(content)), ()
     content = to_utf8(content, reading.encoding, notes)
     if declared.is_arff(content):
         return declared.read_arff(content), ("encoding",)
@@ -102,15 +106,15 @@ def _content(source: str) -> bytes:
     return sys.stdin.buffer.read() if source == "-" else Path(source).read_bytes()
 
 
-def _read_parquet(content: bytes) -> Table:
+def _read_parquet(file: str | io.BytesIO) -> Table:
     require_extra("pyarrow", "parquet", "Reading Parquet")
     from pyarrow.parquet import read_schema
 
     with reading_as("Parquet"):
-        frame = pd.read_parquet(io.BytesIO(content), engine="pyarrow")
+        frame = pd.read_parquet(file, engine="pyarrow")
         details = tables.details_of_frame(frame)
         # Numbered categories are read as plain numbers.
-        columns = (read_schema(io.BytesIO(content)).pandas_metadata or {}).get("columns", [])
+        columns = (read_schema(file).pandas_metadata or {}).get("columns", [])
         declared = {
             str(column["name"]) for column in columns if column["pandas_type"] == "categorical"
         }
@@ -125,9 +129,11 @@ def _read_parquet(content: bytes) -> Table:
     return tables.numbered(cells, has_ids=True, n_annotations=len(levels) - 1, **details)
 
 
-def _read_npy(content: bytes) -> Table:
+def _read_npy(file: str | io.BytesIO) -> Table:
     with reading_as("an .npy array of numbers"):
-        array = np.load(io.BytesIO(content), allow_pickle=False)
+        array = np.asarray(
+            np.load(file, "r" if isinstance(file, str) else None, allow_pickle=False)
+        )
     if array.ndim not in (1, 2):
         raise ValueError(f"The array has shape {array.shape}. It needs a row for each item.")
     array = array.astype(array.dtype.newbyteorder("="), copy=False)

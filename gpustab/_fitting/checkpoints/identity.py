@@ -13,13 +13,16 @@ import numpy as np
 import pandas as pd
 
 from gpustab._clusterers.protocol import PLAIN
+from gpustab._data.blocks import blocks
 from gpustab._data.conversion import is_sparse
 from gpustab._data.dataset import Dataset
-from gpustab._fitting.job import Job
+from gpustab._fitting.job import USUAL_REPLICATES, Job
 from gpustab.resamplers import Bootstrap
 
 RUN_NAME = "run_name"
 _INIT = "init"
+_SHORTCUT = "shortcut"
+_BY_DEFAULT = "default_replicates"
 _REVISION = "the clusterer's rule, which this release has mended for such data"
 # The digest under the second key covers the code of any function among the settings.
 _CLUSTERER, _CLUSTERER_AND_CODE = "n_clusters or clusterer", "clusterer or n_clusters"
@@ -31,7 +34,6 @@ def identity_of(job: Job) -> dict[str, Any]:
     """Digests, each under the name by which an error reports a difference."""
     uses_classes = getattr(job.resampler, "stratify", False) or job.method.classifies
     parts = {
-        "data": _content(job.data),
         "y": job.data.classes if uses_classes else None,
         "groups": ("within", job.data.groups) if job.draws_within_groups else job.data.groups,
         _CLUSTERER: job.method.identity,
@@ -39,14 +41,25 @@ def identity_of(job: Job) -> dict[str, Any]:
         # So that "auto" resumes wherever it finds itself, with a GPU or without.
         "backend": job.execution.backend.replace("auto", "numba"),
     }
-    digests = {name: digest(part) for name, part in parts.items()}
+    digests = {"data": _digest_of_data(job.data)}
+    digests |= {name: digest(part) for name, part in parts.items()}
     digests[_REVISION] = str(job.method.revision(job.problem))
-    return {"seed": job.seed, RUN_NAME: job.execution.run_name, _INIT: job.init} | digests
+    begun = {_INIT: job.init, _SHORTCUT: job.problem.shortcut, _BY_DEFAULT: job.default_replicates}
+    return {"seed": job.seed, RUN_NAME: job.execution.run_name} | begun | digests
+
+
+def _digest_of_data(data: Dataset) -> str:
+    """A matrix has the `digest` of its values in float64, whatever its own type."""
+    if data.is_irregular:
+        return digest(_content(data))
+    content = hashlib.sha256()
+    for block in blocks(data.floats):
+        content.update(block.data)
+    described = data.floats.shape, np.dtype(float).str, content.hexdigest()
+    return hashlib.sha256(repr(described).encode()).hexdigest()
 
 
 def _content(data: Dataset) -> Any:
-    if not data.is_irregular:
-        return data.matrix
     if is_sparse(X := data.values):
         return X.shape, X.data, X.indices.astype(np.int64), X.indptr.astype(np.int64)
     frame = pd.DataFrame(X)
@@ -62,6 +75,10 @@ def migrated(stored: Mapping[str, Any], job: Job) -> tuple[dict[str, Any], Job]:
     a few groups may be from when those were drawn whole.
     """
     stored = {_INIT: PLAIN, _REVISION: "0", **stored}
+    job = job._replace(n_by_default=int(stored.get(_BY_DEFAULT, USUAL_REPLICATES)))
+    if job.problem.shortcut != stored.get(_SHORTCUT):
+        job = job.with_problem(shortcut=stored.get(_SHORTCUT))
+        job = job._replace(label_all=job.label_all or job.method.always_labels_all)
     if job.data.reference is None:
         job = job.with_problem(init=stored[_INIT])
     if (scores := job.data.solver_scores) is not None and stored["data"] == digest(scores):
@@ -123,7 +140,11 @@ def _parts(value: Any) -> list[Any] | None:
 
         ignored = ("verbose", _INIT) if is_our_kmeans(value) else ("verbose",)
         settings = {k: v for k, v in value.get_params(deep=False).items() if k not in ignored}
-        if hasattr(value, "as_method") and settings.get("metric_params", ()) is None:
-            del settings["metric_params"]  # Checkpoints may be from before it was a setting.
+        # Checkpoints may be from before these were settings.
+        later = {"metric_params": None, "search": "auto"}
+        later |= {"metric": "euclidean"} if is_our_kmeans(value) else {}
+        for name, default in later.items() if hasattr(value, "as_method") else ():
+            if settings.get(name, ()) == default:
+                del settings[name]
         return [settings]
     return None

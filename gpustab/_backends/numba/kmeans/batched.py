@@ -32,6 +32,7 @@ from gpustab._backends.numba.kmeans.stopping import Stopping
 from gpustab._backends.protocol import (
     MIN_FLOAT32_VARIANCE,
     MIN_RESOLVED_SHARE,
+    SMALLER_RESAMPLES,
     KMeansFits,
     KMeansSettings,
     Parallelism,
@@ -47,10 +48,13 @@ from gpustab._backends.rows import (
 )
 from gpustab._jit.decorators import inline, kernel, subroutine
 from gpustab._jit.simd import aligned_zeros, convert, fill, lane_sum, load, multiply_add, store
+from gpustab._utils.memory import require_memory
 from gpustab._utils.threads import map_threads, stop_signal
 
 # Restarts that share a pass over the data. More would save little and cost memory.
 _MAX_RESTARTS_AT_ONCE = 10
+# Larger data are rounded straight from the user's, with no copy in float32 between.
+_KEPT_VALUES = 2**24
 
 
 class _FitSpace(NamedTuple):
@@ -96,7 +100,8 @@ class BatchedKMeans:
         self._idle: dict[type, list[_FitSpace]] = defaultdict(list)
         self._scales: dict[type, float] = {np.float32: 1.0, np.float64: 1.0}
         self.dtype: type = np.float32
-        self.rows(np.float32, n_threads)
+        if X.size <= _KEPT_VALUES:
+            self.rows(np.float32, n_threads)
 
     @property
     def n_restarts(self) -> int:
@@ -111,18 +116,29 @@ class BatchedKMeans:
 
     def round_if_it_pays(self) -> None:
         """Fit in int16 from now on, if the data allow it. Centres are then rounded too."""
-        rows = self.rows(np.float32)
-        rounded = rounded_rows(rows, self._row_of_item, self.n_features, self.settings)
+        shape = len(self.distinct.first_item), self.width
+        rounded = rounded_rows(self._read, shape, self._row_of_item, self.n_features, self.settings)
         if rounded is not None:
             self.dtype = np.int16
             self._rows = {np.int16: rounded.rows}
             self._scales[np.int16] = rounded.scale
+
+    def _read(self, rows: slice | np.ndarray) -> np.ndarray:
+        if np.float32 in self._rows:
+            return self._rows[np.float32][rows]
+        items = self.distinct.first_item[rows]
+        return self.frame.enter(self.X, items, np.zeros((len(items), self.width), np.float32))
 
     def rows(self, dtype: type, n_threads: int = 1) -> np.ndarray:
         """The distinct rows, centred, scaled and padded."""
         with self._rows_lock:
             if dtype not in self._rows:
                 items = self.distinct.first_item
+                # Each fit takes as much again.
+                n_bytes = 2 * len(items) * self.width * np.dtype(dtype).itemsize
+                require_memory(
+                    n_bytes, f"k-means on these rows in {dtype.__name__}", SMALLER_RESAMPLES
+                )
                 rows = aligned_zeros((len(items), self.width), dtype)
                 self._rows[dtype] = self.frame.enter(self.X, items, rows, n_threads)
             return self._rows[dtype]

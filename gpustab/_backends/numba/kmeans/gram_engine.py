@@ -24,8 +24,8 @@ def gram_is_quicker(direct: BatchedKMeans) -> bool:
     return (
         direct.n_features >= _MIN_FEATURES
         and 2 * n_rows <= n_clusters * direct.n_features
-        and 4 * n_rows**2 <= max(_SHARED_BYTES, direct.X.nbytes)
-        and 20 * n_rows * direct.n_restarts * n_clusters <= max(_THREAD_BYTES, direct.X.nbytes / 2)
+        and 4 * n_rows**2 <= max(_SHARED_BYTES, 8 * direct.X.size)
+        and 20 * n_rows * direct.n_restarts * n_clusters <= max(_THREAD_BYTES, 4 * direct.X.size)
     )
 
 
