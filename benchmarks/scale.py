@@ -1,6 +1,7 @@
 """Time, peak memory and exactness from a thousand items to a million, beside the cost model.
 
 python -m benchmarks.scale [blobs | noise | kdd DATA_FOLDER]
+python -m benchmarks.scale mapped | huge | command | neighbours | many | announced DATA_FOLDER
 """
 
 import math
@@ -21,6 +22,7 @@ import pandas as pd
 from sklearn.datasets import make_blobs
 
 import gpustab as gs
+from benchmarks import embeddings
 from benchmarks.measure import print_machine, print_row, read_labelled
 from gpustab._clusterers.kmeans.method import MANY_ROWS
 
@@ -97,6 +99,8 @@ def run(kind: str, size: int, folder: str = "") -> None:
 
 if __name__ == "__main__":
     kind = sys.argv[1] if sys.argv[1:] else "blobs"
+    if kind in embeddings.PARTS:
+        sys.exit(embeddings.PARTS[kind](*sys.argv[2:]))
     sizes = {"blobs": [10**3, 10**4, 10**5, 10**6], "noise": [10**5], "kdd": [0]}[kind]
     print_machine()
     job = "Data", "Fit, s", "Cores, s", "Total, s", "Peak, GB", "Weak", "Exact"

@@ -14,6 +14,7 @@ from gpustab._data.dataset import Dataset
 from gpustab._fitting.job import Job
 from gpustab._fitting.options import Execution, Resampling
 from gpustab._selection.automatic import finder_for, plan_choosing
+from gpustab._selection.findings import starts_of
 from gpustab._selection.selection import Selection
 from gpustab.resamplers import Bootstrap, Jitter, Subsample
 
@@ -45,6 +46,17 @@ def resampler_of(flags: Flags) -> Any:
     return _RESAMPLERS[name](**_settings(flags, f"--resampler {name}", parameters, RESAMPLER_FLAGS))
 
 
+def with_leiden_if_meant(flags: Flags) -> Flags:
+    """Where neither k nor a clusterer is named, but some setting of the one that finds the clusters."""
+    is_open = not (
+        flags.clusterer or flags.k or flags.reference or flags.population or flags.example
+    )
+    given = clusterer_flags(flags).keys()
+    if is_open and given and given <= {"metric", "distances", "resolution", "neighbors", "search"}:
+        return flags.but(clusterer="leiden", k=None if "resolution" in given else "auto")
+    return flags
+
+
 def n_clusters_of(flags: Flags, may_find: bool = False) -> int | str | None:
     if flags.k is not None and as_named(flags.clusterer).entry.classifies:
         raise click.UsageError(
@@ -55,7 +67,8 @@ def n_clusters_of(flags: Flags, may_find: bool = False) -> int | str | None:
     if not flags.example and may_find:
         return None
     if not flags.example:
-        raise click.UsageError("Say how many clusters to form, for example -k 3, or -k auto.")
+        other = "" if flags.population else ", or -k auto"
+        raise click.UsageError(f"Say how many clusters to form, for example -k 3{other}.")
     return _EXAMPLE_CLUSTERS
 
 
@@ -85,6 +98,7 @@ def with_segments(flags: Flags, selection: Selection | None) -> Flags:
         for flag, name in _OF_CLUSTERERS.items()
         if flag not in unused
     }
+    settings |= starts_of(selection, selection.segments)
     return flags.but(**settings, clusterer=named.name, k=selection.n_clusters[selection.segments])
 
 

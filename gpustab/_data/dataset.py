@@ -28,6 +28,8 @@ class Dataset:
     """``y``, numbered from 0."""
     groups: np.ndarray | None = None
     reference: Reference | None = None
+    are_groups_copies: bool = False
+    """Whether the groups are not the user's, but the copies of each row."""
     was_sparse: bool = False
     is_checked: bool = False
     is_irregular: bool = False

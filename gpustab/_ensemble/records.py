@@ -41,6 +41,7 @@ class Provenance(NamedTuple):
     n_failed_fits: int | None = None
     n_samples: int | None = None
     drawn_within_groups: bool | None = None
+    copies_drawn_together: bool | None = None
     search: str | None = None
     fewer_replicates: int | None = None
     """Their number, if the job's size lowered the default."""

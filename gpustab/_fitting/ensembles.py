@@ -213,7 +213,8 @@ class _Fit:
         origin = job.data.origin._replace(colours=colours or ())
         arrays = collector.labels, collector.drawn_bits, labels, np.array(collector.numbers)
         stored = Stored(*arrays, names, job.data.item_names, provenance, origin)
-        stored = stored._replace(of_one_group=clusters_of_one_group(labels, job.data.groups))
+        groups = None if job.data.are_groups_copies else job.data.groups
+        stored = stored._replace(of_one_group=clusters_of_one_group(labels, groups))
         labeller = None if collector.labels_all else put_off_labelling(stored, job, snapshot)
         measure = partial(measure_gaps, snapshot.geometry(job))
         if has_room(min(size_in_bytes(job.problem.X), SAMPLE_BYTES)):  # For its sample of the rows.
@@ -232,7 +233,7 @@ def provenance_of(job: Job, backends: Iterable[str] = ()) -> Provenance:
         metric=metric if isinstance(metric, str) and not method.is_opaque else None,
         is_pipeline=method.is_pipeline,
         is_prepared=job.data.recipe is not None,
-        is_grouped=job.data.groups is not None,
+        is_grouped=job.data.groups is not None and not job.data.are_groups_copies,
     )
     is_fewer = job.resampling.n_asked is None and job.n_replicates < USUAL_REPLICATES
     return Provenance(
@@ -244,6 +245,7 @@ def provenance_of(job: Job, backends: Iterable[str] = ()) -> Provenance:
         version=__version__,
         init=job.init if method.our_kmeans else None,
         classifies=method.classifies or None,
+        copies_drawn_together=job.data.are_groups_copies or None,
         search=method.searches(job.problem),
         fewer_replicates=job.n_replicates if is_fewer else None,
         drawn_within_groups=job.draws_within_groups or None,

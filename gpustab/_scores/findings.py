@@ -78,6 +78,8 @@ def remarks_on(provenance: Provenance) -> list[str]:
         remarks.append("The neighbours are approximate.")
     if provenance.search == "your graph":
         remarks.append("Each replicate is a part of your own neighbour graph.")
+    if provenance.copies_drawn_together:
+        remarks.append("Most rows are copies of others, so each row's copies were drawn together.")
     if provenance.drawn_within_groups:
         remarks.append(
             "The groups are too few to resample, so items were drawn within each. The result is of "

@@ -28,15 +28,28 @@ class Evidence(NamedTuple):
     """Each cluster's mean."""
     gaps: Gaps | None
     n_items: int
+    n_units: np.ndarray
+    """Of each cluster: its items, or its groups if those are drawn."""
     wants_gaps: bool = True
     """Not in one cloud, where every cut lacks them."""
 
     @classmethod
-    def of(cls, ensemble: Ensemble, gaps: Gaps | None, n_threads: int) -> "Evidence":
+    def of(
+        cls, ensemble: Ensemble, gaps: Gaps | None, n_threads: int, groups: np.ndarray | None = None
+    ) -> "Evidence":
         reference = ensemble.reference
         jaccard = jaccard_and_sums(ensemble.table, reference, False, n_threads).jaccard
         means = pd.DataFrame(jaccard).mean().fillna(0).to_numpy()
-        return cls(np.bincount(reference[reference >= 0]), means, gaps, ensemble.n_items)
+        is_clustered = reference >= 0
+        sizes = n_units = np.bincount(reference[is_clustered])
+        if groups is not None:
+            n_units = (
+                pd.Series(groups[is_clustered])
+                .groupby(reference[is_clustered])
+                .nunique()
+                .to_numpy()
+            )
+        return cls(sizes, means, gaps, ensemble.n_items, n_units)
 
     @property
     def n_clusters(self) -> int:
@@ -47,8 +60,10 @@ class Evidence(NamedTuple):
         """The information in the clustering, counted only as far as it comes back. NaN if it has none."""
         if self.n_clusters < 2:
             return float("nan")
-        # An outlier or two are a cluster in every replicate that draws them.
-        worth = np.where(self.sizes < SMALLEST_JUDGED, DISSOLVED, self.jaccard)
+        # An outlier or two are a cluster in every replicate that draws them. So are a subject's rows,
+        # which may yet be a true cluster, and are not held against the candidate.
+        most = np.where(self.n_units < SMALLEST_JUDGED, _BREAK_EVEN, 1)
+        worth = np.where(self.sizes < SMALLEST_JUDGED, DISSOLVED, np.minimum(self.jaccard, most))
         if self.gaps and self.wants_gaps:  # With enough rows, any cut through a cloud comes back.
             cuts = self.gaps.clusters_that_are("continuous")
             worth[cuts] = np.minimum(worth[cuts], DISSOLVED)
@@ -62,7 +77,7 @@ class Evidence(NamedTuple):
     @property
     def is_firm(self) -> bool:
         """Whether every cluster is stable, and none is continuous with another."""
-        is_stable = (self.jaccard > _STABLE) & (self.sizes >= SMALLEST_JUDGED)
+        is_stable = (self.jaccard > _STABLE) & (self.n_units >= SMALLEST_JUDGED)
         return self.n_clusters > 1 and bool(is_stable.all()) and not self.count("continuous")
 
     @property

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from gpustab._clusterers.distances import METRICS_FOR_MISSING, SCALING_METRICS
+from gpustab._clusterers.kmeans.starts import FEW_CLUSTERS
+from gpustab._clusterers.protocol import MERGED
 from gpustab._ensemble.records import MethodFacts
 from gpustab._scores.findings import Advice, Findings, remarks_on
 from gpustab._scores.stability import RECOVERED
@@ -157,6 +159,13 @@ def _doubts(selection: "Selection") -> list[str]:
     return doubts
 
 
+def starts_of(selection: "Selection", name: Name) -> dict[str, str]:
+    """The setting that repeats a candidate's starts, if it had merged ones only beside larger k."""
+    facts = selection.ensembles[name].provenance if name in selection.ensembles else None
+    is_merged = facts and facts.method and facts.method.name == "kmeans" and facts.init == MERGED
+    return {"init": MERGED} if is_merged and selection.n_clusters[name] <= FEW_CLUSTERS else {}
+
+
 def _advice(selection: "Selection") -> list[Advice]:
     method = selection.provenance.method or MethodFacts()
     has_features = method.takes == "features" and not method.is_pipeline
@@ -184,7 +193,9 @@ def _advice(selection: "Selection") -> list[Advice]:
         if name is not None:
             settings = {"n_clusters": name} if selection.is_of_k else varied.get(name, {})
             fitted = {"candidate": name} if name in selection.ensembles else {}
-            advice.append(Advice(text, "cores", {**settings, **fitted}))
+            advice.append(
+                Advice(text, "cores", {**settings, **starts_of(selection, name), **fitted})
+            )
     if has_features and selection.null_test is False:
         again("Test whether there are any clusters at all:", null_test=True)
     if len(criteria) == 1:

@@ -11,6 +11,7 @@ from gpustab._fitting.options import Execution, Resampling
 from gpustab._selection import feasibility
 from gpustab._selection.candidates import Name, line_up
 from gpustab._selection.comparison import Question, compare
+from gpustab._selection.copies import with_copies_as_groups
 from gpustab._selection.grid import grid, ladder_of, numbers_of_clusters
 from gpustab._selection.growth import Ladder
 from gpustab._selection.selection import Selection
@@ -178,6 +179,8 @@ def _choose(
     ladder: Ladder | None,
 ) -> Selection:
     """Candidates that the user left to us come with a ``ladder``."""
+    if question.uses_rule:
+        data = with_copies_as_groups(data, execution)
     if not ks:
         feasibility.check_need_no_k(question.criteria)
     has_ensembles = not ks or feasibility.makes_ensembles(question.criteria)

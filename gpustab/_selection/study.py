@@ -50,6 +50,7 @@ class Study:
     ) -> None:
         self.common = lineup.common
         self.candidates = list(lineup.candidates)
+        self._first_job = self.candidates[0].job or self.common
         self.n_replicates = n_replicates
         self.alpha = alpha
         self.checkpoint = checkpoint
@@ -69,6 +70,13 @@ class Study:
     def plan(self, candidate: Candidate) -> Job:
         common = self.common
         job = (candidate.job or common).with_problem(init=candidate.init or common.problem.init)
+        # A checkpoint may have begun with other draws, or without the shortcut that the first would take.
+        if common.data.groups is not None:
+            job = job.with_problem(sample_size=common.problem.sample_size)._replace(
+                units=common.units
+            )
+        if self._first_job.problem.shortcut != common.problem.shortcut:
+            job = job.with_problem(shortcut=common.problem.shortcut)
         return job._replace(method=candidate.method, seed=common.seed, resampling=common.resampling)
 
     @cached_property
@@ -112,7 +120,9 @@ class Study:
     def evidence(self, candidate: Candidate) -> Evidence:
         if candidate not in self._evidence:
             ensemble = self.ensemble(candidate)
-            self._evidence[candidate] = Evidence.of(ensemble, ensemble.gaps, self.n_threads)
+            self._evidence[candidate] = Evidence.of(
+                ensemble, ensemble.gaps, self.n_threads, self.common.units.unit_of_item
+            )
         return self._evidence[candidate]
 
     def mixing(self, candidate: Candidate) -> Mixing:

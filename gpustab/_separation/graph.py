@@ -27,7 +27,10 @@ class Graph(NamedTuple):
         every = np.arange(len(rows))
         sides = [(every, every)]
         if groups is not None:
-            is_odd = groups[positions] % 2 == 1
+            # At random, since cases and controls may be listed in turn.
+            is_odd = (
+                np.random.default_rng(0).permutation(groups.max() + 1)[groups[positions]] % 2 == 1
+            )
             sides = [(every[is_odd], every[~is_odd]), (every[~is_odd], every[is_odd])]
         search = Search(rows, "euclidean")
         sources = []

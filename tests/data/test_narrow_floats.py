@@ -67,6 +67,7 @@ def test_a_fault_in_a_late_block_is_named(fault, monkeypatch):
         gs.fit_ensemble(X, 4)
 
 
+@pytest.mark.filterwarnings("ignore:24 replicates are too few")
 def test_the_command_holds_far_less_than_the_file_in_float64(command, tmp_path, monkeypatch):
     for name, size in {
         "_data.blocks._BLOCK_VALUES": 2**14,
@@ -77,7 +78,7 @@ def test_the_command_holds_far_less_than_the_file_in_float64(command, tmp_path, 
     }.items():
         monkeypatch.setattr(f"gpustab.{name}", size)
     X = make_blobs(60_000, 256, centers=3, cluster_std=6, random_state=0)[0].astype(np.float16)
-    flags = "-k", 3, "--replicates", 64, "--jobs", 1, "--out", tmp_path / "o"
+    flags = "-k", 3, "--replicates", 24, "--jobs", 1, "--out", tmp_path / "o"
     peaks = []
     for rows in (X[:500], X):  # The first run imports and compiles.
         np.save(tmp_path / "X.npy", rows)

@@ -1,6 +1,7 @@
 """With groups, it is they that count as evidence."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import gpustab as gs
@@ -79,3 +80,29 @@ def test_a_checkpoint_that_drew_a_few_groups_whole_goes_on_so(tmp_path, monkeypa
         expected = gs.fit_ensemble(X, 2, groups=donors, **OPTIONS)
     resumed = gs.fit_ensemble(X, 2, groups=donors, checkpoint=tmp_path, **OPTIONS)
     assert_same_ensemble(resumed, expected)
+
+
+def test_new_candidates_of_such_a_checkpoint_draw_them_whole_too(tmp_path, monkeypatch):
+    X, donors, _ = cells_of_donors(4)
+    options = {"groups": donors, "checkpoint": tmp_path, "criterion": "pac", **OPTIONS}
+    with monkeypatch.context() as earlier:
+        earlier.setattr(resamplers, "are_too_few_to_draw", lambda groups: False)
+        first = gs.select(X, gs.grid("leiden", resolution=[0.5, 1]), **options)
+    for ensemble in gs.select(
+        X, gs.grid("leiden", resolution=[0.7, 0.9]), **options
+    ).ensembles.values():
+        assert (ensemble.in_bag == first.ensembles["resolution=1"].in_bag).all()
+        assert "drawn_within_groups" not in ensemble.settings
+
+
+def test_subjects_that_are_listed_in_turn_have_a_neck():
+    X, rings = gs.datasets.make_rings(600, 0)
+    order = np.argsort(pd.Series(rings).groupby(rings).cumcount(), kind="stable")
+    groups = np.arange(600) // 20 * 2 + rings[order]
+    single = gs.clusterers.Hierarchical(2, linkage="single")
+    assert (
+        gs.separation(gs.fit_ensemble(X[order], clusterer=single, groups=groups, **OPTIONS))[
+            "neck"
+        ][0]
+        == 0
+    )

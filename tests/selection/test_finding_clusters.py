@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist
 from sklearn.datasets import make_blobs
 from sklearn.metrics import adjusted_rand_score, silhouette_score
 
@@ -145,3 +146,37 @@ def test_the_silhouette_and_the_agreement_with_classes_are_scikit_learns():
         assert_allclose(row["ari"], adjusted_rand_score(KINDS, labels))
     alone = gs.select_k(BLOBS, [2, 5, 8], "silhouette", y=KINDS)
     assert (alone.best_k, alone.findings().table["ari"][5]) == (5, 1)
+
+
+def test_copies_of_rows_add_no_clusters(tmp_path):
+    cloud = np.random.default_rng(1).normal(size=(100, 5)).repeat(10, axis=0)
+    assert gs.select_k(cloud, **OPTIONS).best is None
+    model = gs.CoreClustering(**OPTIONS, checkpoint=tmp_path).fit(BLOBS[:120].repeat(8, axis=0))
+    assert adjusted_rand_score(model.cores_.reference, KINDS[:120].repeat(8)) == 1
+    assert "copies were drawn together" in repr(model.cores_)
+    ratings = np.random.default_rng(0).integers(7, size=(1000, 2))
+    assert "copies" not in repr(gs.select_k(ratings, [2, 3], **OPTIONS))
+
+
+def test_one_cloud_of_distances_or_of_one_row_is_one_cluster(command, tmp_path):
+    distances = cdist(CLOUD[:200], CLOUD[:200])
+    leiden = gs.clusterers.Leiden(metric="precomputed")
+    assert gs.CoreClustering("auto", clusterer=leiden, **OPTIONS).fit(
+        distances
+    ).cores_.verdicts == ["trivial"]
+    assert gs.CoreClustering(**OPTIONS).fit(np.ones((60, 3))).cores_.verdicts == ["trivial"]
+    np.save(tmp_path / "D.npy", distances)
+    assert (
+        "no natural groups"
+        in command("cores", tmp_path / "D.npy", "--distances", "--replicates", 64).stdout
+    )
+    done = command(
+        "cores", tmp_path / "D.npy", "--clusterer", "leiden", "--resolution", 2, "-k", "auto"
+    )
+    assert "--resolution is given, so there is nothing to choose" in done.stderr
+
+
+def test_the_advised_command_takes_the_starts_of_the_choice(command, tmp_path):
+    np.save(tmp_path / "X.npy", BLOBS)
+    command("select-k", tmp_path / "X.npy", "-k", "5,11", "--replicates", 64, "--out", tmp_path)
+    assert "--init merged" in (tmp_path / "report.html").read_text("utf-8")

@@ -35,7 +35,7 @@ def run(flags: Flags) -> None:
             output.begin(flags, origin.account, ["items.csv", "ensemble.npz"])
         else:
             _check_flags(flags)
-            flags, loaded, origin = _load(flags)
+            flags, loaded, origin = _load(fit_options.with_leiden_if_meant(flags))
             output.begin(
                 flags, origin.account, ["items.csv", "markers.csv", "model.npz", "ensemble.npz"]
             )

@@ -15,7 +15,13 @@ import numpy as np
 
 from gpustab._ensemble.archive import DamagedFileError, read_archive, write_archive
 from gpustab._ensemble.storage import check_labels
-from gpustab._fitting.checkpoints.identity import RUN_NAME, differences, identity_of, migrated
+from gpustab._fitting.checkpoints.identity import (
+    RUN_NAME,
+    differences,
+    digest,
+    identity_of,
+    migrated,
+)
 from gpustab._fitting.checkpoints.proof import Claim, claims_of_batches, prove
 from gpustab._fitting.job import Job
 from gpustab._fitting.runner import BATCH_ARRAYS, Batch
@@ -177,6 +183,11 @@ def open_checkpoint(job: Job, purpose: str) -> Iterator[tuple[Checkpoint | None,
         finally:
             with suppress(OSError):  # An error that is already on its way matters more.
                 checkpoint.flush()
+
+
+def began_without_groups(folder: Any) -> bool:
+    stored = None if folder is None else _stored_identity(Path(folder))
+    return stored is not None and stored.get("groups") == digest(None)
 
 
 @contextmanager
