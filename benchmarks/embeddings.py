@@ -12,13 +12,12 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import psutil
 from sklearn.datasets import make_blobs
 from sklearn.neighbors import NearestNeighbors
 
@@ -53,38 +52,42 @@ def enlarged(folder: str, n_items: int, dtype: type, seed: int = 0) -> Iterator[
         yield path
 
 
-def timed_within(gigabytes: float, work, *arguments) -> float:
-    warnings.simplefilter("ignore", gs.StabilityWarning)
-    resource.setrlimit(resource.RLIMIT_DATA, (int(gigabytes * 1e9), resource.RLIM_INFINITY))
+def capped(what: str, gibibytes: int, path: Path, call: str) -> None:
+    """Run a ``call`` on the mapped file X, as a user's program that imports nothing else would."""
+    script = f"import gpustab as gs, numpy as np; X = np.load({str(path)!r}, mmap_mode='r'); {call}"
+    limit = partial(resource.setrlimit, resource.RLIMIT_DATA, 2 * [gibibytes * 2**30])
     start = time.perf_counter()
-    work(*arguments)
-    return time.perf_counter() - start
-
-
-def capped(what: str, gigabytes: float, work, *arguments) -> None:
-    with ProcessPoolExecutor(1, get_context("spawn")) as process:
-        seconds = process.submit(timed_within, gigabytes, work, *arguments).result()
-    print(f"{what}: {seconds:.0f} s, under a cap of {gigabytes} GB")
-
-
-def fit_file(path: Path, n_replicates: int, resampler="auto") -> None:
-    X = np.load(path, mmap_mode="r")
-    gs.fit_ensemble(X, 100, resampler=resampler, n_replicates=n_replicates, random_state=0)
-
-
-def assign_file(model: Path, path: Path) -> None:
-    gs.load_model(model).assign(np.load(path, mmap_mode="r"))
+    peak = 0
+    with subprocess.Popen(
+        [sys.executable, "-W", "ignore", "-c", script], preexec_fn=limit
+    ) as process:
+        while process.poll() is None:
+            memory = psutil.Process(process.pid).memory_info()
+            peak = max(peak, memory.rss - memory.shared)
+            time.sleep(0.02)
+    if process.returncode:
+        raise SystemExit(f"{what}: it failed.")
+    seconds = time.perf_counter() - start
+    print(
+        f"{what}: {seconds:.0f} s and {peak / 1e9:.2f} GB of private memory, under a cap of {gibibytes} GiB"
+    )
 
 
 def mapped(folder: str) -> None:
     with enlarged(folder, 10**6, np.float16) as path:
-        capped("1,000,000 x 384 in float16, k = 100, 8 replicates", 2, fit_file, path, 8)
+        capped(
+            "1,000,000 x 384 in float16, k = 100, 20 replicates",
+            2,
+            path,
+            "gs.fit_ensemble(X, 100, n_replicates=20)",
+        )
 
 
 def huge(folder: str) -> None:
     with enlarged(folder, 19_600_000, np.float32) as path:
         what = f"{path.stat().st_size / 1e9:.0f} GB in float32, k = 100, 50 subsamples of 100,000"
-        capped(what, 4, fit_file, path, 50, gs.resamplers.Subsample(size=100_000))
+        options = "resampler=gs.resamplers.Subsample(size=100_000), n_replicates=50"
+        capped(what, 4, path, f"gs.fit_ensemble(X, 100, {options})")
 
 
 def command(folder: str) -> None:
@@ -134,7 +137,7 @@ def many(folder: str) -> None:
     ):
         model = first.with_name("model.npz")
         gs.CoreClustering(300, n_replicates=100, random_state=0).fit(np.load(first)).save(model)
-        capped("600,000 new rows at k = 300", 1, assign_file, model, new)
+        capped("600,000 new rows at k = 300", 1, new, f"gs.load_model({str(model)!r}).assign(X)")
     X, _ = make_blobs(30_000, 32, centers=1000, random_state=0)
     start = time.perf_counter()
     verdicts = gs.CoreClustering(1000, n_replicates=100, random_state=0).fit(X).cores_.verdicts

@@ -1,5 +1,7 @@
 """Reads a matrix a block at a time, so that float32 and float16 are never copied whole to float64."""
 
+import mmap
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +11,7 @@ from gpustab._utils.threads import end_if_stopped, slices
 
 NARROW_TYPES = np.dtype(np.float32), np.dtype(np.float16)
 _BLOCK_VALUES = 2**20
+_CACHED_BYTES = 2**31  # A smaller file soon lies in memory anyway.
 
 
 def is_narrow(X: Any) -> bool:
@@ -16,11 +19,33 @@ def is_narrow(X: Any) -> bool:
     return is_plain and X.ndim == 2 and X.dtype in NARROW_TYPES
 
 
+def _mapping(X: Any) -> np.memmap | None:
+    """The array that was mapped from a file, if X is that or a view of it."""
+    while isinstance(X, np.ndarray) and not isinstance(X.base, mmap.mmap):
+        X = X.base
+    return X if isinstance(X, np.memmap) else None
+
+
 def is_fixed(X: Any) -> bool:
     """Whether it is a file that is mapped for reading only. Such data need no copy to be kept."""
-    while isinstance(X, np.ndarray) and not isinstance(X, np.memmap):
-        X = X.base
-    return isinstance(X, np.memmap) and X.mode == "r"
+    return (mapped := _mapping(X)) is not None and mapped.mode == "r"
+
+
+def gathered(X: np.ndarray, items: np.ndarray) -> np.ndarray:
+    """``X[items]``. Of a file, each row is asked for first, or the system would read far ahead of it."""
+    mapped = _mapping(X)
+    if (
+        mapped is not None
+        and X.nbytes > _CACHED_BYTES
+        and X.flags.c_contiguous
+        and sys.platform != "win32"
+    ):
+        file: Any = mapped.base
+        first = X.ctypes.data - np.frombuffer(file, np.uint8).ctypes.data
+        for start in (first + X.strides[0] * items.astype(np.int64)).tolist():
+            past_page = start % mmap.PAGESIZE
+            file.madvise(mmap.MADV_WILLNEED, start - past_page, past_page + X.strides[0])
+    return X[items]
 
 
 def in_float64(X: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpustab._data.blocks import is_finite, is_narrow
+from gpustab._data.blocks import gathered, is_finite, is_narrow
 from gpustab._data.conversion import is_sparse
 
 
@@ -27,6 +27,8 @@ def as_irregular(X: Any) -> Any | None:
 
 
 def take_rows(X: Any, rows: np.ndarray) -> Any:
+    if isinstance(X, np.ndarray):
+        return gathered(X, np.asarray(rows))
     return X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpustab._data.blocks import in_float64, is_narrow, parts_of, unit_rows
+from gpustab._data.blocks import gathered, in_float64, is_narrow, parts_of, unit_rows
 from gpustab._jit.decorators import kernel
 
 Array = np.ndarray
@@ -22,7 +22,8 @@ def cluster_means(
     if n_clusters and (is_narrow(rows) or on_sphere):
         drawn = np.flatnonzero(counts)
         for items in (drawn[part] for part in parts_of(rows, len(drawn))):
-            block = in_float64(unit_rows(rows[items]) if on_sphere else rows[items])
+            block = gathered(rows, items)
+            block = in_float64(unit_rows(block) if on_sphere else block)
             _add_rows(block, counts[items], labels[items].astype(np.int32), sums, sizes)
     elif n_clusters:
         _add_rows(in_float64(rows), counts, labels.astype(np.int32), sums, sizes)

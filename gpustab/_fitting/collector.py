@@ -1,5 +1,7 @@
 """Gathers batches of replicates into an ensemble's arrays, and accounts for failed fits."""
 
+from functools import cached_property
+
 import numpy as np
 
 from gpustab._data.labels import label_dtype
@@ -52,12 +54,18 @@ class Collector:
             f"The labels of {n_replicates:,} replicates of {n_items:,} items",
             "Use fewer replicates, or TrueCluster, which keeps none.",
         )
-        self._labels = np.empty((n_replicates, n_items), label_dtype(n_clusters - 1))
+        self._shape = n_replicates, n_items
+        self._n_clusters = n_clusters
         self._drawn_bits = np.empty((n_replicates, -(-n_items // 8)), np.uint8)
         self.numbers: list[int] = []
         self.failures = Failures(n_replicates)
         self.backends: set[str] = set()
         self.labels_all = True
+
+    @cached_property
+    def _labels(self) -> np.ndarray:
+        """Not before the reference is fitted, which takes the most memory."""
+        return np.empty(self._shape, label_dtype(self._n_clusters - 1))
 
     @property
     def room(self) -> np.ndarray:

@@ -25,7 +25,7 @@ from gpustab._utils.threads import count_threads, map_threads, slices
 STATUSES = ("core", "weak", "novel", "dropped")
 CORE, WEAK, NOVEL, DROPPED = range(len(STATUSES))
 _CHUNK_ROWS = 2**16
-_CHUNK_VALUES = 2**23
+_CHUNK_VALUES = 2**22
 _BLOCK_ROWS = 256
 _TABLES_OF_VOTES = 3
 

@@ -92,6 +92,7 @@ def test_the_command_holds_far_less_than_the_file_in_float64(command, tmp_path, 
 @pytest.fixture
 def all_data_are_large(monkeypatch):
     monkeypatch.setattr(method, "_MANY_VALUES", 1)
+    monkeypatch.setattr("gpustab._data.blocks._CACHED_BYTES", 0)
 
 
 @pytest.mark.filterwarnings("ignore:400 items are too many")

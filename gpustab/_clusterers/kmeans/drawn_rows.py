@@ -4,7 +4,7 @@ import numpy as np
 
 from gpustab._backends.protocol import Parallelism
 from gpustab._clusterers.protocol import Fits, Method, Problem, Sample, Samples
-from gpustab._data.blocks import parts_of, unit_rows
+from gpustab._data.blocks import gathered, parts_of, unit_rows
 from gpustab._data.dataset import Dataset
 from gpustab._data.labels import NOISE
 from gpustab._data.means import cluster_means
@@ -26,7 +26,7 @@ class DrawnRowsFitter:
         X = self.problem.X
         items = np.flatnonzero(sample.counts)
         counts = sample.counts[items].astype(np.int32)
-        data = Dataset(X).with_values(X[items])
+        data = Dataset(X).with_values(gathered(X, items))
         drawn = self.problem._replace(data=data, n_threads=1, precomputation="light", shortcut=None)
         fitted = np.asarray(self.method.prepare(drawn).fit(Samples([counts], [sample.seed], True)))[
             0

@@ -1,6 +1,5 @@
 """k-means replicates, as their centres."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -52,10 +51,12 @@ class Centres(NamedTuple):
 
     def ballots(self, rows: Array, n_threads: int) -> Ballots:
         # A power of two, so that squares neither overflow nor vanish.
-        unit = 2.0 ** -np.clip(np.frexp(np.nanmax(abs(self.centres), initial=0))[1], -1000, 1000)
+        largest = max(np.nanmax(self.centres, initial=0), -np.nanmin(self.centres, initial=0))
+        unit = 2.0 ** -np.clip(np.frexp(largest)[1], -1000, 1000)
+        has_all_features = not np.isnan(self.centres).all(axis=1).any()
+        if self.centres.shape[2] >= _MANY_FEATURES and has_all_features:
+            return Ballots(lambda part: _nearest_by_products(rows[part], self.centres, unit))
         centres = self.centres * unit
-        if centres.shape[2] >= _MANY_FEATURES and not np.isnan(centres).all(axis=1).any():
-            return Ballots(partial(_ByProducts(centres, unit).labels, rows))
 
         def labels(part: slice) -> Array:
             columns = np.ascontiguousarray(rows[part].T) * unit
@@ -66,24 +67,17 @@ class Centres(NamedTuple):
         return Ballots(labels)
 
 
-class _ByProducts:
-    """On wide data, one product of matrices is far quicker than a sum of squares for each pair."""
-
-    def __init__(self, centres: Array, unit: float) -> None:
-        self.unit = unit
-        self.origin = np.nanmedian(centres[0], axis=0)
-        shifted = centres - self.origin
-        self.half_norms = np.nan_to_num(np.square(shifted).sum(axis=2) / 2, nan=np.inf)
-        self.directions = np.nan_to_num(shifted, copy=False)
-
-    def labels(self, rows: Array, part: slice) -> Array:
-        points = rows[part] * self.unit - self.origin
-        found = np.empty((len(self.directions), len(points)), np.int32)
-        for labels, directions, half_norms in zip(
-            found, self.directions, self.half_norms, strict=True
-        ):
-            labels[:] = (points @ directions.T - half_norms).argmax(axis=1)
-        return found
+def _nearest_by_products(rows: Array, centres: Array, unit: float) -> Array:
+    """On wide data, a product of matrices is far quicker than a sum of squares for each pair."""
+    origin = np.nanmedian(centres[0], axis=0) * unit
+    points = rows * unit - origin
+    found = np.empty((len(centres), len(points)), np.int32)
+    for labels, of_replicate in zip(found, centres, strict=True):
+        numbers = np.flatnonzero(~np.isnan(of_replicate[:, 0]))
+        shifted = of_replicate[numbers] * unit - origin
+        scores = points @ shifted.T - np.einsum("ij,ij->i", shifted, shifted) / 2
+        labels[:] = numbers[scores.argmax(axis=1)]
+    return found
 
 
 @kernel

@@ -7,6 +7,7 @@ import copy
 import threading
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -180,10 +181,7 @@ class BatchedKMeans:
         inertias = np.zeros(len(seeds))
         resolved = np.ones(len(seeds), bool)
         data = self.rows(dtype), self._row_of_item
-        try:
-            work = self._idle[dtype].pop()
-        except IndexError:
-            work = self._allocate(dtype)
+        work = self._space_for(dtype, counts)
         results = labels, centres, inertias, resolved
         has_starts = starts is not None
         _fit_batch(data, work, self.settings, counts, seeds, has_starts, results, stop_signal())
@@ -191,9 +189,23 @@ class BatchedKMeans:
         centres /= scale
         return FramedFits(labels, centres, inertias / scale**2), resolved
 
-    def _allocate(self, dtype: type) -> _FitSpace:
+    def _space_for(self, dtype: type, counts: np.ndarray) -> _FitSpace:
+        """On large data it has room for the drawn rows alone, which a bootstrap makes two thirds."""
+        n_needed = n_rows = len(self.distinct.first_item)
+        if self.X.size > _KEPT_VALUES:
+            n_needed = min(int(np.count_nonzero(counts, axis=1).max()) + 2 * TILE, n_rows)
+        with suppress(IndexError):
+            work = self._idle[dtype].pop()
+            if n_needed <= work.drawn.rows.size <= 1.1 * n_needed + 2 * TILE:
+                return work
+            del work
+        return self._allocate(dtype, min(n_needed + n_needed // 50, n_rows))
+
+    def _allocate(self, dtype: type, n_drawn: int) -> _FitSpace:
         n_rows = len(self.distinct.first_item)
-        drawn = allocate_tiles(n_rows, self.n_features, dtype)
+        n_bytes = n_drawn * self.width * np.dtype(dtype).itemsize
+        require_memory(n_bytes, f"One fit of k-means on {n_drawn:,} rows", SMALLER_RESAMPLES)
+        drawn = allocate_tiles(n_drawn, self.n_features, dtype)
         sizes = self.n_restarts, self.settings.n_clusters, self.width, dtype
         return _FitSpace(
             np.zeros(n_rows, np.int32),
@@ -203,7 +215,7 @@ class BatchedKMeans:
             allocate_lloyd(len(drawn.features), *sizes),
             allocate_bounds(drawn, *sizes[:3]),
             np.zeros(self.width),
-            aligned_zeros((drawn.rows.size,), np.int32),
+            aligned_zeros((-(-n_rows // TILE) * TILE,), np.int32),
             self.n_features,
             MIN_ROUNDED_VARIANCE if dtype == np.int16 else MIN_FLOAT32_VARIANCE,
         )
