@@ -25,7 +25,7 @@ CALLS = {
 @pytest.mark.parametrize("call", CALLS)
 def test_a_call_converts_its_data_once(call, monkeypatch):
     converted, convert = [], conversion.as_floats
-    monkeypatch.setattr(conversion, "as_floats", lambda X, name: converted.append(X) or convert(X))
+    monkeypatch.setattr(conversion, "as_floats", lambda X, *rest: converted.append(X) or convert(X, *rest))
     X = pd.DataFrame(gs.datasets.make_gaussians_on_circle(60, 0)[0].astype(np.float32))
     CALLS[call](X)
     assert len(converted) == 1
