@@ -58,9 +58,10 @@ def test_stability(cores, ax):
 
 def test_criterion(iris, ax):
     choice = gs.select_k(iris, [2, 3, 5], n_replicates=20, random_state=0)
-    assert_array_equal(
-        gs.plots.criterion(choice, ax=ax).lines[0].get_ydata(), choice.scores.iloc[:, 0]
-    )
+    drawn = gs.plots.criterion(choice, ax=Figure().subplots())
+    assert_array_equal(drawn.lines[0].get_ydata(), choice.evidence["score"])
+    gs.plots.criterion(choice, choice.scores.columns[0], ax=ax)
+    assert_array_equal(ax.lines[0].get_ydata(), choice.scores.iloc[:, 0])
     assert len(ax.collections) == 1
     with pytest.raises(TypeError, match="find_cores"):
         gs.plots.stability(choice)

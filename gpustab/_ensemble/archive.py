@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from tokenize import TokenError
 from typing import IO, Any
 
 import numpy as np
@@ -35,6 +36,7 @@ _DAMAGE = (
     AttributeError,
     OverflowError,
     SyntaxError,
+    TokenError,  # NumPy parses an array's header before the checksum is reached.
     OSError,
 )
 

@@ -27,7 +27,7 @@ def pool_sizes(monkeypatch):
     return sizes
 
 
-@pytest.mark.parametrize("job", ["cores -k 3", "vote -k 3", "select-k -k 2-3"])
+@pytest.mark.parametrize("job", ["cores -k 3", "vote -k 3", "select-k -k 2-4"])
 def test_from_reading_the_file_to_the_report(
     command, iris_csv, tmp_path, monkeypatch, pool_sizes, job
 ):

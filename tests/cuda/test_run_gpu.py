@@ -8,8 +8,8 @@ from tests.cuda import run_gpu
 
 # All that is not among gpustab's own dependencies, and that which only text files need.
 MISSING = """
-anndata charset_normalizer cudf cuml dask distributed h5py nbclient nbformat openpyxl playwright
-pyarrow sknetwork
+anndata charset_normalizer cudf cuml dask distributed faiss h5py nbclient nbformat openpyxl playwright
+polars pyarrow sknetwork xlrd zarr
 """
 
 

@@ -78,7 +78,7 @@ def test_the_command_holds_far_less_than_the_file_in_float64(command, tmp_path, 
     }.items():
         monkeypatch.setattr(f"gpustab.{name}", size)
     X = make_blobs(60_000, 256, centers=3, cluster_std=6, random_state=0)[0].astype(np.float16)
-    flags = "-k", 3, "--replicates", 24, "--jobs", 1, "--out", tmp_path / "o"
+    flags = "-k", 3, "--replicates", 70, "--jobs", 1, "--out", tmp_path / "o"
     peaks = []
     for rows in (X[:500], X):  # The first run imports and compiles.
         np.save(tmp_path / "X.npy", rows)

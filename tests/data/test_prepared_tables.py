@@ -1,6 +1,5 @@
 """A table that was prepared, and lost rows or columns in it, still serves every later call."""
 
-import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,6 +20,7 @@ def fitted(X, use_rep=None, **steps):
 
 
 def cells_with(embedding):
+    anndata = pytest.importorskip("anndata")
     cells = anndata.AnnData(obs=pd.DataFrame(index=pd.Index(map(str, range(90)), name="sample")))
     cells.obsm["e"] = embedding.set_axis(cells.obs_names)
     return cells

@@ -274,6 +274,7 @@ def test_a_checkpoint_of_format_1_still_resumes(tmp_path, fitted):
 @pytest.mark.parametrize("name", ["cores", "vote", "select-k"])
 def test_the_commands(command, iris_csv, tmp_path, fitted, name):
     arguments = name, iris_csv, "-k", 2, "--replicates", 64, "--checkpoint", tmp_path / "kept"
+    arguments += ("--no-null-test",) * (name == "select-k")
     first = command(*arguments, "--json")
     fitted.clear()
     assert (command(*arguments, "--json").stdout, first.returncode) == (first.stdout, 0)

@@ -74,7 +74,7 @@ def test_data_go_to_each_worker_once(client, iris, tmp_path):
 
 
 def test_select_k_and_the_commands(client, command, iris_csv):
-    for name, k in (("cores", 3), ("vote", 3), ("select-k", "2-3")):
+    for name, k in (("cores", 3), ("vote", 3), ("select-k", "2-4")):
         arguments = name, iris_csv, "-k", k, "--replicates", 64, "--json"
         arguments += ("--no-null-test",) * (name == "select-k")
         there = command(*arguments, "--scheduler", client.scheduler.address)
@@ -88,7 +88,7 @@ def test_the_workers_choose_the_backend(client, iris, request):
         gs.fit_ensemble(iris, 3, backend="cuda", client=client)
 
 
-@pytest.mark.parametrize("job", ["cores -k 3", "vote -k 3", "select-k -k 2-3 --no-null-test"])
+@pytest.mark.parametrize("job", ["cores -k 3", "vote -k 3", "select-k -k 2-4 --no-null-test"])
 def test_the_summary_names_the_backend_of_the_workers(client, command, iris_csv, job):
     def prefer_numpy(prefers):
         from gpustab._backends import get_backend, kmeans_backend
