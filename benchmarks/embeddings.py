@@ -156,13 +156,13 @@ def announced(folder: str) -> None:
     with enlarged(folder, 100_000, np.float32) as path:
         X = np.load(path)
     jobs = {
-        "100,000 x 384, k = 100": (X, 100, "kmeans", 400),
-        "50,000 x 384, Leiden": (X[:50_000], None, "leiden", 1000),
-        "1,000,000 x 8 of noise, k = 8": (
+        "100,000 x 384, k = 100": (X, 100, "kmeans", 1000),
+        "100,000 x 384, Leiden": (X, None, "leiden", 1000),
+        "1,000,000 x 8 of noise, k = 30": (
             np.random.default_rng(0).normal(size=(10**6, 8)),
-            8,
+            30,
             "kmeans",
-            500,
+            1000,
         ),
     }
     print_row("Job", "Announced", "Taken, s", header=True)

@@ -22,13 +22,19 @@ class Preparation(TransformerMixin, BaseEstimator):
     Parameters
     ----------
     columns, exclude : list of str, optional
-        Use only these columns, or leave these out. By default ids, row numbers and classes are left out.
+        Use only these columns, or leave these out; * stands for any text.
+        By default ids, row numbers and classes are left out.
     na_values : list, optional
         These mean missing too, as 999 may.
     missing : {"error", "drop", "median", "drop-features"}
         Refuse a missing value, drop its row, fill it with its column's median, or drop its column.
+    normalize : {"auto", "counts", "unit", "none"}
+        "counts" scales each row to a common total, takes log(1 + x), and keeps 50 principal components of
+        the 2,000 most variable features. "auto" does so for raw counts. "unit" scales rows to length 1.
     log : bool
         Take log(1 + x) of every number.
+    log_floor : float, optional
+        Take it after raising smaller numbers to this.
     top_features : int, optional
         Keep so many numeric features, those of largest variance.
     categorical : "onehot", optional
@@ -59,7 +65,9 @@ class Preparation(TransformerMixin, BaseEstimator):
     exclude: Any = None
     na_values: Any = None
     missing: str = "error"
+    normalize: str = "auto"
     log: bool = False
+    log_floor: float | None = None
     top_features: int | None = None
     categorical: str | None = None
     scale: bool | None = None

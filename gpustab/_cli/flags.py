@@ -31,12 +31,16 @@ def _flags(*flags: Callable[..., Any]) -> Callable[..., Any]:
 
 
 _file_flags = _flags(
-    click.option("--sheet", metavar="NAME", help="Of an .xlsx file; by default the first."),
+    click.option("--sheet", metavar="NAME", help="Of a workbook; by default the first."),
     click.option("--obsm", metavar="KEY", help="Of an .h5ad file: X, or a key such as X_pca."),
     click.option("--encoding", metavar="NAME", help="Detected by default."),
     click.option("--delimiter", metavar="CHAR", help="Or 'tab' or 'space'. Detected by default."),
     click.option("--decimal", type=click.Choice([".", ","]), help="Detected by default."),
     click.option("--header/--no-header", default=None, help="Detected by default."),
+)
+
+_transpose_flag = click.option(
+    "--transpose/--no-transpose", default=None, help="The file has a column for each item."
 )
 
 _data_flags = _flags(
@@ -45,9 +49,9 @@ _data_flags = _flags(
     click.option("--label", metavar="COLUMN", help="Known classes, to report purity."),
     click.option("--id", metavar="COLUMN", help="Names the rows in the output."),
     click.option("--groups", metavar="COLUMN", help="Rows that share a value are drawn together."),
-    click.option("--columns", metavar="A,B", multiple=True, help="Use only these features."),
+    click.option("--columns", metavar="A,B", multiple=True, help="Use only these; * is any text."),
     click.option("--exclude", metavar="A,B", multiple=True, help="Leave these columns out."),
-    click.option("--transpose", is_flag=True, help="The file has a column for each item."),
+    _transpose_flag,
     click.option(
         "--missing",
         type=click.Choice(["error", "drop", "median", "drop-features"]),
@@ -58,7 +62,16 @@ _data_flags = _flags(
         "--na-values", metavar="A,B", multiple=True, help="These mean missing too, as 999 may."
     ),
     click.option("--categorical", type=click.Choice(["onehot"]), help="Use columns of words too."),
+    click.option(
+        "--normalize",
+        type=click.Choice(["auto", "counts", "unit", "none"]),
+        default="auto",
+        help="counts: a common total, logarithms, variable genes and components. unit: length 1.",
+    ),
     click.option("--log", is_flag=True, help="Take log(1 + x) of every value."),
+    click.option(
+        "--log-floor", type=float, metavar="X", help="As --log, after raising values to X."
+    ),
     click.option("--top-features", type=_COUNT, metavar="N", help="Keep the N most variable."),
     click.option(
         "--scale/--no-scale",
@@ -202,9 +215,9 @@ def cli() -> None:
 def cores(**flags: Any) -> None:
     """Find the items of each cluster that reliably stay together.
 
-    FILE has a row for each item: CSV or TSV (also gzipped, or - for standard input), .xlsx,
-    Parquet, .npy, .h5ad, ARFF, Matrix Market or a sparse .npz. It may also be GCT, a GEO series
-    matrix, a 10x folder or .h5, or the ensemble.npz that --out saves.
+    FILE has a row for each item: CSV or TSV (also zipped, or - for standard input), Excel, Parquet,
+    Feather, JSON Lines, Stata, .npy, .h5ad, zarr, ARFF, word2vec, Matrix Market or a sparse .npz. It
+    may also be GCT, a GEO series matrix, a 10x folder or .h5, or the ensemble.npz that --out saves.
     """
     from gpustab._cli.commands.cores import run
 
@@ -287,9 +300,7 @@ def vote(**flags: Any) -> None:
     help="What to do where a value is missing. The medians are the first data's.",
 )
 @click.option("--na-values", metavar="A,B", multiple=True, help="These mean missing too.")
-@click.option(
-    "--transpose/--no-transpose", default=None, help="The file has a column for each item."
-)
+@_transpose_flag
 @_file_flags
 @_output_flags
 def predict(**flags: Any) -> None:

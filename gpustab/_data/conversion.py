@@ -11,7 +11,7 @@ from gpustab._data.blocks import NARROW_TYPES, is_finite, is_narrow, parts_of
 from gpustab._utils.memory import require_memory
 from gpustab._utils.wording import option
 
-_FEW_VARIABLES = 50
+FEW_VARIABLES = 50
 
 
 def as_matrix(X: Any, name: str = "X", keeps_narrow: bool = False) -> np.ndarray:
@@ -195,7 +195,7 @@ def representation_key(adata: Any, key: str | None) -> tuple[str, int | None]:
     graph = graphs[key] if key else next(iter(graphs.values()), {})
     n_components = graph.get("n_pcs")
     reduced = next((name for name in ("X_pca", "pca") if name in adata.obsm), None)
-    is_reduced = reduced and not 0 < adata.n_vars <= _FEW_VARIABLES and n_components != 0
+    is_reduced = reduced and not 0 < adata.n_vars <= FEW_VARIABLES and n_components != 0
     return graph.get("use_rep") or (reduced if reduced and is_reduced else "X"), n_components
 
 

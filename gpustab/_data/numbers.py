@@ -23,20 +23,52 @@ _NUMBER = re.compile(
     re.IGNORECASE,
 )
 _MAY_BE_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_SIGN = re.compile(r"\s*([$€£¥₹%])\s*")
+# Each word has one number whatever else its column holds, so that new rows are read alike.
+_DEGREES = {"strongly ": 2, "extremely ": 2, "very ": 2, "": 1, "somewhat ": 0.5, "slightly ": 0.5}
+_POLES = {"agree": "disagree", "satisfied": "dissatisfied", "likely": "unlikely"}
+_POLES |= {"important": "unimportant"}
+_ANSWERS = {
+    "neutral": 3.0,
+    **{f"neither {high} nor {low}": 3.0 for high, low in _POLES.items()},
+    **{f"{word}{high}": 3 + step for word, step in _DEGREES.items() for high in _POLES},
+    **{f"{word}{low}": 3 - step for word, step in _DEGREES.items() for low in _POLES.values()},
+    **{"never": 1, "rarely": 2, "seldom": 2, "sometimes": 3, "often": 4, "very often": 4.5},
+    "always": 5,
+}
 
 
 def looks_numeric(cell: str) -> bool:
     """Whether a cell could be a number, under either decimal mark."""
-    return _NUMBER.fullmatch(cell) is not None or cell.lower() in _TRUTH
+    return _NUMBER.fullmatch(_without_sign(cell)) is not None or cell.lower() in _TRUTH
+
+
+def _without_sign(cell: str) -> str:
+    """Of a currency or of percent. Accountants put a negative amount in brackets."""
+    bare, n_signs = _SIGN.subn("", cell)
+    if n_signs != 1:
+        return cell
+    return f"-{bare[1:-1]}" if bare.startswith("(") and bare.endswith(")") else bare
+
+
+def are_answers(cells: Iterable[Any]) -> bool:
+    """Whether distinct cells are mostly ordered answers, such as "Strongly agree"."""
+    words = {str(cell).strip().lower() for cell in cells}
+    n_answers = len(words & _ANSWERS.keys())
+    return n_answers > max(1, len(words) / 2)
 
 
 def find_decimal_mark(cells: Iterable[str], delimiter: str, usual: str | None) -> str:
     """Tell the decimal mark from a sample of cells. Failing that it is ``usual``, or refused."""
     votes = {".": 0, ",": 0}
     unclear = None
-    for cell in filter(_NUMBER.fullmatch, cells):
+    for written in cells:
+        if not _NUMBER.fullmatch(cell := _without_sign(written)):
+            continue
         marks = re.findall("[.,]", cell)
-        if _MAY_BE_GROUPED.fullmatch(cell):
+        if _MAY_BE_GROUPED.fullmatch(cell) and "," in cell and re.search("[$£]", written):
+            votes["."] += 1
+        elif _MAY_BE_GROUPED.fullmatch(cell):
             # Semicolons part the cells where a comma marks the decimals.
             unclear = cell if "," in cell or delimiter == ";" else unclear
         elif marks and marks.count(marks[-1]) == 1:
@@ -59,7 +91,8 @@ def parse_column(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a column's values, with NaN for missing cells and words, and which were words.
 
-    Y or T alone is a word, unless the column is known to be numeric.
+    Y, T or an answer alone is a word, unless the column is known to be numeric. So is an amount in another
+    currency than the column's first.
     """
     if column.dtype.kind in "biuf":
         return column.to_numpy(np.float64, na_value=np.nan), np.zeros(len(column), bool)
@@ -74,6 +107,8 @@ def parse_column(
     grouped = re.compile(rf"[-+]?[1-9]\d{{0,2}}([{separators}]\d{{3}})+({re.escape(decimal)}\d*)?")
     values = np.full(len(distinct) + 1, np.nan)
     is_word = np.zeros(len(values), bool)
+    answers = _ANSWERS if is_numeric or are_answers(distinct[:100]) else {}
+    first_sign = None
     for index, cell in enumerate(distinct.tolist()):
         if isinstance(cell, int | float):
             values[index] = cell
@@ -81,6 +116,12 @@ def parse_column(
         text = str(cell).strip().replace(_MINUS, "-")
         if text in MISSING:
             continue
+        if text.lower() in answers:
+            values[index] = answers[text.lower()]
+            continue
+        if sign := _SIGN.search(text):
+            first_sign = first_sign or sign[1]
+            text = _without_sign(text) if sign[1] == first_sign else text
         if grouped.fullmatch(text):
             text = re.sub(f"[{separators}]", "", text)
         is_word[index] = not looks_numeric(text) or (decimal == "," and "." in text)

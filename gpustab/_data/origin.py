@@ -20,6 +20,9 @@ class Origin(NamedTuple):
     feature_names: Sequence[str] = ()
     left_out: Sequence[str] = ()
     scaled: bool = False
+    normalized: str | None = None
+    total: float | None = None
+    """To which rows of counts were scaled."""
     account: Sequence[str] = ()
     """How the table was understood and prepared."""
     warnings: Sequence[str] = ()

@@ -1,6 +1,7 @@
 """Users' data as columns with names, whether they come from a file or from Python."""
 
 import difflib
+import fnmatch
 from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
@@ -13,6 +14,7 @@ from gpustab._data import conversion
 from gpustab._data.blocks import NARROW_TYPES
 from gpustab._data.numbers import hashable
 from gpustab._data.scanpy import Scanpy, is_pca
+from gpustab._data.text_vectors import with_vectors
 from gpustab._utils.limits import MAX_SPARSE_SIDE, check_limit
 from gpustab._utils.wording import listed, option
 
@@ -65,8 +67,9 @@ class Table:
     """Whether all features are of one kind and unit, as genes or an embedding's axes are."""
     items_in_columns: bool = False
     """Whether the format says so."""
+    is_10x: bool = False
     sparse: Any = None
-    """The features, if they are sparse. ``cells`` then holds only ids and annotations."""
+    """The features, if they are sparse, in their own type. ``cells`` then holds only ids and annotations."""
     sparse_names: Sequence[str] = ()
     scanpy: Scanpy | None = None
     id_at: int | None = None
@@ -146,15 +149,23 @@ class Table:
         return found[0]
 
     def locate_all(self, names: Sequence[str], argument: str) -> list[int]:
-        """The name of a column of vectors stands for all their coordinates."""
+        """A name may be a pattern. That of a column of vectors stands for all their coordinates."""
         found: list[int] = []
         for name in names:
             end = next((end for end in self.ends if end.rpartition("_")[0] == name), None)
             if end in self.names and name not in self.names:
                 found += range(self.locate(f"{name}_0", argument), self.names.index(end) + 1)
             else:
-                found.append(self.locate(name, argument))
+                found += self.matching(name) or [self.locate(name, argument)]
         return list(dict.fromkeys(found))
+
+    def matching(self, pattern: str) -> list[int]:
+        """In a pattern, * stands for any text and ? for one character. A column's own name is none."""
+        wanted = pattern.strip().casefold()
+        if not {"*", "?"} & {*wanted} or wanted in (names := [*map(str.casefold, self.names)]):
+            return []
+        wanted = wanted.replace("[", "[[]")
+        return [at for at, name in enumerate(names) if fnmatch.fnmatchcase(name, wanted)]
 
     def narrow_block(self, positions: Sequence[int]) -> np.ndarray | None:
         """Those columns, if all are float32 or all float16. A run of them is not copied."""
@@ -189,6 +200,7 @@ def _table_of_frame(frame: pd.DataFrame) -> Table:
 
 def details_of_frame(frame: pd.DataFrame) -> dict[str, Any]:
     """Fields of a `Table`, in which each vector is spread over columns."""
+    frame = with_vectors(frame)
     lengths = {
         at: length
         for at, length in conversion.vector_lengths(frame).items()
@@ -215,7 +227,8 @@ def numbered(cells: pd.DataFrame, **details: Any) -> Table:
 
 
 def matrix_table(matrix: np.ndarray) -> Table:
-    cells = pd.DataFrame(matrix, columns=range(1, matrix.shape[1] + 1), copy=False).infer_objects()
+    cells = pd.DataFrame(matrix, columns=range(1, matrix.shape[1] + 1), copy=False)
+    cells = cells.infer_objects() if matrix.dtype == object else cells  # Older pandas copies it.
     return numbered(cells, is_matrix=True, is_named=False, ends=[str(matrix.shape[1])])
 
 
@@ -228,18 +241,22 @@ def sparse_table(
     check_limit("The matrix's rows or columns", max(matrix.shape), MAX_SPARSE_SIDE)
     if matrix.dtype.kind not in "biuf" or matrix.ndim != 2:
         raise ValueError("The matrix must have two dimensions, and hold real numbers.")
-    details: dict[str, Any] = {"sparse": csr_array(matrix, dtype=float), "is_matrix": True}
+    details: dict[str, Any] = {"sparse": csr_array(matrix), "is_matrix": True}
     if names is None:
         names = [str(at + 1) for at in range(matrix.shape[1])]
         details |= {"is_named": False, "ends": names[-1:]}
     cells = pd.DataFrame(index=range(matrix.shape[0])) if cells is None else cells
-    if matrix.shape != (len(cells), len(names)):
-        raise ValueError(
-            f"The matrix has {matrix.shape[0]:,} items and {matrix.shape[1]:,} features, but there "
-            f"are names for {len(cells):,} and {len(names):,}. Use the files of one run."
-        )
+    check_named(matrix.shape, len(cells), len(names))
     details |= {"has_ids": bool(cells.shape[1]), "n_annotations": max(cells.shape[1] - 1, 0)}
     return numbered(cells, sparse_names=list(names), **details)
+
+
+def check_named(shape: tuple[int, ...], n_items: int, n_features: int) -> None:
+    if shape != (n_items, n_features):
+        raise ValueError(
+            f"The matrix has {shape[0]:,} items and {shape[1]:,} features, but there "
+            f"are names for {n_items:,} and {n_features:,}. Use the files of one run."
+        )
 
 
 def table_of_cells(adata: Any, use_rep: str | None, first_obsm: str | None) -> Table:

@@ -9,6 +9,7 @@ import pandas as pd
 from gpustab._data import conversion
 from gpustab._data.numbers import hashable
 from gpustab._data.origin import Origin
+from gpustab._data.preparation import counts
 from gpustab._data.preparation.features import missing_codes
 
 _UNKNOWN = Origin()
@@ -69,7 +70,21 @@ class Features(NamedTuple):
             raise ValueError(f"X has {X.shape[0]:,} rows, but the result is of {n_items:,} items")
         names = range(X.shape[1]) if names is None else names
         features = cls(X, names, missing_codes(origin.na_values))
-        return features if np.array_equal(order, positions) else features.of_rows(order)
+        features = features if np.array_equal(order, positions) else features.of_rows(order)
+        return features.normalized(origin)
+
+    def normalized(self, origin: Origin) -> "Features":
+        """If they are the counts that were normalised for the fit, they are so here too."""
+        if origin.total is None:
+            return self
+        table, names = self.table, self.names
+        if isinstance(table, pd.DataFrame):
+            numbers = table.select_dtypes("number")
+            numbers = numbers.loc[:, ~numbers.columns.astype(str).isin(origin.left_out)]
+            table, names = numbers.to_numpy(float, na_value=0), numbers.columns
+        if table.shape[1] < len(origin.feature_names) or not counts.are_whole(table):
+            return self
+        return Features(counts.logged(table, origin.total).tocsc(), names)
 
     def of_rows(self, rows: np.ndarray) -> "Features":
         return self._replace(table=getattr(self.table, "iloc", self.table)[rows])

@@ -14,6 +14,7 @@ from gpustab._data.preparation.guesses import is_id_name
 from gpustab._data.preparation.steps import NO_CODES, texts_of
 from gpustab._data.table import Reading, Table
 from gpustab._files.formats import read_anndata, read_cells
+from gpustab._files.orientation import check_rows_are_items, format_with_samples_in_columns
 from gpustab._files.totals import total_rows
 from gpustab._files.transposing import transposed
 from gpustab._utils.checks import check_choice
@@ -30,7 +31,7 @@ def read_table(
     columns: Any = None,
     exclude: Any = None,
     na_values: Any = None,
-    transpose: bool = False,
+    transpose: bool | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -45,11 +46,11 @@ def read_table(
     id : str, optional
         The column that names the rows. By default, one that looks like ids.
     columns, exclude : list of str, optional
-        Keep only these columns, or leave these out.
+        Keep only these columns, or leave these out. In a name, * stands for any text.
     na_values : list, optional
         These mean missing too.
-    transpose : bool
-        Whether the file has a column for each item.
+    transpose : bool, optional
+        Whether the file has a column for each item. A table of genes by samples needs an answer.
     sheet, encoding, delimiter, decimal, header : optional
         By default they are detected.
 
@@ -71,7 +72,8 @@ def read_table(
     asked = table.locate_all(reading.columns, "columns")
     positions = [at for at in asked or range(len(table.names)) if at not in excluded]
     if table.sparse is not None:
-        return _as_anndata(table, np.array(positions) - table.cells.shape[1])
+        genes = np.array(positions) - table.cells.shape[1]
+        return _as_anndata(table, genes[genes >= 0])
     frame = replace(table, is_chosen=bool(asked)).as_frame(positions)
     if table.totals:
         warn(table.notes[-1])
@@ -86,6 +88,8 @@ def _as_anndata(table: Table, genes: np.ndarray) -> Any:
     adata.var_names = pd.Index(table.sparse_names, object)[genes]
     if table.item_names is not None:
         adata.obs_names = table.item_names.astype(object)
+    for at in table.annotations:
+        adata.obs[table.names[at]] = table.cells.iloc[:, at].array
     return adata
 
 
@@ -99,10 +103,23 @@ def arranged(
     reading = replace(
         reading, columns=_split(reading.columns, table), exclude=_split(reading.exclude, table)
     )
-    # New data that follow a model are read alike, but the model chooses their features.
-    followed = replace(reading, header=table.has_header, first_decimal=table.decimal, columns=())
-    followed = followed if reading.transpose else replace(followed, exclude=())
     notes = list(table.notes)
+    is_settled = table.items_in_columns or {*described, *features} & {*table.names[1:]}
+    is_open = reading.transpose is None and not is_settled
+    if is_open and (name := format_with_samples_in_columns(table)):
+        notes.append(f"A table of {name} has its samples in columns, so those are the items.")
+    elif is_open:
+        check_rows_are_items(table)
+    # New data that follow a model are read alike, but the model chooses their features.
+    followed = replace(reading, header=table.has_header, first_decimal=table.decimal)
+    if reading.transpose:
+        followed = replace(followed, columns=[*filter(table.matching, reading.columns)])
+    else:
+        followed = replace(followed, columns=(), exclude=())
+    if is_open and name:
+        reading = replace(reading, transpose=True)
+    if table.is_10x:
+        reading = replace(reading, transpose=None)
     has_rows_of_items = table.has_ids if table.sparse is not None else table.n_annotations
     if reading.transpose and has_rows_of_items and not table.items_in_columns:
         raise OptionError(

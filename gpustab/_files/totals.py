@@ -7,7 +7,8 @@ import numpy as np
 from gpustab._data.table import Table, as_text
 
 _TOTAL = re.compile(
-    r"((grand|sub)[ -]?)?(totals?|sum|summe|gesamt|(mean|average))\b:?", re.IGNORECASE
+    r"((grand|sub)[ -]?)?(totals?|sum|summe|gesamt|(mean|average))\b:?|.* (sub)?total:?|(sub)?total\b.*",
+    re.IGNORECASE,
 )
 _TOLERANCE = 1e-3
 _MIN_ROWS = 10

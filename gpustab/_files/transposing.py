@@ -30,8 +30,15 @@ def transposed(table: Table, reading: Reading, notes: list[str]) -> tuple[Table,
     rows = {str(name).strip() for name in cells.iloc[:, 0]}
 
     def split(names: Sequence[str]) -> tuple[list[int], list[str]]:
-        rest = [name for name in names if name.strip().casefold() not in place or name in rows]
-        return [place[name.strip().casefold()] for name in names if name not in rest], rest
+        found, rest = [], []
+        for name in names:
+            if name.strip().casefold() in place and name not in rows:
+                found.append(place[name.strip().casefold()])
+            elif matches := table.matching(name):
+                found += matches
+            else:
+                rest.append(name)
+        return list(dict.fromkeys(found)), rest
 
     asked, columns = split(reading.columns)
     excluded, exclude = split(reading.exclude)

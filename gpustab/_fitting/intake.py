@@ -1,17 +1,25 @@
 """The one door through which data enter a fit, prepared or as they came."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gpustab._catalogue import CLUSTERERS
 from gpustab._clusterers import any_method
 from gpustab._clusterers.distances import METRICS_FOR_MISSING, SCALING_METRICS
-from gpustab._data.conversion import on_host
+from gpustab._data.conversion import (
+    FEW_VARIABLES,
+    features_of,
+    is_anndata,
+    on_host,
+    representation_key,
+)
 from gpustab._data.dataset import Dataset
 from gpustab._data.labels import aligned, as_vector
+from gpustab._data.preparation.counts import look_like_counts
 from gpustab._data.preparation.fitting import Prepared, fit_preparation
 from gpustab._data.preparation.rows import known_texts
 from gpustab._data.preparation.steps import Needs, Steps
@@ -20,21 +28,33 @@ from gpustab._utils.wording import IN_COMMAND
 
 
 def dataset_for(
-    X: Any, clusterers: Iterable[Any], prepare: Any, use_rep: str | None, **known: Any
+    X: Any, clusterers: Sequence[Any], prepare: Any, use_rep: str | None, **known: Any
 ) -> Dataset:
     """``known`` are ``y``, ``groups`` and ``reference``."""
     if isinstance(X, Dataset):
         return X
-    if prepare is None:
-        return Dataset.of(X, use_rep=use_rep, **known)
-    if not hasattr(prepare, "as_steps"):
+    if prepare is not None and not hasattr(prepare, "as_steps"):
         raise TypeError(
             f"prepare must be a gpustab.Preparation, got {prepare!r}. Other steps go in a pipeline, "
             "as the clusterer."
         )
-    needs = needs_of(clusterers, known.get("reference") is not None)
-    data, _ = prepared_dataset(Table.of(X, use_rep), prepare.as_steps(), needs, known)
+    has_reference = known.get("reference") is not None
+    if prepare is None and (has_reference or not _are_raw_cells(X, use_rep, clusterers)):
+        return Dataset.of(X, use_rep=use_rep, **known)
+    steps = Steps() if prepare is None else prepare.as_steps()
+    needs = needs_of(clusterers, has_reference)
+    data, _ = prepared_dataset(Table.of(X, use_rep), steps, needs, known)
     return replace(data, origin=data.origin._replace(use_rep=use_rep))
+
+
+def _are_raw_cells(X: Any, use_rep: str | None, clusterers: Sequence[Any]) -> bool:
+    """An AnnData of counts with no embedding is prepared unasked, for any of our own clusterers."""
+    if not is_anndata(X) or representation_key(X, use_rep)[0] != "X":
+        return False
+    are_ours = all(any_method(clusterer).name in CLUSTERERS for clusterer in clusterers)
+    if not are_ours or needs_of(clusterers, False).keeps_counts or X.n_vars <= FEW_VARIABLES:
+        return False
+    return look_like_counts(on_host(features_of(X, use_rep)), is_of_cells=True)
 
 
 def needs_of(clusterers: Iterable[Any], has_reference: bool) -> Needs:
@@ -44,11 +64,13 @@ def needs_of(clusterers: Iterable[Any], has_reference: bool) -> Needs:
     classify = all(method.classifies for method in methods)
     takes_distances = all(method.takes != "features" for method in methods)
     scale_anyway = all(metric in SCALING_METRICS for metric in metrics)
+    keeps_units = has_reference or classify or takes_distances or scale_anyway
     return Needs(
         takes_distances=takes_distances,
         takes_missing=all(metric in METRICS_FOR_MISSING for metric in metrics),
         takes_categories=all(metric == "gower" for metric in metrics),
-        keeps_units=has_reference or classify or takes_distances or scale_anyway,
+        keeps_units=keeps_units,
+        keeps_counts=keeps_units or not {*metrics} <= {"euclidean", "cosine"},
     )
 
 

@@ -34,7 +34,15 @@ _MAY_BE_INFINITE = (
     "span_limits",
     "span_units",
 )
-_NEVER_NEGATIVE = ("recipe_deviations", "span_limits", "span_units", "span_novel_share", "sizes")
+_NEVER_NEGATIVE: tuple[str, ...] = (
+    "recipe_deviations",
+    "span_limits",
+    "span_units",
+    "span_novel_share",
+    "sizes",
+)
+_NEVER_NEGATIVE += ("recipe_total", "recipe_variable", "recipe_count_shares")
+_FURTHER_STEPS = ("log_floor", "unit", "takes_whole")
 _SPARSE_PARTS = ("data", "indices", "indptr")
 
 
@@ -64,6 +72,7 @@ def write_model(path: Path, contents: Contents) -> None:
         "is_named": columns.pop("is_named"),
         "columns": columns,
         "log": bool(recipe.log),
+        "steps": {name: getattr(recipe, name) for name in _FURTHER_STEPS},
         "reading": asdict(recipe.reading) | {"missing": recipe.missing},
         "basis": recipe.basis,
     }
@@ -176,6 +185,7 @@ def _recipe(header: Mapping[str, Any], steps: dict[str, Any]) -> Recipe:
     reading.pop("distances", None)
     steps["missing"] = reading.pop("missing", "error")
     steps["onehot"] = steps.pop("flags", None)
+    steps |= header.get("steps", {})
     return Recipe(columns, Reading(**reading), header["basis"], log=header["log"], **steps)
 
 

@@ -70,7 +70,7 @@ def select(
     """
     feasibility.check_named(candidates)
     question = Question.of(criterion, null_test, alpha, n_replicates)
-    data = dataset_for(X, candidates.values(), prepare, use_rep, y=y, groups=groups)
+    data = dataset_for(X, [*candidates.values()], prepare, use_rep, y=y, groups=groups)
     resampling = Resampling(None, None, resampler, n_replicates, random_state)
     execution = Execution(backend, n_jobs, progress, checkpoint, run_name, client)
     ks = numbers_of_clusters(candidates)

@@ -67,8 +67,7 @@ def test_a_fault_in_a_late_block_is_named(fault, monkeypatch):
         gs.fit_ensemble(X, 4)
 
 
-@pytest.mark.filterwarnings("ignore:24 replicates are too few")
-def test_the_command_holds_far_less_than_the_file_in_float64(command, tmp_path, monkeypatch):
+def test_the_command_makes_no_copy_in_float64(command, tmp_path, monkeypatch):
     for name, size in {
         "_data.blocks._BLOCK_VALUES": 2**14,
         "_backends.numba.kmeans.batched._KEPT_VALUES": 0,

@@ -131,7 +131,7 @@ def test_it_is_a_step_of_a_pipeline():
     pipeline = make_pipeline(clone(prepare), gs.clusterers.KMeans(random_state=0))
     alone = gs.clusterers.KMeans(random_state=0).fit_predict(prepare.fit_transform(table))
     assert_array_equal(pipeline.fit_predict(table), alone)
-    assert "Left out: customer_id" in prepare.notes_
+    assert "Left out: customer_id (codes)" in prepare.notes_
     assert gs.fit_ensemble(table, 3, clusterer=pipeline, n_replicates=4).n_clusters == 3
 
 

@@ -90,10 +90,10 @@ def sparse_h5ad(path):
 )
 def test_each_format_knows_its_items(tmp_path, write):
     write(path := tmp_path / "data")
-    dataset = read(path)
+    dataset = read(path, "--normalize", "none")
     assert_array_equal(dataset.features, COUNTS)
     assert (dataset.ids.tolist(), dataset.feature_names) == (CELLS, GENES)
-    assert_array_equal(read(path, "--exclude", "g0").features, COUNTS[:, 1:])
+    assert_array_equal(read(path, "--exclude", "g0", "--normalize", "none").features, COUNTS[:, 1:])
 
 
 def test_the_annotations_of_a_gct_are_classes(tmp_path):

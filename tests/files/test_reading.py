@@ -147,7 +147,7 @@ def test_items_in_columns(iris, iris_table, tmp_path):
         (b"PAR1\0 cut short", "cannot be read as Parquet"),
         (b"\x93NUMPY cut short", "cannot be read as an .npy"),
         (b"\x89HDF cut short", "cannot be read as an .h5ad"),
-        (b"\xd0\xcf\x11\xe0", "Save it as plain .xlsx"),
+        (b"\xd0\xcf\x11\xe0", "may be encrypted"),
         (b"19,20,21\n5,3,8\n1,9,2\n", "--header or --no-header"),
         (b"400,450,532\n" + b"1.5,2,3\n4,5,6.5\n" * 5, "--header or --no-header"),
         (b"x,NA,NA\ny,1.5,2\ny,3,4\n", "Row 1 of the data"),
@@ -256,8 +256,8 @@ def test_a_plain_array_and_a_pickled_one(iris, tmp_path):
 
 
 def test_other_zip_archives_are_not_taken_for_workbooks(command, iris, iris_table, tmp_path):
-    np.savez(tmp_path / "x.npz", iris)
-    assert "numpy.save" in command("cores", tmp_path / "x.npz", "-k", 2).stderr
+    np.savez(tmp_path / "x.npz", iris, iris)
+    assert "holds 2 files" in command("cores", tmp_path / "x.npz", "-k", 2).stderr
     (tmp_path / "cut").write_bytes(workbook(iris_table)[:500])
     assert "cannot be read as an .xlsx" in command("cores", tmp_path / "cut", "-k", 2).stderr
 

@@ -68,6 +68,7 @@ def data_summary(origin: Origin) -> dict[str, Any]:
         "id_column": None if origin.ids is None else origin.ids.name,
         "left_out_columns": origin.left_out,
         "scaled": origin.scaled,
+        "normalized": origin.normalized,
         "dropped_rows": len(kept) - kept.sum(),
     }
 

@@ -14,11 +14,12 @@ from gpustab._cli.loading import Loaded
 from gpustab._cli.results.next_commands import next_command
 from gpustab._cli.results.saved_ensemble import is_saved_ensemble
 from gpustab._data.origin import Origin
+from gpustab._data.preparation import counts
 from gpustab._data.preparation.features import levels_of
 from gpustab._data.table import as_text
 from gpustab._drawing.projections import Plane
 from gpustab._explaining.features import Features
-from gpustab._files.formats import read_genes
+from gpustab._files.formats.cells import read_genes
 from gpustab._report.item_data import ItemData
 from gpustab._report.page import Report, Run, render
 from gpustab._report.python_steps import python_step
@@ -52,7 +53,7 @@ def report_file(
 
 
 def item_data(flags: Flags, origin: Origin, loaded: Loaded | None) -> ItemData:
-    """Features are in the file's own units."""
+    """Features are in the file's own units, but counts are normalised."""
     rows = np.flatnonzero(np.asarray(origin.kept))
     plane = None if origin.points is None else Plane(origin.points, origin.axis_names)
     names = rows if origin.ids is None else origin.ids[rows]
@@ -60,14 +61,16 @@ def item_data(flags: Flags, origin: Origin, loaded: Loaded | None) -> ItemData:
     if loaded is None:
         return known
     known = known._replace(words=_words(loaded, rows))
-    if loaded.data.scanpy is not None:
-        sample = np.sort(np.random.default_rng(0).permutation(len(rows))[:_MAX_CELLS])
-        if genes := read_genes(Path(flags.file), rows[sample]):
-            features = Features.of(genes[0], len(sample), None)._replace(names=genes[1])
-            return known._replace(features=features, feature_rows=sample)
+    sample = np.sort(np.random.default_rng(0).permutation(len(rows))[:_MAX_CELLS])
+    columns = loaded.prepared.columns
+    if origin.total is not None:
+        logged = counts.logged(loaded.prepared.values[sample], origin.total).tocsc()
+        return known._replace(features=Features(logged, columns.titles), feature_rows=sample)
+    if loaded.data.scanpy and (genes := read_genes(Path(flags.file), rows[sample])):
+        features = Features.of(genes[0], len(sample), None)._replace(names=genes[1])
+        return known._replace(features=features, feature_rows=sample)
     if flags.distances:
         return known
-    columns = loaded.prepared.columns
     features = Features.of(columns.with_words(loaded.prepared.values), len(rows), None)
     return known._replace(features=features._replace(names=columns.titles))
 

@@ -72,6 +72,16 @@ class Columns(NamedTuple):
             )
         return [given[int(name) - 1] for name in self.titles]
 
+    def absent_from(self, table: Table) -> list[int]:
+        """Those that it lacks, or has another number of."""
+        exact = Counter(table.names)
+        folded = Counter(name.strip().casefold() for name in table.names)
+        return [
+            at
+            for at, (name, _, total) in enumerate(self.names)
+            if (exact[name] or folded[name.strip().casefold()]) != total
+        ]
+
     def _by_name(self, table: Table) -> list[int]:
         exact = defaultdict[str, list[int]](list)
         folded = defaultdict[str, list[int]](list)
@@ -109,7 +119,7 @@ class Columns(NamedTuple):
     def read(self, table: Table, positions: Sequence[int]) -> Any:
         """Numbers, and the codes of categories. An unseen one gets the code after the last level's.
 
-        Only where all are finite may they stay float32 or float16.
+        Only where all are finite may they stay float32 or float16. Sparse ones keep their type.
         """
         if table.sparse is not None:
             return _sparse_columns(table, positions, self.na_values)
@@ -175,9 +185,10 @@ def _sparse_columns(table: Table, positions: Sequence[int], na_values: Sequence[
     chosen = np.array(positions, int) - table.cells.shape[1]
     if (chosen < 0).any():
         raise ValueError("The features of a sparse matrix cannot include its annotations.")
-    if not np.isfinite(table.sparse.data).all():
+    if not is_finite(table.sparse.data[:, None]):
         raise ValueError("The sparse matrix holds NaN or infinity. Fill those values in.")
-    rows = table.sparse[:, chosen]
+    is_whole = np.array_equal(chosen, range(table.sparse.shape[1]))
+    rows = table.sparse if is_whole else table.sparse[:, chosen]
     if any(code == 0 or code in rows.data for code in missing_codes(na_values)):
         raise ValueError(
             f"The sparse matrix holds values that {option('na_values')} calls missing, and it cannot have "

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from gpustab._data.conversion import vector_lengths
-from gpustab._data.numbers import has_other_decimal_mark, parse_column
+from gpustab._data.numbers import are_answers, has_other_decimal_mark, looks_numeric, parse_column
 from gpustab._data.preparation import guesses
 from gpustab._data.preparation.steps import NO_CODES, Needs, Steps
 from gpustab._data.table import MISSING_MARKS, Table, as_text
+from gpustab._data.text_vectors import EMBEDDING_LENGTH, is_vector
 from gpustab._utils.wording import listed, option
 
 _MAX_LEVELS = 100
@@ -25,17 +26,22 @@ class Choice(NamedTuple):
     passed_over: list[int]
     """Those that were left out unasked."""
     notes: list[str]
+    reasons: dict[int, str]
+    """Why each column is left out."""
 
 
 def choose_features(table: Table, steps: Steps, needs: Needs, described: Collection[int]) -> Choice:
     """``described`` are the columns of known classes, groups and clusters."""
     asked = table.locate_all(steps.columns, "columns")
-    taken = {table.id_at, *described, *table.locate_all(steps.exclude, "exclude")}
+    excluded = table.locate_all(steps.exclude, "exclude")
+    taken = {table.id_at, *described, *excluded}
     wanted = [at for at in asked or table.measured if at not in taken]
     if table.sparse is not None:
-        choice = Choice(wanted, {}, [], [])
+        choice = Choice(wanted, {}, [], [], {})
     else:
         choice = _among_cells(table, wanted, steps, needs)
+    if not (asked or table.is_chosen):
+        _keep_to_embeddings(table, choice)
     if not choice.features:
         raise ValueError(
             f"No numeric column is left among {listed([*map(repr, table.names)])}. Check "
@@ -43,7 +49,29 @@ def choose_features(table: Table, steps: Steps, needs: Needs, described: Collect
             f"{option('categorical', 'onehot')}."
         )
     choice.passed_over.extend(at for at in table.annotations if at not in taken and at not in asked)
+    for at in {*range(len(table.names))} - {*choice.features, table.id_at, *described}:
+        unasked = "not asked for" if asked else "an annotation"
+        choice.reasons.setdefault(at, "excluded" if at in excluded else unasked)
     return choice
+
+
+def _keep_to_embeddings(table: Table, choice: Choice) -> None:
+    """Beside an embedding, one number such as a text's length would decide every distance."""
+    stems = [
+        stem
+        for stem, _, last in (end.rpartition("_") for end in table.ends)
+        if f"{stem}_0" in table.names and int(last) + 1 >= EMBEDDING_LENGTH
+    ]
+    coordinates = {*table.locate_all([f"{stem}_*" for stem in stems], "columns")}
+    coordinates = {at for at in coordinates if table.names[at].rpartition("_")[2].isdecimal()}
+    if coordinates.isdisjoint(choice.features):
+        return
+    others = [at for at in choice.features if at not in coordinates]
+    choice.features[:] = [at for at in choice.features if at in coordinates]
+    choice.passed_over.extend(others)
+    choice.reasons.update(dict.fromkeys(others, "beside an embedding"))
+    for at in others:
+        choice.levels.pop(at, None)
 
 
 def _among_cells(table: Table, wanted: list[int], steps: Steps, needs: Needs) -> Choice:
@@ -60,8 +88,8 @@ def _among_cells(table: Table, wanted: list[int], steps: Steps, needs: Needs) ->
     keeps_categories = bool(steps.categorical or needs.takes_categories)
     is_square = needs.takes_distances and len(wanted) == len(table.cells)
     is_judged = not (were_asked or is_square or table.is_chosen) and len(table.names) > 1
-    choice = Choice([], {}, [], [])
-    reasons: dict[int, str] = {}
+    choice = Choice([], {}, [], [], {})
+    reasons = choice.reasons
     for at in wanted:
         name = table.names[at]
         if (values := numbers.get(at)) is None:
@@ -82,10 +110,14 @@ def _among_cells(table: Table, wanted: list[int], steps: Steps, needs: Needs) ->
             reasons[at] = "categories"
         elif values is not None and (were_asked or not _is_empty(values)):
             choice.features.append(at)
-    if reasons:
-        told = listed([f"{table.names[at]} ({why})" for at, why in reasons.items()])
-        choice.notes.append(f"Not data: {told}. {option('columns')} brings any back.")
+        else:
+            reasons[at] = "words" if values is None else "empty"
+    worded = [at for at in choice.features if at not in numbers and at not in choice.levels]
+    if answers := [at for at in worded if are_answers(table.cells.iloc[:, at].dropna().unique())]:
+        names = listed([table.names[at] for at in answers])
+        choice.notes.append(f"Ordered answers are read as numbers from 1 to 5: {names}")
     for at in sorted({*wanted} - {*choice.features}):
+        reasons.setdefault(at, "one level, or too many")
         if table.names[at] or table.cells.iloc[:, at].notna().any():
             choice.passed_over.append(at)
     return choice
@@ -145,6 +177,12 @@ def _as_numbers(
         return values
     row = int(is_word.argmax())
     word = str(column.iloc[row])
+    leave_out = f"or leave the column out with {option('exclude', name)}"
+    if is_vector(word) and (is_needed or "..." in word or len(word.split()) >= EMBEDDING_LENGTH):
+        raise ValueError(
+            f"Some vectors of column {name!r} are cut short, or are not all numbers. Save them whole, as "
+            f"lists or in Parquet, {leave_out}."
+        )
     if has_other_decimal_mark(word, table.decimal):
         raise ValueError(
             f"{table.place_of(row, name)} holds {word!r}, but the decimal mark is "
@@ -153,7 +191,8 @@ def _as_numbers(
     is_mostly_words = is_word.sum() >= 4 * np.isfinite(values).sum()
     if not is_needed and (is_mostly_words or (_is_binary(values) and not _has_digits(column))):
         return None
+    fault = "unlike the column's other numbers" if looks_numeric(word) else "not a number"
     raise ValueError(
-        f"{table.place_of(row, name)} holds {word!r}, which is not a number. Mend it, name it with "
-        f"{option('na_values')}, or leave the column out with {option('exclude', name)}."
+        f"{table.place_of(row, name)} holds {word!r}, which is {fault}. Mend it, name it with "
+        f"{option('na_values')}, {leave_out}."
     )

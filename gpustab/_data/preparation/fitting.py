@@ -10,20 +10,22 @@ import numpy as np
 import pandas as pd
 
 from gpustab._data.blocks import is_narrow
-from gpustab._data.conversion import as_floats, is_sparse
+from gpustab._data.conversion import FEW_VARIABLES, as_floats, is_sparse
 from gpustab._data.dominance import dominant_features
 from gpustab._data.origin import Origin
+from gpustab._data.preparation import counts
 from gpustab._data.preparation.columns import Columns, names_of
 from gpustab._data.preparation.distances import check_both_triangles, check_columns_match_rows
 from gpustab._data.preparation.features import choose_features
 from gpustab._data.preparation.recipe import Recipe
 from gpustab._data.preparation.rows import check_for_codes, dropping, usable_rows
-from gpustab._data.preparation.steps import Needs, Steps
+from gpustab._data.preparation.steps import KEEP, Needs, Steps
 from gpustab._data.table import Reading, Table, Texts
 from gpustab._utils.errors import warn
 from gpustab._utils.wording import listed, option
 
 _VALUES_FOR_MEDIANS = 2**23
+_MANY_GENES = 200
 _AXIS = re.compile(
     r"(x_)?(pca?|umap|t-?sne|dim|emb|embedding|comp|component|latent|harmony)[\W_]?\d+",
     re.IGNORECASE,
@@ -61,6 +63,17 @@ def fit_preparation(
     elif table.sparse is None:
         check_both_triangles(values)
     kept = usable_rows(table, values, columns, steps.missing, known)
+    if steps.normalize == "auto":
+        is_counts = not levels and has_counts(table, values)
+        steps = replace(steps, normalize="counts" if is_counts else "none")
+    if steps.normalize != "none" and (levels or steps.missing == KEEP):
+        raise ValueError(
+            f"{option('normalize', steps.normalize)} takes only numbers, with none missing. Leave it out."
+        )
+    if steps.normalize == "counts":
+        kept &= counts.totals_of(values) != 0
+        if not kept.any():
+            raise ValueError("Every count is 0.")
     if needs.takes_distances and table.id_at is not None and table.sparse is None:
         check_columns_match_rows(
             values, columns.titles, np.asarray(table.item_names).tolist(), kept
@@ -70,11 +83,12 @@ def fit_preparation(
         if needs.takes_distances and len(names) == len(kept):  # An item takes its column with it.
             columns = columns.take(np.flatnonzero(kept).tolist())
             values = values[:, kept]
-    unused = sorted({*range(len(table.names))} - {*choice.features, table.id_at, *spared})
-    left_out = [table.names[at] for at in unused if table.names[at] or at in choice.passed_over]
+    unused = [at for at in sorted(choice.reasons) if table.names[at] or at in choice.passed_over]
+    left_out = [table.names[at] for at in unused]
+    reasons = [f"{table.names[at] or '(unnamed)'} ({choice.reasons[at]})" for at in unused]
     notes, warnings = dropping(table, kept, steps.missing)
     warnings += [doubt for name in known for doubt in _near_twins(name, known[name])]
-    account = _account(table, columns.titles, kept, left_out, needs) + choice.notes + notes
+    account = _account(table, columns.titles, kept, reasons, needs) + choice.notes + notes
     fit = _Learner(table, columns, values, steps, needs)
     for message in warnings:
         warn(message)
@@ -84,12 +98,21 @@ def fit_preparation(
         feature_names=fit.recipe.encoded_names,
         left_out=left_out + fit.left_out,
         scaled=fit.recipe.means is not None,
+        normalized=fit.recipe.normalized,
+        total=None if fit.recipe.total is None else fit.recipe.total.item(),
         account=account + fit.notes,
         warnings=warnings,
         na_values=steps.na_values,
     )
     features = fit.recipe.features(fit.values)
     return Prepared(fit.recipe, features, origin, columns, values, choice.passed_over, fit.scores)
+
+
+def has_counts(table: Table, values: Any) -> bool:
+    if table.scanpy and table.scanpy.key != "X":
+        return False
+    is_of_cells = table.is_10x or (table.scanpy is not None and values.shape[1] > FEW_VARIABLES)
+    return counts.look_like_counts(values, is_of_cells)
 
 
 def _account(
@@ -118,10 +141,10 @@ class _Learner:
     ) -> None:
         reading = replace(table.reading or Reading(), first_obsm=table.scanpy and table.scanpy.key)
         self.recipe = Recipe(columns, reading, table.scanpy and table.scanpy.basis, steps.missing)
+        is_counts = steps.normalize == "counts"
         has_steps = steps.log or steps.top_features or steps.scale or steps.pca
-        self.values = (
-            np.ascontiguousarray(as_floats(values)) if has_steps and is_narrow(values) else values
-        )
+        is_widened = has_steps and is_narrow(values) and not is_counts
+        self.values = np.ascontiguousarray(as_floats(values)) if is_widened else values
         self.notes: list[str] = []
         self.left_out: list[str] = []
         self.scores: np.ndarray | None = None
@@ -129,20 +152,27 @@ class _Learner:
             self._drop_incomplete()
         if not is_sparse(values) and (steps.missing == "median" or needs.wants_medians):
             self._take_medians()
-        if steps.log:
-            self._learn("Each value x is replaced by log(1 + x).", log=True)
-            # The layout decides the last bits of later sums, and checkpoints compare those.
-            self.values = self.values if is_sparse(values) else np.ascontiguousarray(self.values)
-        if steps.top_features:
+        if is_counts:
+            self._normalize_counts(steps.top_features or counts.N_GENES)
+        elif steps.log:
+            self._take_logarithms(steps.log_floor)
+        if steps.top_features and not is_counts:
             self._keep_most_variable(steps.top_features)
+        if is_counts or self._are_genes(len(columns.names), table):
+            self._take_means()
+        if steps.normalize == "unit":
+            self._learn("Each row is scaled to length 1.", unit=True)
         if steps.categorical and self.recipe.columns.levels:
             self._encode()
         # A truncated decomposition centres sparse rows without making them dense.
-        self.stays_sparse = is_sparse(values) and 0 < (steps.pca or 0) < min(self.values.shape)
-        if steps.scale or (steps.scale is None and not table.is_matrix and self._units_differ()):
+        most = min(self.values.shape[0], len(self.recipe.encoded_names)) - 1
+        n_components = steps.pca or (min(counts.N_COMPONENTS, most) if is_counts else 0)
+        self.stays_sparse = (is_counts or is_sparse(values)) and 0 < n_components <= most
+        has_one_unit = table.is_matrix or self.recipe.normalized
+        if steps.scale or (steps.scale is None and not has_one_unit and self._units_differ()):
             self._scale()
-        if steps.pca:
-            self._reduce(steps.pca)
+        if n_components:
+            self._reduce(n_components)
         if not (is_sparse(values) or is_narrow(values)):
             self.recipe = self.recipe._replace(missing_shares=np.isnan(self.values).mean(axis=0))
 
@@ -180,6 +210,44 @@ class _Learner:
         n_missing = np.isnan(values).sum(axis=0)[self.recipe.columns.is_number].sum()
         if n_missing and self.recipe.missing == "median":
             self.notes.append(f"Filled {n_missing:,} missing value(s) with their column's median.")
+
+    def _take_logarithms(self, floor: float | None) -> None:
+        raised = "" if floor is None else f", after those under {floor:g} are raised to that"
+        self._learn(f"Each value x is replaced by log(1 + x){raised}.", log=True, log_floor=floor)
+        # The layout decides the last bits of later sums, and checkpoints compare those.
+        self.values = self.values if is_sparse(self.values) else np.ascontiguousarray(self.values)
+
+    def _normalize_counts(self, n_genes: int) -> None:
+        values = self.recipe.filled(self.values)
+        if not (takes_whole := counts.are_whole(self.values)):
+            self.recipe.check_positive(values)
+        total = float(np.median(counts.totals_of(values)))
+        means, variances = counts.moments(values, total)
+        self._learn(
+            f"Normalised as counts: each row is scaled to the median total, {total:,.0f}, and x is replaced "
+            f"by log(1 + x); {option('normalize', 'none')} keeps them as they are.",
+            total=np.array([total]),
+            count_shares=means / total,
+            takes_whole=takes_whole,
+        )
+        if n_genes < len(means):
+            note = (
+                f"Kept the {n_genes:,} most variable of {len(means):,} features, for their means."
+            )
+            self._learn(note, variable=counts.most_variable(means, variances, n_genes))
+
+    def _are_genes(self, n_columns: int, table: Table) -> bool:
+        """Or other features of which there are so many that a few may be spared, unlike an embedding's."""
+        is_embedding = table.ends or (table.scanpy and table.scanpy.key != "X")
+        is_wide = n_columns >= _MANY_GENES and table.is_named and not is_embedding
+        are_axes = all(map(_AXIS.fullmatch, titles := self.recipe.columns.titles))
+        are_numbered = all(map(str.isdecimal, titles)) and not table.is_matrix
+        return is_wide and not (are_axes or are_numbered or self.recipe.columns.levels)
+
+    def _take_means(self) -> None:
+        rows = self.recipe.prepared(self.values)
+        means = np.ravel(rows.mean(axis=0, dtype=float))
+        self.recipe = self.recipe._replace(typical=means if np.isfinite(means).all() else None)
 
     def _keep_most_variable(self, n_wanted: int) -> None:
         from sklearn.preprocessing import StandardScaler

@@ -9,7 +9,9 @@ _SERIAL = re.compile(r"(.*[\W_])?(no|nr|number|key)\.?", re.IGNORECASE)
 _POSTCODE = re.compile(
     r"(.*[\W_])?(zip|zip.?code|post(al)?.?code|plz|phone|telephone)", re.IGNORECASE
 )
-_CLASS = re.compile(r"(.*[\W_])?label|class|cluster|seurat_clusters", re.IGNORECASE)
+_CLASS = re.compile(
+    r"(.*[\W_])?label|class|cluster|seurat_clusters|.*snn_res\..*|(leiden|louvain).*", re.IGNORECASE
+)
 # These may also count or measure something.
 _MAY_BE_CLASS = re.compile(r"target|group|category|species", re.IGNORECASE)
 _MIN_ROWS = 10

@@ -14,6 +14,7 @@ from gpustab._utils.wording import listed, option
 
 _CODES = [sign * (10**digits - 1) for digits in range(2, 10) for sign in (1, -1)]
 _CODES += [-9, 999.9, -999.9, 9999.9, -9999.9, -99.99]  # type: ignore[list-item]
+_CODES += [*range(-900, 0, 100), -1000, -77, -88, -777, -888, -7777, -8888, -32768]
 _FILL_VALUE = 1e30  # netCDF's is 9.97e36.
 _MAX_BLAMED = 3
 _MIN_ROWS_TO_JUDGE = 5
@@ -80,7 +81,7 @@ def usable_rows(
     if not usable.all():
         names = [*columns.titles[:n_features], *(known or ())]
         kept &= usable.all(axis=1)
-        partial = _partial_rows(table, usable, names, n_features, rule)
+        partial = _partial_rows(table, usable, names, n_features, rule, known is None)
         if known is not None and (partial.sum() > kept.sum() or not kept.any()):
             raise _too_few_rows(usable, names)
     kept[list(table.totals)] = False
@@ -88,7 +89,12 @@ def usable_rows(
 
 
 def _partial_rows(
-    table: Table, usable: np.ndarray, names: Sequence[str], n_features: int, rule: str
+    table: Table,
+    usable: np.ndarray,
+    names: Sequence[str],
+    n_features: int,
+    rule: str,
+    may_lose_most: bool,
 ) -> np.ndarray:
     """``usable`` has a column for each of ``names``. Those after the features describe the items."""
     complete = np.asarray(usable.all(axis=1))
@@ -103,10 +109,13 @@ def _partial_rows(
         row = int(partial.argmax())
         at = int(usable[row].argmin())
         remark = f"{fill} fills them, and in a fit {leave_out} leaves out such columns."
+        n_rows = f"{np.count_nonzero(~complete):,}"
+        cure = f"Fill it in, or pass {option('missing', 'drop')} to leave out the {n_rows} such row(s)."
+        if not may_lose_most and partial.sum() > complete.sum():
+            cure = f"The {n_rows} such rows are too many to leave out."
         raise ValueError(
             f"{table.place_of(row, names[at])} is {'missing' if table.reading else 'NaN'} or infinite. "
-            f"Fill it in, or pass {option('missing', 'drop')} to leave out the "
-            f"{np.count_nonzero(~complete):,} such row(s). " + (remark if at < n_features else "")
+            f"{cure} {remark if at < n_features else ''}"
         )
     return partial
 

@@ -1,5 +1,6 @@
-"""Text formats that declare their layout above the table: GCT, GEO's series matrix, and ARFF."""
+"""Text formats that declare their layout above the table: GCT, GEO's series matrix, ARFF and word2vec."""
 
+import csv
 import io
 import re
 from collections.abc import Callable
@@ -17,6 +18,12 @@ _ARFF_START = re.compile(rb"(?:[ \t]*+(?:%[^\n]*+)?\n)*+[ \t]*@relation\s", re.I
 _ATTRIBUTE = re.compile(
     r"""^\s*@attribute\s+('[^']*'|"[^"]*"|[^\s{]+)\s*(\S+)""", re.IGNORECASE | re.MULTILINE
 )
+# A quoted value; a comment, a row's weight or spaces at either end of a line; or spaces between values.
+_ARFF_PART = re.compile(
+    r"""('(?:\\.|[^'\\\n])*'|"(?:\\.|[^"\\\n])*")|[ \t]*%.*|,?[ \t]*\{[\d.]+\}|^[ \t]+|[ \t]+$"""
+    r"|([ \t]+,?[ \t]*|,[ \t]+)",
+    re.MULTILINE,
+)
 
 
 def is_arff(content: bytes) -> bool:
@@ -30,9 +37,9 @@ def reader_of_samples(content: bytes) -> Callable[[bytes, str], Table] | None:
 
 
 def _samples_in_columns(
-    content: bytes, decimal: str, n_above: int, left_out: range = range(0)
+    content: bytes, decimal: str, n_above: int, left_out: range = range(0), **options: Any
 ) -> Table:
-    options: dict[str, Any] = {
+    options |= {
         "keep_default_na": False,
         "na_values": list(MISSING),
         "converters": {0: str},
@@ -49,7 +56,12 @@ def _read_gct(content: bytes, decimal: str) -> Table:
     with reading_as("GCT"):
         _, sizes, rest = content.split(b"\n", 2)
         n_genes, n_samples, n_columns, n_rows = [*map(int, sizes.split()), 1, 0][:4]
-        table = _samples_in_columns(rest, decimal, 2, range(1, 1 + n_columns))
+        # The format has no quoting, but a spreadsheet may have quoted whole cells.
+        rest = re.sub(rb'(?m)(^|\t)"([^\t\n]*)"(?=\t|$)', rb"\1\2", rest) if b'"' in rest else rest
+        rest = re.sub(rb"\n\s*\Z", b"\n", rest)
+        table = _samples_in_columns(
+            rest, decimal, 2, range(1, 1 + n_columns), quoting=csv.QUOTE_NONE
+        )
         if table.cells.shape != (n_genes + n_rows, n_samples + 1):
             raise ValueError(f"it should have {n_genes:,} genes and {n_samples:,} samples")
     cells = (
@@ -73,6 +85,37 @@ def _read_series_matrix(content: bytes, decimal: str) -> Table:
     return table
 
 
+def is_word2vec(content: bytes) -> bool:
+    """Its first line counts the vectors and their coordinates."""
+    found = re.match(rb"(\d+) (\d+) *\n([^\n]+)", content)
+    return found is not None and 1 < int(found[2]) == len(found[3].split()) - 1
+
+
+def read_word2vec(content: bytes) -> Table:
+    n_vectors, length = map(int, content[: content.index(b"\n")].split())
+    with reading_as("word2vec's text"):
+        cells = pd.read_csv(
+            io.BytesIO(content),
+            sep=" ",
+            skiprows=1,
+            header=None,
+            usecols=range(length + 1),
+            dtype={0: object},
+            na_filter=False,
+            quoting=csv.QUOTE_NONE,
+            float_precision=safe_precision(content),
+        )
+        if len(cells) != n_vectors:
+            raise ValueError(f"it declares {n_vectors:,} vectors, and has {len(cells):,}")
+    return numbered(
+        cells.rename(columns={0: "word"}), has_ids=True, is_matrix=True, ends=[str(length)]
+    )
+
+
+def _plain_arff(part: re.Match[str]) -> str:
+    return part[1] or ("," if part[2] else "")
+
+
 def read_arff(content: bytes) -> Table:
     """SciPy's reader refuses text attributes, which is how ids are stored."""
     with reading_as("ARFF"):
@@ -86,9 +129,9 @@ def read_arff(content: bytes) -> Table:
             if not kind.startswith(("numeric", "real", "integer"))
         ]
         cells = pd.read_csv(
-            io.StringIO(re.sub(r"(?m)^[ \t]*%.*", "", body)),
+            io.StringIO(_ARFF_PART.sub(_plain_arff, body)),
             header=None,
-            quotechar="'" if re.search(r"(?m)(^|,)[ \t]*'", body) else '"',
+            quotechar="'" if re.search(r"(?m)(^|[, \t])'", body) else '"',
             escapechar="\\",
             skipinitialspace=True,
             dtype=dict.fromkeys(words, object),

@@ -1,7 +1,9 @@
-"""A sheet of an .xlsx workbook, as text, so that its title and header are found as in any table."""
+"""A sheet of a workbook, as text, so that its title and header are found as in any table."""
 
 import io
 import zipfile
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,35 +14,47 @@ from gpustab._utils.extras import require_extra
 from gpustab._utils.limits import MAX_SHEET_CELLS, check_limit, check_unpacked
 from gpustab._utils.wording import option
 
-_KIND = "an .xlsx workbook"
+XLS = b"\xd0\xcf\x11\xe0"
+_KIND = "an Excel workbook"
 
 
-def sheet_as_text(content: bytes, name: str | None, decimal: str, notes: list[str]) -> bytes:
+def _sheets(content: bytes) -> dict[str, Callable[[], pd.DataFrame]]:
+    """For each title, what reads its cells."""
+    if content.startswith(XLS):
+        require_extra("xlrd", "excel", "Reading .xls")
+        with reading_as(f"{_KIND}, and may be encrypted"):
+            old = pd.ExcelFile(
+                io.BytesIO(content), "xlrd", engine_kwargs={"logfile": io.StringIO()}
+            )
+        read = partial(
+            pd.read_excel, old, header=None, dtype=object, keep_default_na=False, na_values=""
+        )
+        return {str(title): partial(read, sheet_name=title) for title in old.sheet_names}
     with reading_as(_KIND):
         members = zipfile.ZipFile(io.BytesIO(content)).infolist()
-    if "[Content_Types].xml" not in [member.filename for member in members]:
-        raise ValueError(
-            "This is a zip archive, but no .xlsx workbook, sparse matrix or saved ensemble. Unpack "
-            "the table first; for a dense .npz, save the array with numpy.save."
-        )
     check_unpacked("The workbook", sum(member.file_size for member in members), len(content))
     openpyxl = require_extra("openpyxl", "excel", "Reading .xlsx")
     with reading_as(_KIND):
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    titles = [sheet.title for sheet in book.worksheets]
-    wanted = [s for s in book.worksheets if name is None or s.title.casefold() == name.casefold()]
+    return {sheet.title: partial(_cells_of, sheet) for sheet in book.worksheets}
+
+
+def sheet_as_text(content: bytes, name: str | None, decimal: str, notes: list[str]) -> bytes:
+    sheets = _sheets(content)
+    titles = list(sheets)
+    wanted = [title for title in titles if name is None or title.casefold() == name.casefold()]
     if not wanted:
         raise ValueError(f"There is no sheet {name!r}. The sheets are {titles}.")
-    for sheet in wanted:
+    for title in wanted:
         with reading_as(_KIND):
-            cells = _cells_of(sheet)
+            cells = sheets[title]()
         if len(filled := np.flatnonzero(cells.notna().any())):
             break
     else:
         raise ValueError("The sheet is empty. It needs a row for each item.")
     if len(titles) > 1:
         notes.append(
-            f"Read the sheet {sheet.title!r}, of {len(titles)}; {option('sheet')} chooses another."
+            f"Read the sheet {title!r}, of {len(titles)}; {option('sheet')} chooses another."
         )
     used = cells.iloc[:, filled[0] :]
     if decimal != ".":

@@ -13,7 +13,9 @@ from gpustab._utils.wording import option
 SPACES = " "
 _DELIMITERS = ("\t", ";", ",", "|", SPACES)
 _PLAIN_NUMBER = re.compile(r"-?\d+([.,]\d+)?")
+_CODE = re.compile(r"0\d{2,}")
 _ROWS_FOR_A_RANGE = 10
+_MAX_FURTHER_HEADERS = 4
 _YEARS = range(1800, 2101)
 JUDGED_CELLS = 200
 """Of each row. A wide file's further cells tell nothing new."""
@@ -30,6 +32,7 @@ class Layout(NamedTuple):
     first_line: int
     """The number of the first line after the title and header."""
     title_lines: int
+    n_further_headers: int = 0
 
     @property
     def width(self) -> int:
@@ -37,7 +40,11 @@ class Layout(NamedTuple):
 
 
 def find_layout(
-    lines: list[str], delimiter: str | None, header: bool | None, names: Collection[str]
+    lines: list[str],
+    delimiter: str | None,
+    header: bool | None,
+    names: Collection[str],
+    is_whole: bool,
 ) -> Layout:
     """``names`` are columns that the user named, which only a header can hold."""
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0])):  # Excel's own hint
@@ -45,6 +52,8 @@ def find_layout(
         lines = ["", *lines[1:]]
     delimiter = delimiter or _find_delimiter(lines)
     rows = _split(lines, delimiter)
+    if not is_whole and len(rows) > 2 and any('"' in line for line in lines):
+        rows.pop()  # The lines may end inside one of its cells.
     if not rows:
         raise ValueError("The file is empty. It needs a row for each item.")
     start = _end_of_title(rows)
@@ -62,7 +71,28 @@ def find_layout(
                 f"The header has {len(first) - 1} cells but line {rest[0][0]} has {len(first)}. "
                 f"Name every column, or set {option('delimiter')} and {option('decimal')}."
             )
-    return Layout(delimiter, first, rest, rest[0][0], start)
+    n_further = _count_further_headers(rest)
+    return Layout(delimiter, first, rest[n_further:], rest[n_further][0], start, n_further)
+
+
+def _count_further_headers(rows: list[Row]) -> int:
+    """Rows of questions or units: words above every column of numbers, or one word above all answers."""
+    below = (cells[:JUDGED_CELLS] for _, cells in rows[_MAX_FURTHER_HEADERS:])
+    columns = [[*filter(None, column)] for column in itertools.zip_longest(*below, fillvalue="")]
+    is_numeric = [sum(map(looks_numeric, column)) > len(column) / 2 for column in columns]
+    for index, (_, cells) in enumerate(rows[:_MAX_FURTHER_HEADERS]):
+        over_numbers = [
+            cell for cell in itertools.compress(cells, is_numeric) if cell not in MISSING
+        ]
+        strangers = Counter(
+            cell
+            for cell, column in zip(cells, columns, strict=False)
+            if cell not in MISSING and cell not in column and 3 * len({*column}) <= len(column)
+        )
+        is_one_word = max(strangers.values(), default=0) > max(1, len(cells) / 2)
+        if any(map(looks_numeric, over_numbers)) or not (len(over_numbers) > 1 or is_one_word):
+            return index
+    return 0
 
 
 def _split(lines: list[str], delimiter: str) -> list[Row]:
@@ -93,7 +123,17 @@ def _find_delimiter(lines: list[str]) -> str:
         cells = (cell for _, row in splits[mark][-20:] for cell in row[:JUDGED_CELLS])
         if fits[mark][0] and not any(map(_holds_several_numbers, cells)):
             fits.pop(SPACES, None)
-    return max(fits, key=fits.__getitem__)
+    if any(re.search(r',"[^"]* ', line) for line in lines) and fits[","][0]:
+        fits.pop(SPACES, None)  # Those are inside quotes.
+    best = max(fits, key=fits.__getitem__)
+    return SPACES if best == "\t" and _has_doubled_tabs(splits) else best
+
+
+def _has_doubled_tabs(splits: dict[str, list[Row]]) -> bool:
+    """Whether only the rows' empty cells make them differ in length."""
+    widths = {len(cells) for _, cells in splits["\t"]}
+    filled = {sum(map(bool, cells)) for _, cells in splits["\t"]}
+    return len(widths) > 1 == len(filled) and filled == {len(row) for _, row in splits[SPACES]}
 
 
 def _holds_several_numbers(cell: str) -> bool:
@@ -150,6 +190,9 @@ def _is_header(first: list[str], rest: list[Row], names: Collection[str]) -> boo
     if not is_named and len(numeric) > 1 and all(cell in MISSING - {""} for cell, _ in numeric):
         return False
     if is_named or not numbers or n_words >= len(numbers):
+        return True
+    # Codes such as 01005, above measurements.
+    if any(_CODE.fullmatch(cell) and not any(map(str.isdecimal, below)) for cell, below in numeric):
         return True
     # pandas and R leave the name of the index empty.
     if not n_words and not first[0] and (_counts_up(numbers) or _is_index(columns[0])):

@@ -14,7 +14,8 @@ import pandas as pd
 
 from gpustab._data.numbers import MISSING, find_decimal_mark, looks_numeric, safe_precision
 from gpustab._data.preparation.guesses import is_id_name
-from gpustab._data.table import Reading, Table, void_rows
+from gpustab._data.table import Reading, Table, details_of_frame, void_rows
+from gpustab._data.text_vectors import is_vector, with_vectors
 from gpustab._files.text.layout import JUDGED_CELLS, SPACES, Layout, find_layout
 from gpustab._utils.errors import OptionError
 from gpustab._utils.threads import map_threads
@@ -45,7 +46,10 @@ def read_text(
     delimiter = _DELIMITER_NAMES.get(reading.delimiter, reading.delimiter)
     if delimiter is not None and (len(delimiter) != 1 or not delimiter.isascii()):
         raise OptionError(f"{option('delimiter')} must be one ASCII character, 'tab' or 'space'.")
-    layout = find_layout(lines, delimiter, reading.header, text_columns)
+    is_whole = stream.tell() == len(content)
+    layout = find_layout(lines, delimiter, reading.header, text_columns, is_whole)
+    if layout.n_further_headers:
+        notes.append(f"Skipped {layout.n_further_headers} further row(s) of header.")
     if layout.title_lines:
         notes.append(f"Skipped {layout.title_lines} line(s) of title above the table.")
     if layout.header is None:
@@ -63,9 +67,10 @@ def read_text(
     _check_quotes(cells, content, layout)
     cells = _without_blank_rows(cells, content, stream.tell(), notes)
     cells.columns = pd.Index(names)
-    return Table(
-        cells, decimal, has_header=bool(layout.header), ends=[] if layout.header else names[-1:]
-    )
+    details: dict[str, Any] = {"cells": cells, "ends": [] if layout.header else names[-1:]}
+    if (parsed := with_vectors(cells)) is not cells:
+        details = details_of_frame(parsed) | {"categorical": ()}
+    return Table(**details, decimal=decimal, has_header=bool(layout.header))
 
 
 def _text_positions(layout: Layout, names: list[str], text_columns: Collection[str]) -> set[int]:
@@ -140,7 +145,12 @@ def _check_quotes(cells: pd.DataFrame, content: bytes, layout: Layout) -> None:
     for _, column in cells.select_dtypes(exclude=["number", "bool"]).items():
         for line, cell in column[column.astype(str).str.contains("\n")].items():
             parts = re.split(f"[\n{re.escape(layout.delimiter)}]", cell)
-            if len(parts) > layout.width and 3 * sum(map(looks_numeric, parts)) >= layout.width:
+            # Swallowed rows have all their cells, or else this row is left short.
+            is_of_rows = len(parts) == 1 + layout.width * cell.count("\n") or pd.isna(
+                cells.iloc[:, -1][line]
+            )
+            has_numbers = 3 * sum(map(looks_numeric, parts)) >= layout.width < len(parts)
+            if is_of_rows and has_numbers and not is_vector(cell):
                 raise ValueError(
                     f"A quote on line {line} is not closed there, so its cell swallows the next "
                     "row(s). Remove the quote, or write it twice inside a quoted cell."
