@@ -157,7 +157,7 @@ def announced(folder: str) -> None:
         X = np.load(path)
     jobs = {
         "100,000 x 384, k = 100": (X, 100, "kmeans", 1000),
-        "100,000 x 384, Leiden": (X, None, "leiden", 1000),
+        "100,000 x 384, Leiden": (X, None, "leiden", 3000),
         "1,000,000 x 8 of noise, k = 30": (
             np.random.default_rng(0).normal(size=(10**6, 8)),
             30,

@@ -8,15 +8,19 @@ from gpustab._version import __version__
 if _TYPE_CHECKING:
     from gpustab import clusterers, datasets, plots, resamplers
     from gpustab._anndata import annotate
+    from gpustab._comparing.comparison import Comparison, compare
     from gpustab._cores.clique import Clique, max_clique
     from gpustab._cores.cores import Cores, find_cores
     from gpustab._ensemble.ensemble import Ensemble
     from gpustab._estimators import CoreClustering, TrueCluster
+    from gpustab._explaining.associations import associations
     from gpustab._explaining.consensus import consensus_cdf, consensus_classes
     from gpustab._explaining.markers import markers
+    from gpustab._explaining.topics import topics
     from gpustab._files.reading import read_table
     from gpustab._fitting.direct_sampling import DirectCounts, sample_pairs
     from gpustab._fitting.ensembles import fit_ensemble
+    from gpustab._model.drift import Drift
     from gpustab._model.model import Model, load_model
     from gpustab._pairs.counts import cooccurrence, pair_counts
     from gpustab._report.from_python import report
@@ -32,15 +36,19 @@ if _TYPE_CHECKING:
 # Names are imported on first use, because Numba and scikit-learn take seconds to load.
 _NAMES_BY_MODULE = {
     "_anndata": ["annotate"],
+    "_comparing.comparison": ["Comparison", "compare"],
     "_cores.clique": ["Clique", "max_clique"],
     "_cores.cores": ["Cores", "find_cores"],
     "_ensemble.ensemble": ["Ensemble"],
     "_estimators": ["CoreClustering", "TrueCluster"],
+    "_explaining.associations": ["associations"],
     "_explaining.consensus": ["consensus_cdf", "consensus_classes"],
     "_explaining.markers": ["markers"],
+    "_explaining.topics": ["topics"],
     "_files.reading": ["read_table"],
     "_fitting.direct_sampling": ["DirectCounts", "sample_pairs"],
     "_fitting.ensembles": ["fit_ensemble"],
+    "_model.drift": ["Drift"],
     "_model.model": ["Model", "load_model"],
     "_pairs.counts": ["cooccurrence", "pair_counts"],
     "_report.from_python": ["report"],
@@ -57,9 +65,11 @@ _HOMES = {name: module for module, names in _NAMES_BY_MODULE.items() for name in
 
 __all__ = [
     "Clique",
+    "Comparison",
     "CoreClustering",
     "Cores",
     "DirectCounts",
+    "Drift",
     "Ensemble",
     "Model",
     "Preparation",
@@ -71,8 +81,10 @@ __all__ = [
     "Votes",
     "__version__",
     "annotate",
+    "associations",
     "cluster_stability",
     "clusterers",
+    "compare",
     "consensus_cdf",
     "consensus_classes",
     "cooccurrence",
@@ -92,6 +104,7 @@ __all__ = [
     "select",
     "select_k",
     "separation",
+    "topics",
     "vote",
 ]
 

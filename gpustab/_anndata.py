@@ -1,6 +1,7 @@
 """Cores for an AnnData object, written where scanpy looks for them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,8 +9,11 @@ import numpy as np
 import pandas as pd
 
 from gpustab._cores.cores import Cores, find_cores
+from gpustab._data.annotations import rows_where
 from gpustab._data.conversion import is_anndata, representation_key
-from gpustab._data.labels import NOISE, scattered, triviality
+from gpustab._data.dataset import Dataset
+from gpustab._data.labels import NOISE, aligned, as_vector, scattered, triviality
+from gpustab._data.preparation.steps import texts_of
 from gpustab._data.scanpy import Scanpy
 from gpustab._drawing.colours import palette
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
@@ -21,6 +25,8 @@ from gpustab._pairs.link_rule import check_rule
 from gpustab._selection.automatic import plan_choosing
 from gpustab._selection.findings import answer_of
 
+KEY = "gpustab"
+WITHIN_KEY = "gpustab_sub"
 _OF_THE_SEARCH = ("max_nodes", "max_memory")
 _SHARED_OPTIONS = ("backend", "n_jobs", "progress", "client")
 
@@ -35,9 +41,10 @@ def annotate(
     reference: Any = None,
     groups: Any = None,
     y: Any = None,
+    where: Mapping[str, Any] | None = None,
     alpha: float = 0.1,
     confidence: float | None = None,
-    key_added: str = "gpustab",
+    key_added: str | None = None,
     **options: Any,
 ) -> Cores:
     """Find the cores of an AnnData object's cells, and add them to it in place.
@@ -55,8 +62,11 @@ def annotate(
     reference, groups, y : str or array-like, optional
         As in `fit_ensemble`, or a column of ``obs``. If scanpy's Leiden made the ``reference``,
         the clusterer and its settings come from what scanpy recorded.
-    key_added : str
-        Takes the place of "gpustab" in those keys.
+    where : dict, optional
+        Cluster only the cells that have these values in ``obs``, as in ``{"gpustab_cluster": 3}``. A list
+        allows several. The other cells' results are missing.
+    key_added : str, optional
+        Takes the place of "gpustab" in those keys. With ``where`` it is "gpustab_sub" by default.
     n_clusters : int, "auto" or "segments", optional
         As in `CoreClustering`.
     prepare, use_rep, alpha, confidence, **options
@@ -68,6 +78,8 @@ def annotate(
     """
     if not is_anndata(adata):
         raise TypeError(f"adata must be an AnnData object, got {type(adata).__name__}")
+    if key_added is None:
+        key_added = WITHIN_KEY if where else KEY
     if not isinstance(key_added, str):
         raise TypeError(f"key_added must be text, such as 'gpustab'; got {key_added!r}")
     if adata.isbacked and adata.is_view:
@@ -82,12 +94,15 @@ def annotate(
     choice = None
     if ensemble is None:
         resampling, execution = options_of(n_clusters, **options)
-        data = dataset_for(adata, [resampling.clusterer], prepare, use_rep, **known)
+        intake = partial(
+            dataset_for, clusterers=[resampling.clusterer], prepare=prepare, use_rep=use_rep
+        )
+        data = _within(adata, where, key_added, intake, known) if where else intake(adata, **known)
         job, selection = plan_choosing(data, resampling, execution)
         ensemble = fit_job(job)
-        choice = selection and answer_of(selection)
+        choice = answer_of(selection) if selection else None
     else:
-        fitting = {"n_clusters": n_clusters, "prepare": prepare} | known | options
+        fitting = {"n_clusters": n_clusters, "prepare": prepare, "where": where} | known | options
         given = [
             name for name, value in fitting.items() if value is not None and name not in search
         ]
@@ -95,6 +110,49 @@ def annotate(
         if ensemble.gaps is None:
             search |= {"X": adata, "use_rep": use_rep}
     cores = find_cores(ensemble, *rule, **search)
+    write_results(adata, cores, key_added, choice, reference, use_rep)
+    return cores
+
+
+def _within(
+    adata: Any, where: Any, key_added: str, intake: Callable[..., Dataset], known: Mapping[str, Any]
+) -> Dataset:
+    if not isinstance(where, Mapping):
+        raise TypeError(
+            "where must be a dict from columns of obs to values, such as {'leiden': '3'}."
+        )
+    chosen = np.ones(adata.n_obs, bool)
+    for name, values in where.items():
+        if name not in adata.obs:
+            raise ValueError(f"where: obs has no column {name!r}, only {list(adata.obs)}")
+        if name in (f"{key_added}_cluster", f"{key_added}_core"):
+            raise ValueError(f"The results would replace {name!r}. Pass another key_added.")
+        chosen &= rows_where(adata.obs[name], texts_of(values))
+    if not chosen.any():
+        raise ValueError("No cell has all the values of where.")
+    of_chosen = {
+        role: values
+        if values is None or isinstance(values, str)
+        else as_vector(role, aligned(role, values, adata.obs_names), adata.n_obs)[chosen]
+        for role, values in known.items()
+    }
+    data = intake(
+        adata[chosen].to_memory() if adata.isbacked else adata[chosen].copy(), **of_chosen
+    )
+    kept = chosen.copy()
+    kept[chosen] = True if data.origin.kept is None else data.origin.kept
+    return replace(data, origin=data.origin._replace(kept=kept, chosen=chosen, ids=adata.obs_names))
+
+
+def write_results(
+    adata: Any,
+    cores: Cores,
+    key_added: str,
+    choice: str | None,
+    reference: Any,
+    use_rep: str | None,
+) -> None:
+    ensemble = check_ensemble(cores.ensemble)
     # Older versions of anndata cannot write the string type that pandas 3 would infer.
     names = pd.Index([str(name) for name in ensemble.cluster_names], dtype=object)
     spread = partial(
@@ -102,7 +160,9 @@ def annotate(
     )
     scanpy = Scanpy.of(adata).for_reference(reference)
     colours = scanpy.colours_of(spread(cores.reference, fill=NOISE)) or palette(len(names))
-    items = cores.items().assign(core=cores.labels)
+    items = cores.items().assign(
+        cluster=cores.reference, core=cores.labels, runner_up=cores.runners_up[0]
+    )
     for part in ("cluster", "core", "runner_up"):
         codes = spread(items[part].to_numpy(), fill=NOISE)
         adata.obs[f"{key_added}_{part}"] = pd.Categorical.from_codes(codes, names)
@@ -111,7 +171,11 @@ def annotate(
         adata.obs[f"{key_added}_{part}"] = spread(items[part].to_numpy(), fill=fill)
     earlier = _entries(adata.uns.get(key_added))
     params = _entries(earlier.get("params")) | dict.fromkeys(Provenance._fields[1:])
-    params |= ensemble.settings | {"alpha": alpha, "confidence": confidence, "choice_of_k": choice}
+    params |= ensemble.settings | {
+        "alpha": cores.alpha,
+        "confidence": cores.confidence,
+        "choice_of_k": choice,
+    }
     params["trivial"] = triviality(cores.reference)
     params["use_rep"] = representation_key(adata, use_rep or ensemble.origin.use_rep)[0]
     params["n_replicates"] = ensemble.n_replicates
@@ -121,7 +185,6 @@ def annotate(
         "params": {name: value for name, value in params.items() if value is not None},
         "summary": cores.summary().drop(columns="name", errors="ignore").set_axis(names),
     }
-    return cores
 
 
 def _entries(value: Any) -> dict[str, Any]:

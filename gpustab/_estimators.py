@@ -1,6 +1,7 @@
 """scikit-learn estimators for the analyses."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, Self
 
@@ -12,17 +13,20 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from gpustab._clusterers import any_method
 from gpustab._clusterers.leiden.given_graph import is_graph
 from gpustab._clusterers.named import needs_k
+from gpustab._comparing.following import Follower
 from gpustab._cores.clique import DEFAULT_MAX_NODES
 from gpustab._cores.clique.streamed import DEFAULT_MAX_MEMORY
 from gpustab._cores.cores import find_cores
 from gpustab._data import conversion
+from gpustab._data.dataset import Dataset
 from gpustab._data.irregular import as_irregular
-from gpustab._data.labels import NOISE, scattered
+from gpustab._data.labels import NOISE, given_names, scattered
 from gpustab._fitting.ensembles import fit_job
 from gpustab._fitting.intake import dataset_for
 from gpustab._fitting.job import Job
 from gpustab._fitting.options import Execution, Resampling
 from gpustab._fitting.snapshot import Snapshot
+from gpustab._model.drift import Drift
 from gpustab._model.from_fit import Outcome, make_model
 from gpustab._model.model import Model
 from gpustab._pairs.link_rule import check_rule
@@ -30,6 +34,7 @@ from gpustab._selection.automatic import plan_choosing
 from gpustab._utils.checks import check_budget
 from gpustab._utils.errors import portable
 from gpustab._voting.streaming import fit_and_vote
+from gpustab._voting.votes import Votes
 
 _DEFAULT_CLUSTERS = 3
 
@@ -75,26 +80,46 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
 
     def assign(self, X: Any, **options: Any) -> pd.DataFrame:
         """Return each new row's cluster, probability, runner-up and status, as `Model.assign` does."""
-        return self._fitted_model().assign(X, **self._options(X) | options)
+        return self.fitted_model().assign(X, **self._options(X) | options)
 
     def predict(self, X: Any, **options: Any) -> np.ndarray:
         """Return each new row's cluster or -1, as `Model.predict` does."""
-        return self._fitted_model().predict(self._checked(X), **self._options(X) | options)
+        return self.fitted_model().predict(self._checked(X), **self._options(X) | options)
 
     def predict_proba(self, X: Any, **options: Any) -> np.ndarray:
         """Return, for each new row, the share of the replicates that put it in each cluster."""
-        return self._fitted_model().predict_proba(self._checked(X), **self._options(X) | options)
+        return self.fitted_model().predict_proba(self._checked(X), **self._options(X) | options)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write what `assign` needs to one file, which `load_model` reads. Nothing is pickled.
 
         Unless the clusterer is k-means, tclust or a mixture, the file holds rows of the data.
         """
-        self._fitted_model().save(path)
+        self.fitted_model().save(path)
 
-    def _fitted_model(self) -> Model:
+    def drift(self, X: Any, **options: Any) -> Drift:
+        """Return whether new rows differ from the first, as `Model.drift` does."""
+        return self.fitted_model().drift(X, **self._options(X) | options)
+
+    def rename(self, names: Mapping[Any, str]) -> Self:
+        """Name some clusters, as in ``{0: "Students"}``, in results and model. Return the estimator."""
         check_is_fitted(self, "labels_")
-        return self._model.get()
+        (self.cores_ if isinstance(self, CoreClustering) else self.votes_).rename(names)
+        return self
+
+    def fitted_model(self) -> Model:
+        """Return the `Model` that `save` writes."""
+        check_is_fitted(self, "labels_")
+        model = self._model.get()
+        named = self.ensemble_ if isinstance(self, CoreClustering) else self.votes_
+        if named.cluster_names is not None and given_names(named.cluster_names) is not None:
+            names = (
+                self.votes_.shown_names
+                if isinstance(named, Votes)
+                else pd.Series(named.cluster_names).tolist()
+            )
+            model.contents = model.contents._replace(cluster_names=names)
+        return model
 
     def _options(self, X: Any) -> dict[str, Any]:
         return {
@@ -115,11 +140,14 @@ class _ResamplingEstimator(ClusterMixin, BaseEstimator):
         matrix = conversion.as_matrix_for(self, X, True, reset=is_first, accept_sparse="csr")
         return X if conversion.is_sparse(X) else matrix
 
-    def _plan(self, X: Any, execution: Execution, use_rep: str | None, **known: Any) -> Job:
+    def _dataset(self, X: Any, use_rep: str | None, **known: Any) -> Dataset:
         X = self._checked(X, is_first=True)
         data = dataset_for(X, [self.clusterer], self.prepare, use_rep or self.use_rep, **known)
         is_as_given = len(getattr(X, "shape", ())) == 2 and not conversion.is_anndata(X)
         self.n_features_in_ = (X if is_as_given else data.values).shape[1]
+        return data
+
+    def _plan(self, data: Dataset, execution: Execution) -> Job:
         n_clusters = self.n_clusters
         is_named = self.clusterer is not None and needs_k(self.clusterer)
         if n_clusters is None and data.reference is None and is_named:
@@ -153,6 +181,8 @@ class CoreClustering(_ResamplingEstimator):
         See `fit_ensemble`.
     alpha, confidence, max_nodes, max_memory
         See `find_cores`.
+    follow : Model or fitted estimator, optional
+        Clusters that match its own keep their numbers and names, and the others get fresh numbers.
 
     Attributes
     ----------
@@ -181,6 +211,7 @@ class CoreClustering(_ResamplingEstimator):
     resampler: Any = "auto"
     alpha: float = 0.1
     confidence: float | None = None
+    follow: Any = None
     max_nodes: int = DEFAULT_MAX_NODES
     max_memory: int = DEFAULT_MAX_MEMORY
     n_replicates: int | None = None
@@ -207,10 +238,18 @@ class CoreClustering(_ResamplingEstimator):
             name: check_budget(name, getattr(self, name)) for name in ("max_nodes", "max_memory")
         }
         execution = Execution(*(getattr(self, field.name) for field in fields(Execution)))
-        job = self._plan(X, execution, use_rep, y=y, groups=groups, reference=reference)
+        data = self._dataset(X, use_rep, y=y, groups=groups, reference=reference)
+        follower = None
+        if self.follow is not None:
+            follower = Follower(self.follow, X, data, self.n_jobs, use_rep=use_rep or self.use_rep)
+        job = self._plan(data, execution)
         self.ensemble_ = fit_job(job)
+        if follower:
+            self.ensemble_, _ = follower.renumbered(self.ensemble_)
         self.cores_ = find_cores(self.ensemble_, *rule, **budget | execution.where)
-        self.labels_ = scattered(self.cores_.labels, job.data.origin.kept, NOISE)
+        self.labels_ = scattered(
+            self.ensemble_.origin.numbering.of(self.cores_.labels), job.data.origin.kept, NOISE
+        )
         self._model = _ModelToBe(job, Outcome.of_cores(self.cores_))
         return self
 
@@ -219,12 +258,17 @@ class CoreClustering(_ResamplingEstimator):
         check_is_fitted(self, "labels_")
         return self.cores_.summary(y)
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the settings, without those of an estimator that it follows."""
+        settings = super().get_params(deep)
+        return {name: value for name, value in settings.items() if not name.startswith("follow__")}
+
     def __sklearn_clone__(self) -> Self:
         # A client can be neither copied nor pickled, so clones share it and pickles lose it.
         settings = self.get_params(deep=False)
-        del settings["client"]
+        del settings["client"], settings["follow"]  # A clone of that would not be fitted.
         copies = {name: clone(value, safe=False) for name, value in settings.items()}
-        return type(self)(**copies, client=self.client)
+        return type(self)(**copies, client=self.client, follow=self.follow)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "client": None}
@@ -275,7 +319,7 @@ class TrueCluster(_ResamplingEstimator):
     def fit(self, X: Any, y: Any = None, groups: Any = None, use_rep: str | None = None) -> Self:
         """Vote, and return the estimator. The arguments are as in `fit_ensemble`."""
         execution = Execution(self.backend, self.n_jobs, self.progress)
-        job = self._plan(X, execution, use_rep, y=y, groups=groups)
+        job = self._plan(self._dataset(X, use_rep, y=y, groups=groups), execution)
         self.votes_, replicates = fit_and_vote(job, self.matching, self.tol)
         self.labels_ = scattered(self.votes_.labels, job.data.origin.kept, NOISE)
         self.probabilities_ = scattered(self.votes_.probabilities, job.data.origin.kept, 0)

@@ -74,7 +74,7 @@ def test_another_tools_entries_stay_and_our_own_are_renewed(adata):
     assert (own["modularity"], own["params"]["resolution"]) == (0.7, 0.5)
     assert "confidence" not in own["params"]
     with pytest.raises(TypeError, match="key_added"):
-        gs.annotate(adata, 3, key_added=None)
+        gs.annotate(adata, 3, key_added=3)
 
 
 def test_a_reference_is_aligned_by_the_cells_names(adata):

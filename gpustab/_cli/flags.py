@@ -51,6 +51,11 @@ _data_flags = _flags(
     click.option("--groups", metavar="COLUMN", help="Rows that share a value are drawn together."),
     click.option("--columns", metavar="A,B", multiple=True, help="Use only these; * is any text."),
     click.option("--exclude", metavar="A,B", multiple=True, help="Leave these columns out."),
+    click.option("--annotations", metavar="FILE", help="More columns on the items, joined by id."),
+    click.option("--where", metavar="COLUMN=A,B", multiple=True, help="Cluster only such rows."),
+    click.option(
+        "--text", metavar="COLUMN", help="Describe clusters by these texts, and quote some."
+    ),
     _transpose_flag,
     click.option(
         "--missing",
@@ -130,6 +135,9 @@ _k_flag = click.option(
     type=_CountOrAuto(min=1),
     metavar="N",
     help="The number of clusters. auto chooses it, and segments does so even in one cloud.",
+)
+_names_flag = click.option(
+    "--names", metavar="0=A,1=B", multiple=True, help="Name clusters, by their numbers."
 )
 _model_flag = click.option(
     "--model", is_flag=True, help="Write model.npz even if it must hold rows of the data."
@@ -212,6 +220,15 @@ def cli() -> None:
 @_data_flags
 @_run_flags
 @_model_flag
+@_names_flag
+@click.option(
+    "--follow",
+    metavar="MODEL",
+    help="Keep the numbers and names of an earlier run's model.npz, and by default its flags.",
+)
+@click.option(
+    "--write-h5ad", is_flag=True, help="Of an AnnData: write a copy with the results in it."
+)
 def cores(**flags: Any) -> None:
     """Find the items of each cluster that reliably stay together.
 
@@ -260,7 +277,8 @@ def select(**flags: Any) -> None:
 
     For example: gpustab select cells.h5ad --clusterer leiden --grid resolution=0.2,0.5,1,2
 
-    KEY is a flag of the clusterer, or its name in Python. With no --grid, usual values are tried.
+    KEY is a flag of the clusterer, its name in Python, or clusterer itself. With no --grid,
+    usual values are tried.
     """
     from gpustab._cli.commands.select import run_for_grid
 
@@ -283,6 +301,7 @@ def select(**flags: Any) -> None:
 @_data_flags
 @_run_flags
 @_model_flag
+@_names_flag
 def vote(**flags: Any) -> None:
     """Give each item a probability of belonging to each cluster."""
     from gpustab._cli.commands.vote import run
@@ -301,14 +320,36 @@ def vote(**flags: Any) -> None:
 )
 @click.option("--na-values", metavar="A,B", multiple=True, help="These mean missing too.")
 @_transpose_flag
+@_names_flag
+@click.option("--fail-on-drift", is_flag=True, help="End with status 3 if the rows have drifted.")
 @_file_flags
 @_output_flags
-def predict(**flags: Any) -> None:
-    """Score new rows with the model.npz that cores or vote wrote.
+def predict(**flags: Any) -> int:
+    """Score new rows with the model.npz that cores or vote wrote, and check them for drift.
 
     FILE is read and prepared as the first file was, unless a flag says otherwise.
     """
     from gpustab._cli.commands.predict import run
+
+    return run(Flags(**flags))
+
+
+@cli.command()
+@click.argument("file", metavar="FIRST")
+@click.argument("second", required=False)
+@click.option("--columns", metavar="A,B", multiple=True, help="Of one file: its columns of labels.")
+@click.option("--id", metavar="COLUMN", help="Names the rows in the output.")
+@click.option(
+    "--rows", metavar="FILE", help="Compare how the two folders' models label these rows."
+)
+@_file_flags
+@_output_flags
+def compare(**flags: Any) -> None:
+    """Say what changed between two results folders, or how far a file's columns of labels agree.
+
+    For example: gpustab compare january february, or gpustab compare labels.csv --columns "run_*"
+    """
+    from gpustab._cli.commands.compare import run
 
     run(Flags(**flags))
 

@@ -1,6 +1,7 @@
 """From a command's flags to its data."""
 
 import importlib.util
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from gpustab._data.dataset import Dataset
 from gpustab._data.preparation.fitting import Prepared
 from gpustab._data.preparation.steps import Steps
 from gpustab._data.table import Reading, Table
+from gpustab._files.annotations import chosen_by, with_annotations
 from gpustab._files.formats import read_cells
 from gpustab._files.reading import arranged
 from gpustab._fitting.intake import needs_of, prepared_dataset
@@ -24,6 +26,8 @@ class Loaded(NamedTuple):
     prepared: Prepared
     label_at: list[int]
     """The column of the known classes, if there is one."""
+    as_read: Table
+    """Before any annotations were joined."""
 
 
 def load(flags: Flags, clusterers: list[Any]) -> Loaded:
@@ -31,13 +35,22 @@ def load(flags: Flags, clusterers: list[Any]) -> Loaded:
         raise click.UsageError("Give either a FILE or --example iris.")
     label = flags.label or ("species" if flags.example else None)
     known = {"y": label, "groups": flags.groups, "reference": flags.reference}
-    table, reading = read(flags, [name for name in known.values() if name is not None])
-    steps = flags.fill(Steps, columns=reading.columns, exclude=reading.exclude, na_values=())
+    described = [name for name in (*known.values(), flags.text) if name is not None]
+    as_read, reading = read(flags, described)
+    table = as_read
+    if flags.annotations:
+        table = with_annotations(table, flags.annotations, described, count_threads(flags.jobs))
+    if flags.where:
+        table = chosen_by(table, flags.where)
+    text = [table.names[table.locate(flags.text, "text")]] if flags.text else []
+    steps = flags.fill(
+        Steps, columns=reading.columns, exclude=[*reading.exclude, *text], na_values=()
+    )
     needs = needs_of(clusterers, bool(flags.reference or flags.population))
     data, prepared = prepared_dataset(
         table, steps, needs._replace(wants_medians=bool(flags.out)), known
     )
-    return Loaded(data, table, prepared, [table.locate(label, "label")] if label else [])
+    return Loaded(data, table, prepared, [table.locate(label, "label")] if label else [], as_read)
 
 
 def read(flags: Flags, described: list[str], **options: Any) -> tuple[Table, Reading]:
@@ -55,6 +68,16 @@ def read(flags: Flags, described: list[str], **options: Any) -> tuple[Table, Rea
 def listed_values(texts: list[str]) -> list[str]:
     """Of a flag that may be repeated, and may list several with commas."""
     return [value.strip() for text in texts for value in text.split(",")]
+
+
+def names_given(flags: Flags) -> dict[str, str]:
+    """A comma begins the next entry only if a cluster and "=" follow it."""
+    entries = [entry for text in flags.names or () for entry in re.split(r",(?=[^,=]+=)", text)]
+    if wrong := [entry for entry in entries if "=" not in entry]:
+        raise click.UsageError(f"--names takes NUMBER=NAME, as in 0=Students; got {wrong[0]!r}.")
+    return {
+        cluster.strip(): name for cluster, _, name in (entry.partition("=") for entry in entries)
+    }
 
 
 def _iris() -> Table:

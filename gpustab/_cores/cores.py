@@ -1,8 +1,9 @@
 """Core clusters: Algorithm 1 of Henelius, Puolamäki, Boström and Papapetrou (2016)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from gpustab._cores.clique.streamed import DEFAULT_MAX_MEMORY, Budget
 from gpustab._cores.findings import findings_of_cores
 from gpustab._cores.links import STEPS_PER_ITEM, EnsembleLinks, links_of
 from gpustab._cores.splits import Split, find_splits
+from gpustab._data.identities import renamed
 from gpustab._data.labels import (
     NOISE,
     encode_classes,
@@ -36,7 +38,7 @@ from gpustab._utils.checks import check_budget, check_count
 from gpustab._utils.errors import warn
 from gpustab._utils.memory import require_memory
 from gpustab._utils.progress import progress_bar
-from gpustab._utils.wording import option
+from gpustab._utils.wording import listed, option
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -138,13 +140,28 @@ class Cores(Shown):
     @cached_property
     def separation(self) -> pd.DataFrame | None:
         """As `gpustab.separation` gives it. None if the ensemble does not know where its items lie."""
-        return self.gaps and self.gaps.table()
+        return self.gaps and self.gaps.table(self.ensemble.origin.numbering)
 
     @property
     def gaps(self) -> Gaps | None:
         if self.gaps_of_X or not isinstance(self.ensemble, Ensemble):
             return self.gaps_of_X
         return self.ensemble.gaps
+
+    @property
+    def cluster_numbers(self) -> np.ndarray:
+        """Those in every table. In a fit that follows another they may have gaps, unlike `labels`."""
+        return self._numbered(np.arange(len(self.exact)))
+
+    def _numbered(self, positions: Any) -> Any:
+        return self.ensemble.origin.numbering.of(positions)
+
+    def rename(self, names: Mapping[Any, str]) -> Self:
+        """Name some clusters, as in ``{0: "Students"}``, here and in the ensemble. Return the cores."""
+        fit, _ = self._replicated()
+        fit.cluster_names = renamed(fit.cluster_names, len(self.exact), fit.origin.numbering, names)
+        vars(self).pop("judgements", None)  # They name the clusters that merge.
+        return self
 
     @property
     def _has_names(self) -> bool:
@@ -164,7 +181,8 @@ class Cores(Shown):
             k = len(table)
             table["purity"] = majority_counts(self.reference, classes, k) / self.cluster_sizes
             table["core_purity"] = majority_counts(self.labels, classes, k) / self.core_sizes
-        return table.assign(verdict=pd.Series(self.verdicts, table.index, object))
+        table["verdict"] = pd.Series(self.verdicts, table.index, object)
+        return table.set_axis(pd.Index(self.cluster_numbers, name="cluster"))
 
     def items(self) -> pd.DataFrame:
         """Return a row per item, under the data's row names.
@@ -175,7 +193,7 @@ class Cores(Shown):
         """
         codes = (self.labels < 0).astype(np.int8) + (self.reference < 0)
         status = pd.Categorical.from_codes(codes, pd.Index(["core", "weak", "noise"]))
-        columns = {"cluster": self.reference, "status": status}
+        columns = {"cluster": self._numbered(self.reference), "status": status}
         table = pd.DataFrame(columns, self.ensemble.item_names)
         if self._has_names:
             names = pd.Index(self.ensemble.cluster_names)
@@ -186,6 +204,7 @@ class Cores(Shown):
         for split in self.hidden_groups:
             part[split.items] = split.part
         runner_up, share = self.runners_up
+        runner_up = self._numbered(runner_up)
         consensus = self.stability.item_consensus
         return table.assign(consensus=consensus, runner_up=runner_up, p_runner_up=share, part=part)
 
@@ -194,7 +213,8 @@ class Cores(Shown):
 
         ``share`` is that of the replicates in which most of the one and most of the other lie together.
         """
-        return destinations.merges(self._replicated()[1])
+        table = destinations.merges(self._replicated()[1])
+        return table.assign(**{side: self._numbered(table[side]) for side in ("cluster", "other")})
 
     def splits(self) -> pd.DataFrame:
         """Return a row per group of weak items that would be a core of its own, and is no mere fringe.
@@ -204,7 +224,8 @@ class Cores(Shown):
         """
         self._replicated()
         rows = [
-            (cluster, part, len(items), apart) for cluster, part, items, apart in self.hidden_groups
+            (self.cluster_numbers[cluster], part, len(items), apart)
+            for cluster, part, items, apart in self.hidden_groups
         ]
         kinds = {"cluster": int, "part": int, "size": int, "apart": float}
         return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
@@ -234,9 +255,9 @@ class Cores(Shown):
         """Return one cluster's links. Nodes are row positions, and their ``core`` attribute a boolean."""
         import networkx as nx
 
-        if check_count("cluster", cluster, minimum=0) >= len(self.exact):
-            raise ValueError(f"There is no cluster {cluster}: they are 0 to {len(self.exact) - 1}")
-        members = np.flatnonzero(self.reference == cluster)
+        if check_count("cluster", cluster, minimum=0) not in (numbers := self.cluster_numbers):
+            raise ValueError(f"There is no cluster {cluster}: they are {listed(numbers.tolist())}")
+        members = np.flatnonzero(self._numbered(self.reference) == cluster)
         require_memory(
             _BYTES_PER_GRAPH_EDGE * len(members) ** 2 // 2,
             f"A networkx graph of {len(members):,} densely linked items",

@@ -53,7 +53,7 @@ _OPENINGS = {
 
 def findings_of_cores(cores: "Cores", y: Any) -> Findings:
     verdicts = np.array([verdict.kind for verdict in cores.judgements], str)
-    headline = _headline(cores, verdicts)
+    headline = ". ".join([_headline(cores, verdicts), *alerts_on(cores)])
     explanation = _explanation(cores, verdicts)
     advice = _other_clusterings(cores, verdicts) + _next_steps(cores)
     if kinds.UNKNOWN in verdicts:
@@ -84,6 +84,28 @@ def _headline(cores: "Cores", verdicts: np.ndarray) -> str:
         return headline
     whole = {1: f"The one cluster {one}", 2: f"Both clusters {several}"}
     return whole.get(k, f"All {k} clusters {several}")
+
+
+def alerts_on(cores: "Cores") -> list[str]:
+    """What belongs in a headline, beside how many clusters hold."""
+    names = cores.ensemble.cluster_names
+    of_one_group = [
+        at for at, verdict in enumerate(cores.judgements) if verdict.kind == kinds.ONE_GROUP
+    ]
+    hiding = sorted({split.cluster for split in cores.hidden_groups})
+    alerts = []
+    for found, one, several in (
+        (of_one_group, "comes from one group", "each come from one group"),
+        (hiding, "hides a group", "hide groups"),
+    ):
+        if found:
+            subject = (
+                clusters(names[found].tolist()) if len(found) <= 3 else f"{len(found)} clusters"
+            )
+            alerts.append(f"{subject} {several if found[1:] else one}")
+    if cores.noise_fraction:
+        alerts.append(f"{percent(cores.noise_fraction).capitalize()} of the items are noise")
+    return alerts
 
 
 def _figures(cores: "Cores") -> str:
@@ -151,13 +173,13 @@ def _explanation(cores: "Cores", verdicts: np.ndarray) -> list[str]:
 
 
 def _gaps(cores: "Cores") -> list[str]:
-    if cores.separation is None:
+    if cores.gaps is None:
         return ["Separation was not checked, so these may be cuts through one cloud."]
     names = cores.ensemble.cluster_names
     sentences = []
     for verdict, opening in _OPENINGS.items():
-        pairs = cores.separation[cores.separation["verdict"] == verdict]
-        if texts := [f"{names[a]} and {names[b]}" for a, b in pairs[["a", "b"]].to_numpy()]:
+        pairs = cores.gaps.pairs[cores.gaps.verdicts == verdict]
+        if texts := [f"{names[a]} and {names[b]}" for a, b in pairs]:
             sentences.append(f"{opening} clusters {listed(texts, '; ')}.")
     return sentences
 

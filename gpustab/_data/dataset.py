@@ -43,6 +43,8 @@ class Dataset:
     recipe: Recipe | None = None
     """If they were prepared, how."""
     origin: Origin = field(default_factory=Origin)
+    measures: Any = None
+    """Its values as `Recipe.encoded` gives them, if later steps changed their units."""
     solver_scores: np.ndarray | None = None
     """As in `Prepared`. A checkpoint may be of these."""
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gpustab._data.conversion import on_host
+from gpustab._data.identities import Numbering
 from gpustab._data.labels import aligned
 
 
@@ -15,6 +16,8 @@ class Origin(NamedTuple):
 
     kept: np.ndarray | None = None
     """For each row of a table that was prepared, whether it is an item."""
+    chosen: np.ndarray | None = None
+    """For each of those rows, whether the user chose it; if not all were."""
     ids: pd.Index | None = None
     """Of all those rows."""
     feature_names: Sequence[str] = ()
@@ -28,6 +31,8 @@ class Origin(NamedTuple):
     warnings: Sequence[str] = ()
     colours: Sequence[str] = ()
     """Those that scanpy has for the clusters."""
+    numbering: Numbering = Numbering()
+    groups: np.ndarray | None = None
     use_rep: str | None = None
     """Which of an AnnData's features the user chose."""
     na_values: Sequence[str] = ()

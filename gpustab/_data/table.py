@@ -80,6 +80,8 @@ class Table:
     """Whether the user has named its columns, so that nothing is guessed of them."""
     totals: Sequence[int] = ()
     """The rows that sum up others, and are no items."""
+    chosen: np.ndarray | None = None
+    """Which rows the user wants, if not all."""
     reading: Reading | None = None
     """None if it comes from no file."""
     notes: Sequence[str] = ()
@@ -106,6 +108,13 @@ class Table:
     @cached_property
     def names(self) -> list[str]:
         return [*map(str, self.cells.columns), *self.sparse_names]
+
+    @property
+    def is_passed(self) -> np.ndarray:
+        """For each row, whether it is no item whatever its values."""
+        passed = np.zeros(len(self.cells), bool) if self.chosen is None else ~self.chosen
+        passed[list(self.totals)] = True
+        return passed
 
     @property
     def annotations(self) -> range:

@@ -75,14 +75,14 @@ def legend_above(ax: Axes, **options: Any) -> None:
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, **_PLAIN, **options)
 
 
-def cluster_key(ax: Axes, names: Any, colours: list[str], numbered: bool = False) -> None:
+def cluster_key(ax: Axes, names: Any, colours: list[str], numbers: Any = None) -> None:
     """List the clusters' colours and shapes beside the axes."""
     if not 0 < len(names) <= _MAX_NAMED:
         return
     marks = [Line2D([], [], ls="", c=colours[at], marker=marker_of(at)) for at in range(len(names))]
     texts = [shown(name, 20) for name in names]
-    if numbered:
-        texts = [f"{at}: {text}" for at, text in enumerate(texts)]
+    if numbers is not None:
+        texts = [f"{number}: {text}" for number, text in zip(numbers, texts, strict=True)]
     key_beside(ax, marks, texts, -(-len(names) // 18))
 
 
@@ -99,13 +99,13 @@ def key_beside(ax: Axes, marks: list[Any], texts: list[str], n_columns: int) -> 
     ax.add_artist(key).set_clip_on(False)
 
 
-def cluster_tags(ax: Axes, names: Any, colours: list[str]) -> list[str]:
+def cluster_tags(ax: Axes, names: Any, colours: list[str], numbers: Any) -> list[str]:
     """What to write on each cluster. Long names would hide the points, so they go in a key."""
     tags = [shown(name) for name in names] if len(names) <= _MAX_NAMED else []
     if all(len(tag) <= 3 for tag in tags):
         return tags
-    cluster_key(ax, names, colours, numbered=True)
-    return [str(cluster) for cluster in range(len(names))]
+    cluster_key(ax, names, colours, numbers)
+    return [str(number) for number in numbers]
 
 
 def note_sample(ax: Axes, n_shown: int, n_items: int) -> None:

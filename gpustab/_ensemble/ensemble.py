@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from gpustab._backends.protocol import LabelTable
-from gpustab._data.labels import pack_drawn, unpack_drawn
+from gpustab._data.identities import Numbering
+from gpustab._data.labels import NOISE, pack_drawn, unpack_drawn
 from gpustab._ensemble.foreign_labels import lined_up, read_foreign_labels
 from gpustab._ensemble.records import Gaps
 from gpustab._ensemble.storage import Stored, read_ensemble, write_ensemble
@@ -50,7 +51,7 @@ class Ensemble:
     reference : (n,) integer array
         The clustering of the full data, numbered from 0.
     cluster_names : (k,) array
-        What each reference cluster was called, if you supplied the reference.
+        What each reference cluster was called, if you supplied the reference or renamed it.
     item_names : pandas.Index or None
         The row names of a DataFrame.
     settings : dict
@@ -121,6 +122,21 @@ class Ensemble:
     def load(cls, path: str | os.PathLike) -> "Ensemble":
         """Return the Ensemble in a file that `save` or the command wrote. Loading never runs code."""
         return cls(read_ensemble(Path(path)))
+
+    def renumbered(
+        self, positions: np.ndarray, names: np.ndarray, numbering: Numbering
+    ) -> "Ensemble":
+        """Return it with each cluster moved to its place in ``positions``, for a fit that follows another."""
+        gaps = self.gaps and self.gaps._replace(pairs=np.sort(positions[self.gaps.pairs], axis=1))
+        colours = [self.origin.colours[at] for at in positions.argsort() if self.origin.colours]
+        stored = self._stored._replace(
+            reference=np.append(positions, NOISE)[self.reference],
+            cluster_names=names,
+            origin=self.origin._replace(colours=colours, numbering=numbering),
+            gaps=gaps,
+            of_one_group=tuple(positions[list(self.of_one_group)].tolist()),
+        )
+        return Ensemble(stored, self._label_undrawn)
 
     @property
     def n_replicates(self) -> int:

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gpustab._data.identities import Numbering
+
 
 class MethodFacts(NamedTuple):
     name: str | None = None
@@ -64,8 +66,8 @@ class Gaps(NamedTuple):
     neck: np.ndarray
     verdicts: np.ndarray
 
-    def table(self) -> pd.DataFrame:
-        a, b = self.pairs.T
+    def table(self, numbering: Numbering | None = None) -> pd.DataFrame:
+        a, b = (numbering or Numbering()).of(self.pairs).T
         measures = {"depth": self.depth, "neck": self.neck}
         return pd.DataFrame({"a": a, "b": b, **measures, "verdict": self.verdicts})
 

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gpustab._data.identities import Numbering
 from gpustab._data.origin import Origin
 from gpustab._ensemble.archive import read_archive, write_archive
 from gpustab._ensemble.records import Gaps, MethodFacts, Provenance
 
 _KIND = "ensemble"
 _ARRAYS = ("labels", "drawn_bits", "reference", "numbers")
-_ARRAYS_OF_ORIGIN = ("kept", "classes", "points")
+_ARRAYS_OF_ORIGIN = ("kept", "chosen", "groups", "classes", "points")
 
 
 class Stored(NamedTuple):
@@ -41,6 +42,7 @@ def write_ensemble(path: Path, stored: Stored) -> None:
     if (ids := source.pop("ids")) is not None:
         source |= {"ids": [str(name) for name in ids], "id_name": plain(ids.name)}
     source["separation"] = stored.gaps and stored.gaps.table().to_dict("list")
+    source["numbering"] = stored.origin.numbering.numbers and stored.origin.numbering._asdict()
     source["of_one_group"] = stored.of_one_group
     settings = stored.provenance.settings() | {"undrawn_fault": stored.undrawn_fault}
     header = {
@@ -89,6 +91,7 @@ def _method(header: Mapping[str, Any]) -> MethodFacts | None:
 def _origin(source: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Origin:
     fields = {"scaled": bool(source.get("flags", {}).get("scale")), **source}
     fields |= {name: arrays.get(f"source_{name}") for name in _ARRAYS_OF_ORIGIN}
+    fields["numbering"] = Numbering(**source.get("numbering", {}))
     if "ids" in source:
         fields["ids"] = pd.Index(source["ids"], object, name=source.get("id_name"))
     return Origin(**{name: fields[name] for name in Origin._fields if name in fields})
@@ -129,6 +132,7 @@ def _check(stored: Stored) -> None:
     if (
         stored.numbers.shape != (n_replicates,)
         or len(stored.cluster_names) != stored.reference.max() + 1
+        or not stored.origin.numbering.is_sound(len(stored.cluster_names))
         or (stored.item_names is not None and len(stored.item_names) != n_items)
     ):
         raise ValueError("its parts differ in length")
@@ -142,6 +146,11 @@ def _check(stored: Stored) -> None:
         (kept.dtype, kept.ndim, kept.sum()) != (bool, 1, n_items)
         or (origin.ids is not None and len(origin.ids) != len(kept))
         or (origin.classes is not None and origin.classes.shape != (n_items,))
+        or (origin.groups is not None and origin.groups.shape != (n_items,))
+        or (
+            origin.chosen is not None
+            and (origin.chosen.dtype, origin.chosen.shape) != (bool, kept.shape)
+        )
         or (origin.points is not None and origin.points.shape != (n_items, 2))
         or (origin.points is not None and len(origin.axis_names) != 2)
     ):

@@ -11,6 +11,8 @@ from gpustab._data.numbers import hashable
 from gpustab._data.origin import Origin
 from gpustab._data.preparation import counts
 from gpustab._data.preparation.features import missing_codes
+from gpustab._data.preparation.guesses import AXIS
+from gpustab._data.text_vectors import EMBEDDING_LENGTH
 
 _UNKNOWN = Origin()
 
@@ -85,6 +87,29 @@ class Features(NamedTuple):
         if table.shape[1] < len(origin.feature_names) or not counts.are_whole(table):
             return self
         return Features(counts.logged(table, origin.total).tocsc(), names)
+
+    def without_coordinates(self) -> "Features | None":
+        """An embedding's describe nothing. They are many, are only numbered, and take either sign."""
+        if conversion.is_sparse(self.table):
+            return self
+        names = pd.Series([*map(str, self.names)], dtype=object)
+        stems = names.str.extract(r"^(.*?)\d+$")[0]
+        is_axis = (stems == "") | names.str.fullmatch(AXIS)
+        is_axis |= (stems.str.endswith("_") & (stems + "0").isin(names)).fillna(
+            False
+        ) & ~names.str.match("(?i)gene")
+        axes = np.flatnonzero(is_axis & (stems.map(stems.value_counts()) >= EMBEDDING_LENGTH))
+        table = getattr(self.table, "iloc", self.table)
+        if not len(axes) or not (pd.DataFrame(table[:100, axes]).select_dtypes("number") < 0).any(
+            axis=None
+        ):
+            return self
+        others = np.delete(np.arange(len(names)), axes)
+        return (
+            self._replace(table=table[:, others], names=names[others].tolist())
+            if len(others)
+            else None
+        )
 
     def of_rows(self, rows: np.ndarray) -> "Features":
         return self._replace(table=getattr(self.table, "iloc", self.table)[rows])

@@ -62,7 +62,10 @@ def markers(
     n_top = None if n_top is None else check_count("n_top", n_top)
     fit = cores.ensemble
     features = Features.of(X, len(cores.labels), fit.item_names, fit.origin, use_rep)
-    return contrasts(features, cores.reference, cores.labels >= 0, n_top, cores.execution.n_threads)
+    table = contrasts(
+        features, cores.reference, cores.labels >= 0, n_top, cores.execution.n_threads
+    )
+    return table.assign(cluster=fit.origin.numbering.of(table["cluster"]))
 
 
 def contrasts(

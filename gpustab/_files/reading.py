@@ -129,7 +129,7 @@ def arranged(
         table, reading = transposed(table, reading, notes)
     taken = {name.strip().casefold() for name in (*described, *features, *reading.columns)}
     id_at = _find_ids(table, taken) if reading.id is None else table.locate(reading.id, "id")
-    table = _with_numbers(replace(table, id_at=id_at), described, reading.na_values)
+    table = with_numbers(replace(table, id_at=id_at), described, reading.na_values)
     if totals := total_rows(table):
         places = listed(table.cells.index[totals].tolist())
         notes.append(f"Left out as a total or mean of other rows: {table.row_word} {places}")
@@ -157,7 +157,7 @@ def _find_ids(table: Table, taken: Collection[str]) -> int | None:
     return next((at for at in named if cells.iloc[:, at].is_unique), None)
 
 
-def _with_numbers(table: Table, described: Collection[str], na_values: Sequence[str]) -> Table:
+def with_numbers(table: Table, described: Collection[str], na_values: Sequence[str]) -> Table:
     """Where a whole column is of numbers that pandas could not read, such as 1,200."""
     cells = table.cells.copy(deep=False)
     as_written = {name.strip().casefold() for name in (*described, *table.categorical)}

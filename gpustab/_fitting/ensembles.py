@@ -210,10 +210,12 @@ class _Fit:
         )
         labels, names, _ = self.reference
         colours = job.data.scanpy and job.data.scanpy.colours_of(labels)
-        origin = job.data.origin._replace(colours=colours or ())
+        groups = None if job.data.are_groups_copies else job.data.groups
+        origin = job.data.origin._replace(colours=colours or (), groups=groups)
+        if not origin.feature_names and job.data.was_frame:
+            origin = origin._replace(feature_names=[*map(str, job.data.feature_names or ())])
         arrays = collector.labels, collector.drawn_bits, labels, np.array(collector.numbers)
         stored = Stored(*arrays, names, job.data.item_names, provenance, origin)
-        groups = None if job.data.are_groups_copies else job.data.groups
         stored = stored._replace(of_one_group=clusters_of_one_group(labels, groups))
         labeller = None if collector.labels_all else put_off_labelling(stored, job, snapshot)
         measure = partial(measure_gaps, snapshot.geometry(job))

@@ -118,6 +118,7 @@ def prepared_dataset(
         scanpy=table.scanpy and table.scanpy.of_cells(kept).for_reference(reference),
         recipe=prepared.recipe,
         origin=prepared.origin,
+        measures=prepared.measures,
         solver_scores=prepared.solver_scores,
     )
     return data, prepared

@@ -1,28 +1,36 @@
 """From a job and its replicates to a model."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from gpustab._clusterers.voters.held_rows import HeldRows
 from gpustab._clusterers.voters.protocol import ABSENT
 from gpustab._cores.cores import Cores
+from gpustab._data.identities import Numbering
+from gpustab._data.irregular import take_rows
 from gpustab._data.labels import NOISE, given_names, unpack_drawn
 from gpustab._data.preparation.recipe import Recipe
 from gpustab._data.table import Reading
 from gpustab._ensemble.ensemble import Replicates, check_ensemble
 from gpustab._ensemble.records import Provenance
 from gpustab._fitting.job import Job
+from gpustab._model.baseline import Moments
 from gpustab._model.contents import Contents
 from gpustab._model.matching import Matching
 from gpustab._model.model import Model
 from gpustab._model.replicates import FittedReplicates, columns_as_given
-from gpustab._scores.jaccard import jaccard_and_sums
+from gpustab._scores.jaccard import jaccard_and_sums, wander_of
 from gpustab._separation.valleys import matched_numbers
-from gpustab._utils.threads import map_threads
+from gpustab._utils.threads import map_threads, slices
 from gpustab._voting.votes import Votes
 
 _ALPHA_OF_VOTES = 0.1
+_MAX_BALLOTS = 10**9
+_FEWEST_JUDGED = 10_000
+_BLOCK_ITEMS = 1024
 
 
 class Outcome(NamedTuple):
@@ -35,19 +43,28 @@ class Outcome(NamedTuple):
     alpha: float
     provenance: Provenance
     cores: Cores | None
+    numbering: Numbering
 
     @classmethod
     def of_cores(cls, cores: Cores) -> "Outcome":
         ensemble = check_ensemble(cores.ensemble)
         clusters = cores.reference, ensemble.n_clusters, given_names(ensemble.cluster_names)
-        return cls(ensemble.replicates, *clusters, cores.alpha, ensemble.provenance, cores)
+        return cls(
+            ensemble.replicates,
+            *clusters,
+            cores.alpha,
+            ensemble.provenance,
+            cores,
+            ensemble.origin.numbering,
+        )
 
     @classmethod
     def of_votes(cls, votes: Votes, replicates: Replicates) -> "Outcome":
         names = None if votes.cluster_names is None else votes.shown_names
         voted = Replicates(*(array[: votes.n_replicates] for array in replicates))
         clusters = votes.labels, votes.probabilities.shape[1], names
-        return cls(voted, *clusters, _ALPHA_OF_VOTES, votes.provenance, None)
+        numbering = votes.origin.numbering
+        return cls(voted, *clusters, _ALPHA_OF_VOTES, votes.provenance, None, numbering)
 
 
 def make_model(job: Job, outcome: Outcome) -> Model:
@@ -62,10 +79,12 @@ def make_model(job: Job, outcome: Outcome) -> Model:
     )
     scanpy = job.data.scanpy
     reading = Reading(first_obsm=scanpy and scanpy.key)
+    matching = _matching(outcome, voters.shape[0], job.problem.n_threads)
+    voted = _voted(outcome, matching)
     contents = Contents(
         job.data.recipe or Recipe(columns_as_given(job.data), reading, scanpy and scanpy.basis),
         voters,
-        _matching(outcome, voters.shape[0], job.problem.n_threads),
+        matching,
         reach,
         outcome.alpha,
         np.bincount(outcome.clusters + 1, minlength=outcome.n_clusters + 1),
@@ -74,8 +93,51 @@ def make_model(job: Job, outcome: Outcome) -> Model:
         outcome.cores is None,
         fitted.reveals_rows,
         fitted.on_sphere,
+        _baseline(fitted, getattr(voters, "held", None), voted, outcome.n_clusters),
+        np.bincount(voted[voted != ABSENT] + 1, minlength=outcome.n_clusters + 1),
+        _wander(outcome, job.problem.n_threads),
+        outcome.numbering,
     )
     return Model(contents)
+
+
+def _voted(outcome: Outcome, matching: Matching) -> np.ndarray:
+    """The first items' clusters by the rule for new rows, which for weak items may not be the reference's.
+
+    Of large data only a sample is judged, and the others are `ABSENT`.
+    """
+    n_replicates = len(matching.homes)
+    labels, drawn_bits, _ = (array[:n_replicates] for array in outcome.replicates)
+    n_judged = max(_MAX_BALLOTS // (n_replicates * max(outcome.n_clusters, 20)), _FEWEST_JUDGED)
+    sample = np.sort(np.random.default_rng(0).permutation(labels.shape[1])[:n_judged])
+    voted = np.full(labels.shape[1], ABSENT)
+    for part in slices(len(sample), _BLOCK_ITEMS):
+        items = sample[part]
+        is_drawn = drawn_bits[:, items >> 3] >> (items & 7).astype(np.uint8) & 1
+        ballots = np.ascontiguousarray(np.where(is_drawn, labels[:, items], ABSENT), np.int32)
+        winners, _ = matching.shares(ballots).winners(outcome.alpha)
+        voted[items] = np.where(is_drawn.any(axis=0), winners, outcome.clusters[items])
+    return voted
+
+
+def _baseline(
+    fitted: FittedReplicates, held: HeldRows | None, clusters: np.ndarray, n_clusters: int
+) -> Moments | None:
+    if held is not None and (held.rows is None or held.takes_cells):
+        return None
+    data = fitted.job.data
+    # Held rows have codes in place of words.
+    rows = held.rows if held is not None and data.is_irregular else data.values
+    rows = rows if data.measures is None else data.measures
+    if rows.shape[0] != data.n_items:
+        return None
+    return Moments.of(partial(take_rows, rows), rows.shape[1], clusters, n_clusters)
+
+
+def _wander(outcome: Outcome, n_threads: int) -> np.ndarray | None:
+    if outcome.cores is None:
+        return None
+    return wander_of(check_ensemble(outcome.cores.ensemble).table, outcome.clusters, n_threads)
 
 
 def _matching(outcome: Outcome, n_replicates: int, n_threads: int) -> Matching:

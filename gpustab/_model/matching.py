@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpustab._clusterers.voters.protocol import ABSENT
+from gpustab._data.labels import NOISE
 from gpustab._jit.decorators import kernel
 
 Array = np.ndarray
@@ -17,6 +18,17 @@ class Shares(NamedTuple):
     noise: Array
     stays: Array
     """How often it is with the cluster's core."""
+
+    def winners(self, alpha: float) -> tuple[Array, Array]:
+        """Each row's cluster, and whether it stays with that one's core."""
+        shares = np.c_[self.votes, self.noise]
+        stays = np.c_[self.stays, np.zeros(len(shares))]
+        # A small cluster that often merges gets few votes, even from the rows that never leave its core.
+        likest = (stays + shares * 1e-9).argmax(axis=1)
+        is_core = stays[np.arange(len(stays)), likest] >= 1 - alpha - 1e-12
+        clusters = np.where(is_core, likest, shares.argmax(axis=1))
+        clusters[(clusters == self.votes.shape[1]) | ~(is_core | shares.any(axis=1))] = NOISE
+        return clusters, is_core
 
 
 class Matching(NamedTuple):

@@ -1,9 +1,10 @@
 """The model that users hold."""
 
 import os
+from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,13 @@ from threadpoolctl import threadpool_limits
 from gpustab._clusterers.distances import METRICS_FOR_MISSING, check_defined
 from gpustab._data import conversion
 from gpustab._data.blocks import unit_rows
+from gpustab._data.identities import renamed
 from gpustab._data.irregular import take_rows
 from gpustab._data.labels import NOISE, scattered
 from gpustab._data.preparation.recipe import NewRows, Recipe
 from gpustab._data.table import Table
 from gpustab._model.contents import Contents
+from gpustab._model.drift import Drift, drift_of
 from gpustab._model.matching import Shares
 from gpustab._model.storage import read_model, write_model
 from gpustab._utils.memory import require_memory
@@ -37,6 +40,7 @@ class Judged(NamedTuple):
     probability: np.ndarray
     runners_up: np.ndarray
     status: np.ndarray
+    novelty: np.ndarray
     votes: np.ndarray
     """It has no columns, unless they were asked for."""
 
@@ -88,6 +92,7 @@ class Model:
             so is ``runner_up`` if no other cluster got a vote. ``status`` is "novel" if the row lies far
             outside what the cluster's own items span; "core" if it stays with the cluster's core with
             probability at least 1 - alpha; "dropped" for its missing values; and otherwise "weak".
+            ``novelty`` ranks the rows by how far out they lie, and is above 1 where they are novel.
             A model that fills values or knows categories adds ``n_unknown``: how many of the row's were
             filled or not recognised. Such a row is never core.
         """
@@ -102,11 +107,32 @@ class Model:
         """
         judged = self.judge(self.read(X, **options), n_jobs)
         placed = (CORE, WEAK) if self.contents.is_of_votes else (CORE,)
-        return np.where(np.isin(judged.status, placed), judged.clusters, NOISE)
+        return self.contents.numbering.of(
+            np.where(np.isin(judged.status, placed), judged.clusters, NOISE)
+        )
 
     def predict_proba(self, X: Any, *, n_jobs: int | None = -1, **options: Any) -> np.ndarray:
         """Return, for each new row, the share of the replicates that put it in each cluster."""
         return self.judge(self.read(X, **options), n_jobs, keeps_votes=True).votes
+
+    def drift(self, X: Any, *, n_jobs: int | None = -1, **options: Any) -> Drift:
+        """Return whether new rows differ from the first, as a `Drift`. The options are those of `assign`.
+
+        It checks the clusters' shares, where each lies, single features, and novelty. A change counts if
+        sampling cannot explain it, and if it is large enough to matter.
+        """
+        rows = self.read(X, **options)
+        return self.drift_of(rows, self.judge(rows, n_jobs))
+
+    def drift_of(self, rows: NewRows, judged: Judged) -> Drift:
+        return drift_of(self.contents, rows, judged.clusters[rows.kept], judged.novelty[rows.kept])
+
+    def rename(self, names: Mapping[Any, str]) -> Self:
+        """Name some clusters, as in ``{0: "Students"}``, and return the model. `save` keeps the names."""
+        known = self.contents
+        new = renamed(known.cluster_names, known.n_clusters, known.numbering, names)
+        self.contents = known._replace(cluster_names=new.tolist())
+        return self
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one file, which `load_model` and ``gpustab predict`` read. Nothing is pickled."""
@@ -136,9 +162,9 @@ class Model:
         n_features = 0 if self._keeps_sparse else max(n_columns, len(rows.recipe.encoded_names))
         size = _CHUNK_VALUES // (n_features + _TABLES_OF_VOTES * n_clusters + 1)
         no_rows = np.empty(0, int)  # In case that every row was dropped.
-        chunks = [
-            Judged(no_rows, np.empty(0), no_rows, no_rows.astype(np.int8), np.empty((0, n_voted)))
-        ]
+        no_shares = np.empty(0)
+        no_votes = np.empty((0, n_voted))
+        chunks = [Judged(no_rows, no_shares, no_rows, no_rows.astype(np.int8), no_shares, no_votes)]
         for part in slices(n_rows, int(np.clip(size, _BLOCK_ROWS, _CHUNK_ROWS))):
             features = self._features(rows.recipe, rows.values, part)
             judged = self._judge_chunk(features, count_threads(n_jobs))
@@ -146,18 +172,20 @@ class Model:
         fields = Judged(*map(np.concatenate, zip(*chunks, strict=True)))
         # The replicates voted on values that the row does not have.
         fields.status[(fields.status == CORE) & (rows.n_unknown > 0)] = WEAK
-        of_dropped = NOISE, np.nan, NOISE, DROPPED, 0
+        of_dropped = NOISE, np.nan, NOISE, DROPPED, np.nan, 0
         return Judged(*map(scattered, fields, [rows.kept] * len(of_dropped), of_dropped))
 
     def tabulated(self, judged: Judged, rows: NewRows) -> pd.DataFrame:
-        table: dict[str, Any] = {"cluster": judged.clusters}
+        numbered = self.contents.numbering.of
+        table: dict[str, Any] = {"cluster": numbered(judged.clusters)}
         if (names := self.contents.cluster_names) is not None:
             table["cluster_name"] = pd.Categorical(
                 np.array([*names, None], object)[judged.clusters]
             )
-        table |= {"probability": judged.probability, "runner_up": judged.runners_up}
+        table |= {"probability": judged.probability, "runner_up": numbered(judged.runners_up)}
         statuses = STATUSES if DROPPED in judged.status else STATUSES[:DROPPED]
         table["status"] = pd.Categorical.from_codes(judged.status, pd.Index(statuses))
+        table["novelty"] = judged.novelty
         if rows.recipe.missing == "median" or rows.recipe.columns.levels:
             table["n_unknown"] = scattered(
                 np.broadcast_to(rows.n_unknown, rows.kept.sum()), rows.kept, 0
@@ -194,22 +222,16 @@ class Model:
         with threadpool_limits(1, "blas") if parts[1:] else nullcontext():
             map_threads(count, parts, n_threads, blocks.append)
         votes, noise, stays = map(np.concatenate, zip(*blocks, strict=True))
-        # The last column is for no cluster, so that -1 finds it.
-        shares = np.c_[votes, noise]
-        stays = np.c_[stays, np.zeros(len(noise))]
+        clusters, is_core = Shares(votes, noise, stays).winners(contents.alpha)
+        shares = np.c_[votes, noise]  # The last column is for no cluster, so that -1 finds it.
         every = np.arange(len(noise))
-        # A small cluster that often merges gets few votes, even from the rows that never leave its core.
-        likest = (stays + shares * 1e-9).argmax(axis=1)
-        is_core = stays[every, likest] >= 1 - contents.alpha - 1e-12
-        clusters = np.where(is_core, likest, shares.argmax(axis=1))
-        clusters[(clusters == votes.shape[1]) | ~(is_core | shares.any(axis=1))] = NOISE
         probability = shares[every, clusters]
         shares[every, clusters] = shares[:, -1] = 0
         runners_up = np.where(shares.any(axis=1), shares.argmax(axis=1), NOISE)
-        is_near = (stays[:, :-1] >= 0.5) | (clusters[:, None] == np.arange(votes.shape[1]))
-        is_novel = contents.reach.is_outside(rows, ballots.distances, is_near)
-        status = np.select([is_novel, is_core], [NOVEL, CORE], WEAK).astype(np.int8)
-        return Judged(clusters, probability, runners_up, status, votes)
+        is_near = (stays >= 0.5) | (clusters[:, None] == np.arange(votes.shape[1]))
+        novelty = contents.reach.novelty(rows, ballots.distances, is_near)
+        status = np.select([novelty > 1, is_core], [NOVEL, CORE], WEAK).astype(np.int8)
+        return Judged(clusters, probability, runners_up, status, novelty, votes)
 
     def __repr__(self) -> str:
         contents = self.contents

@@ -16,11 +16,13 @@ from gpustab._clusterers.voters.protocol import ABSENT
 from gpustab._clusterers.voters.refitted import LEAST_AGREEMENT, Refitted
 from gpustab._data.conversion import is_sparse
 from gpustab._data.disclosure import FEWEST_ROWS
+from gpustab._data.identities import Numbering
 from gpustab._data.preparation.columns import Columns
 from gpustab._data.preparation.recipe import Recipe
 from gpustab._data.table import Reading
 from gpustab._ensemble.archive import read_archive, write_archive
 from gpustab._ensemble.storage import plain
+from gpustab._model.baseline import Moments
 from gpustab._model.contents import Contents
 from gpustab._model.matching import Matching
 from gpustab._model.novelty import Reach
@@ -33,6 +35,7 @@ _MAY_BE_INFINITE = (
     "voters_precision",
     "span_limits",
     "span_units",
+    "span_usual",
 )
 _NEVER_NEGATIVE: tuple[str, ...] = (
     "recipe_deviations",
@@ -41,7 +44,15 @@ _NEVER_NEGATIVE: tuple[str, ...] = (
     "span_novel_share",
     "sizes",
 )
-_NEVER_NEGATIVE += ("recipe_total", "recipe_variable", "recipe_count_shares")
+_NEVER_NEGATIVE += (
+    "recipe_total",
+    "recipe_variable",
+    "recipe_count_shares",
+    "baseline_counts",
+    "baseline_variances",
+    "voted_sizes",
+    "wander",
+)
 _FURTHER_STEPS = ("log_floor", "unit", "takes_whole")
 _SPARSE_PARTS = ("data", "indices", "indptr")
 
@@ -50,8 +61,15 @@ def write_model(path: Path, contents: Contents) -> None:
     check_storable(contents)
     recipe, held = contents.recipe, contents.held
     arrays = {"sizes": contents.sizes}
-    parts: Any = recipe, contents.voters, contents.matching, contents.reach, held
-    for prefix, part in zip(("recipe", "voters", "matching", "span", "held"), parts, strict=True):
+    optional = {"voted_sizes": contents.voted_sizes, "wander": contents.wander}
+    arrays |= {name: array for name, array in optional.items() if array is not None}
+    parts: dict[str, Any] = {
+        "recipe": recipe,
+        "voters": contents.voters,
+        "matching": contents.matching,
+    }
+    parts |= {"span": contents.reach, "held": held, "baseline": contents.baseline}
+    for prefix, part in parts.items():
         fields = part._asdict().items() if part else ()
         arrays |= {
             f"{prefix}_{name}": field for name, field in fields if isinstance(field, np.ndarray)
@@ -75,6 +93,8 @@ def write_model(path: Path, contents: Contents) -> None:
         "steps": {name: getattr(recipe, name) for name in _FURTHER_STEPS},
         "reading": asdict(recipe.reading) | {"missing": recipe.missing},
         "basis": recipe.basis,
+        "numbering": contents.numbering._asdict(),
+        "flags": contents.flags,
     }
     if held is not None:
         options = json.loads(
@@ -146,6 +166,11 @@ def read_model(path: Path) -> Contents:
                 "reveals_rows", bool(np.isin(arrays["sizes"][1:], range(1, FEWEST_ROWS)).any())
             ),
             bool(header.get("on_sphere")),
+            Moments(**fields("baseline")) if fields("baseline") else None,
+            arrays.get("voted_sizes"),
+            arrays.get("wander"),
+            Numbering(**header.get("numbering", {})),
+            dict(header.get("flags", {})),
         )
         if not (contents.voters.is_sound(n_features) and _tables_fit(contents, n_features)):
             raise ValueError("its parts do not fit together")
@@ -205,8 +230,14 @@ def _tables_fit(contents: Contents, n_features: int) -> bool:
     expected = [(1, n_clusters), (1,), None, None]
     if contents.held is None:
         expected = [(2, n_clusters), (1,), (n_clusters, n_features), (2, n_features)]
+    of_baseline = n_clusters, len(contents.recipe.encoded_names)
     return (
-        [None if array is None else array.shape for array in contents.reach] == expected
+        [None if array is None else array.shape for array in contents.reach[:-1]] == expected
+        and (contents.reach.usual is None or contents.reach.usual.shape == (2,))
+        and all(array.shape == of_baseline for array in contents.baseline or ())
+        and (contents.wander is None or contents.wander.shape == (n_clusters,))
+        and (contents.voted_sizes is None or contents.voted_sizes.shape == contents.sizes.shape)
+        and contents.numbering.is_sound(n_clusters)
         and homes.shape == (n_replicates, n_clusters)
         and stands_for.shape[0] == n_replicates
         and stands_for.shape[1] >= n_labels

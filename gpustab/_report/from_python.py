@@ -7,18 +7,24 @@ from typing import Any
 
 import pandas as pd
 
+from gpustab._comparing.comparison import Comparison
 from gpustab._cores.cores import Cores
+from gpustab._data.annotations import joined_to
 from gpustab._data.blocks import is_finite
 from gpustab._data.conversion import as_floats, features_of, is_anndata, is_sparse
 from gpustab._data.labels import as_vector
+from gpustab._data.preparation.features import levels_of
 from gpustab._data.scanpy import Scanpy
 from gpustab._drawing.projections import UMAP_AXES, Plane, plane_of_features
 from gpustab._explaining.features import Features
-from gpustab._report.item_data import ItemData
+from gpustab._explaining.topics import texts_of_items
+from gpustab._model.drift import Drift
+from gpustab._report.item_data import ItemData, words_among
+from gpustab._report.of_changes import report_of_comparison, report_of_drift
 from gpustab._report.of_cores import report_of_cores
 from gpustab._report.of_selection import report_of_selection
 from gpustab._report.of_votes import report_of_votes
-from gpustab._report.page import Run, render
+from gpustab._report.page import Report, Run, render
 from gpustab._report.python_steps import python_step
 from gpustab._selection.selection import Selection
 from gpustab._utils.atomic_writes import replacing
@@ -27,11 +33,13 @@ from gpustab._voting.votes import Votes
 
 
 def report(
-    result: Cores | Votes | Selection,
+    result: Cores | Votes | Selection | Comparison | Drift,
     path: str | os.PathLike,
     *,
     X: Any = None,
     y: Any = None,
+    annotations: Any = None,
+    texts: Any = None,
     use_rep: str | None = None,
 ) -> None:
     """Write one offline page that says what was found, what each cluster is, and what to try next.
@@ -40,20 +48,29 @@ def report(
 
     Parameters
     ----------
-    result : Cores, Votes or Selection
+    result : Cores, Votes, Selection, Comparison or Drift
     path : path
         Of the HTML file.
     X : array-like, DataFrame, sparse matrix or AnnData, optional
         Features that describe the clusters, as in `markers`. Unscaled ones are the easiest to read.
     y : (n,) array-like, optional
         Known classes, or a column of an AnnData's ``obs``.
+    annotations : DataFrame, optional
+        What else is known of the items, as in `associations`.
+    texts : (n,) sequence of str, optional
+        As in `topics`, or a column of X. Key words and a few whole texts are then in the page.
     """
+    if isinstance(result, Comparison | Drift):
+        page = (
+            report_of_drift(result) if isinstance(result, Drift) else report_of_comparison(result)
+        )
+        return _write(page, Run("gpustab report", [], [], [], {}, lambda step: None), path)
     if not isinstance(result, Cores | Votes | Selection):
         raise TypeError(
-            f"report takes Cores, Votes or a Selection, got {type(result).__name__}. Of an estimator, "
-            "pass its cores_ or votes_."
+            "report takes Cores, Votes, a Selection, a Comparison or Drift, got "
+            f"{type(result).__name__}. Of an estimator, pass its cores_ or votes_."
         )
-    describe = partial(_item_data, X, y, use_rep)
+    describe = partial(_item_data, X, y, annotations, texts, use_rep)
     fit: Any = result.ensemble if isinstance(result, Cores) else result
     settings = fit.provenance.settings() | {"n_replicates": getattr(fit, "n_replicates", None)}
     if isinstance(result, Cores):
@@ -66,12 +83,18 @@ def report(
         page = report_of_selection(result, describe(first.n_items, first) if first else ItemData())
     phrase = partial(python_step, result=result)
     run = Run("gpustab report", fit.origin.account, fit.origin.warnings, [], settings, phrase)
+    return _write(page, run, path)
+
+
+def _write(page: Report, run: Run, path: str | os.PathLike) -> None:
     content = render(page, run)
     with replacing(Path(path)) as draft:
         draft.write_bytes(content)
 
 
-def _item_data(X: Any, y: Any, use_rep: str | None, n_items: int, fit: Any) -> ItemData:
+def _item_data(
+    X: Any, y: Any, annotations: Any, texts: Any, use_rep: str | None, n_items: int, fit: Any
+) -> ItemData:
     known = ItemData(item_names=fit.item_names)
     if isinstance(y, str) and (is_anndata(X) or hasattr(X, "columns")):
         y = X.obs[y] if is_anndata(X) else X[y]
@@ -80,10 +103,30 @@ def _item_data(X: Any, y: Any, use_rep: str | None, n_items: int, fit: Any) -> I
         classes = as_vector("y", y, n_items)
         words = pd.DataFrame({"class": pd.Categorical(classes)})
         known = known._replace(classes=classes, words=Features.of(words, n_items, None))
+    if annotations is not None:
+        frame, _ = joined_to(fit, n_items, annotations)
+        classes_too = (
+            frame if known.words is None else pd.concat([known.words.table, frame], axis=1)
+        )
+        known = known._replace(annotations=frame, words=words_among(classes_too))
+    if isinstance(texts, str) and (is_anndata(X) or hasattr(X, "columns")):
+        texts = X.obs[texts] if is_anndata(X) else X[texts]
+    if texts is not None:
+        known = known._replace(texts=texts_of_items(fit, n_items, texts))
     if X is None:
         return known
-    features = Features.of(X, n_items, fit.item_names, fit.origin, use_rep)
+    features = _without_free_text(Features.of(X, n_items, fit.item_names, fit.origin, use_rep))
     return known._replace(features=features, plane=_plane(X, use_rep, features, fit))
+
+
+def _without_free_text(features: Features) -> Features:
+    """A column of texts has no commonest level, and would be quoted unasked."""
+    if not isinstance(table := features.table, pd.DataFrame):
+        return features
+    is_kept = [
+        column.dtype.kind != "O" or bool(levels_of(column, ())) for _, column in table.items()
+    ]
+    return features._replace(table=table.loc[:, is_kept], names=table.columns[is_kept])
 
 
 def _plane(X: Any, use_rep: str | None, features: Features, fit: Any) -> Plane | None:

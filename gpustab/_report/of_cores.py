@@ -8,7 +8,9 @@ import pandas as pd
 from gpustab import plots
 from gpustab._cores.cores import Cores
 from gpustab._report import profiles
+from gpustab._report.descriptions import Descriptions
 from gpustab._report.item_data import ItemData
+from gpustab._report.listings import Roster, with_listings
 from gpustab._report.page import Figure, Report
 from gpustab._scores.verdicts import TRIVIAL, UNKNOWN
 
@@ -37,14 +39,21 @@ def report_of_cores(cores: Cores, known: ItemData) -> Report:
 def with_clusters(report: Report, cores: Cores, known: ItemData) -> Report:
     """With what each cluster is, and where its doubt lies."""
     n_threads = cores.execution.n_threads
-    descriptions = profiles.Descriptions(known, cores.reference, cores.labels >= 0, n_threads)
+    descriptions = Descriptions(
+        known, cores.reference, cores.labels >= 0, len(cores.exact), n_threads
+    )
     figures = _figure_of_items(cores, known) + descriptions.figures(cores.ensemble.cluster_names)
-    return report._replace(
+    roster = Roster(
+        cores.cluster_numbers,
+        cores.ensemble.cluster_names.tolist(),
+        cores.cluster_sizes,
+        cores.verdicts,
+    )
+    return with_listings(report, roster, descriptions, cores.ensemble.origin)._replace(
         figures=[*figures, *report.figures],
         profiles=profiles.profiles_of_cores(cores, known, descriptions),
         n_clusters=len(cores.exact),
         doubtful=_doubtful(cores, known),
-        markers=descriptions.markers,
     )
 
 
@@ -55,7 +64,7 @@ def _doubtful(cores: Cores, known: ItemData) -> pd.DataFrame:
     names = cores.ensemble.cluster_names
     columns = {
         "Cluster": profiles.names_of(cores.reference, names),
-        "Runner-up": profiles.names_of(items["runner_up"].to_numpy(), names),
+        "Runner-up": profiles.names_of(cores.runners_up[0], names),
         "Goes there": items["p_runner_up"].to_numpy(),
         "Consensus": cores.stability.item_consensus,
     }

@@ -4,8 +4,9 @@ from functools import partial
 
 from gpustab import plots
 from gpustab._report.item_data import ItemData
+from gpustab._report.of_changes import listing_of_agreement
 from gpustab._report.of_cores import with_clusters
-from gpustab._report.page import Figure, Report
+from gpustab._report.page import Figure, Listing, Report
 from gpustab._selection.criteria import CRITERIA
 from gpustab._selection.selection import Selection
 from gpustab.plots._of_selection import tree_height
@@ -34,10 +35,25 @@ def report_of_selection(selection: Selection, known: ItemData) -> Report:
     report = Report(selection.findings(), _figures(selection, known), _GLOSSARY | directions)
     if selection.segments not in selection.ensembles:
         return report
-    if selection.best is None:
-        report = report._replace(persistence=selection.persistence())
+    report = report._replace(listings=_listings(selection))
     cores = selection.quiet_cores()
     return report if cores.n_wanted else with_clusters(report, cores, known)
+
+
+def _listings(selection: Selection) -> list[Listing]:
+    listings = []
+    if selection.best is None:
+        caption = (
+            "Each row is a segment of the best cut, and each column a candidate. 1 means that the candidate "
+            "has the very same segment, and 0.5 that it is about halved or doubled there."
+        )
+        table = selection.persistence().reset_index()
+        listings.append(
+            Listing("persistence", "How each segment fares in the other cuts", caption, table)
+        )
+    if selection.has_several_methods:
+        listings.append(listing_of_agreement(selection.agreement()))
+    return listings
 
 
 def _figures(selection: Selection, known: ItemData) -> list[Figure]:

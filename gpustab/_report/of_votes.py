@@ -7,7 +7,9 @@ import pandas as pd
 
 from gpustab import plots
 from gpustab._report import profiles
+from gpustab._report.descriptions import Descriptions
 from gpustab._report.item_data import ItemData
+from gpustab._report.listings import Roster, with_listings
 from gpustab._report.page import Figure, Profile, Report
 from gpustab._utils.wording import joined, percent
 from gpustab._voting.findings import SURE, is_sure
@@ -23,26 +25,32 @@ def report_of_votes(votes: Votes, known: ItemData, n_threads: int) -> Report:
     findings = votes.findings(known.classes)
     sizes = findings.table["size"].to_numpy()
     sure = is_sure(votes)
-    descriptions = profiles.Descriptions(known, votes.labels, votes.labels >= 0, n_threads)
-    return Report(
+    descriptions = Descriptions(known, votes.labels, votes.labels >= 0, len(sizes), n_threads)
+    won = findings.table["probability"].fillna(0).to_numpy()
+    report = Report(
         findings,
         descriptions.figures(votes.shown_names) + _figures(votes),
         _GLOSSARY,
-        [_profile(votes, cluster, sure, descriptions) for cluster in profiles.largest(sizes)],
+        [],
+        [
+            _profile(votes, cluster, sure, descriptions)
+            for cluster in profiles.with_cards(sizes, won >= SURE)
+        ],
         int(np.count_nonzero(sizes)),
         _doubtful(votes, known, np.flatnonzero(~sure & (votes.labels >= 0))),
     )
+    verdicts = [f"wins {percent(share)} of their votes" for share in won]
+    roster = Roster(votes.cluster_numbers, votes.shown_names, sizes, verdicts)
+    return with_listings(report, roster, descriptions, votes.origin)
 
 
-def _profile(
-    votes: Votes, cluster: int, sure: np.ndarray, descriptions: profiles.Descriptions
-) -> Profile:
+def _profile(votes: Votes, cluster: int, sure: np.ndarray, descriptions: Descriptions) -> Profile:
     names = votes.shown_names
     members = np.flatnonzero(votes.labels == cluster)
     shares = votes.probabilities[members].mean(axis=0)
     won = shares[cluster]
     shares[cluster] = 0
-    sentences = descriptions.of(cluster)
+    sentences = descriptions.of(cluster, "", "")
     if others := profiles.partners(shares, profiles.WORTH_SAYING / 5):
         texts = [f"{percent(shares[other])} to cluster {names[other]}" for other in others]
         sentences.append(f"Of its items' votes, it loses {joined(texts)}.")

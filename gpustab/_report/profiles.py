@@ -1,106 +1,28 @@
 """A few sentences on each cluster: what sets it apart, and where its doubt lies."""
 
 from collections.abc import Sequence
-from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gpustab._cores.cores import Cores
-from gpustab._data.disclosure import FEWEST_ROWS, are_too_few
-from gpustab._explaining.features import Features
-from gpustab._explaining.markers import contrasts
+from gpustab._report.descriptions import Descriptions
 from gpustab._report.item_data import ItemData
-from gpustab._report.page import Figure, Profile
+from gpustab._report.page import Profile
 from gpustab._scores.verdicts import HOLDS, SMALLEST_JUDGED, UNCHECKED
-from gpustab._utils.wording import joined, percent, two_numbers
-from gpustab.plots._of_markers import grid_height, grid_of, marker_grid
+from gpustab._utils.wording import joined, percent
 
 MAX_PROFILES = 40
 WORTH_SAYING = 0.05
 """The least share of replicates in which something must happen."""
-_CLEAR_EFFECT, _SOME_EFFECT = 0.5, 0.25
-_MAX_MARKERS = 5
-_MAX_WORDS = 2
 _MAX_PARTNERS = 3
 _MAX_DOUBTFUL = 20
 
 
-class Descriptions:
-    """Of the items of each cluster that are ``firm``, against the other clusters."""
-
-    def __init__(
-        self, known: ItemData, clusters: np.ndarray, firm: np.ndarray, n_threads: int
-    ) -> None:
-        # A cluster's firm items are one group, and its others another. So is the noise.
-        groups = 2 * (clusters + 1) + firm
-        is_shown = (np.bincount(groups) >= FEWEST_ROWS)[groups]
-        self.markers = self.words = None
-        if known.features is not None:
-            of_features = groups[known.feature_rows]
-            is_described = ~are_too_few(known.features.table, of_features)[of_features]
-            is_shown[known.feature_rows] &= is_described
-            self.markers = _contrasts(known.features, of_features, is_described, None, n_threads)
-        if known.words is not None:
-            self.words = _contrasts(known.words, groups, is_shown, _MAX_WORDS, n_threads)
-
-    def of(self, cluster: int) -> list[str]:
-        sentences = []
-        if self.words is not None:
-            words = self.words[self.words["cluster"] == cluster]
-            is_said = (words["effect"] >= _SOME_EFFECT) & (words["auc"] > 0.5)
-            sentences += [_commonest(row) for row in words[is_said].itertuples()]
-        markers: Any = (
-            [] if self.markers is None else self.markers[self.markers["cluster"] == cluster]
-        )
-        return sentences + (_marked_by(markers[:_MAX_MARKERS]) if len(markers) else [])
-
-    def figures(self, names: Any) -> list[Figure]:
-        if self.markers is None or self.markers.empty:
-            return []
-        grid = grid_of(self.markers, 3)
-        caption = "Each cluster's best features. Red is higher than in the other clusters, and blue lower."
-        draw = partial(marker_grid, grid, names)
-        return [Figure("What sets the clusters apart", caption, draw, grid_height(grid))]
-
-
-def _contrasts(
-    features: Features, groups: np.ndarray, is_shown: np.ndarray, n_top: int | None, n_threads: int
-) -> pd.DataFrame | None:
-    if not is_shown.any():
-        return None
-    shown = features if is_shown.all() else features.of_rows(np.flatnonzero(is_shown))
-    return contrasts(shown, groups[is_shown] // 2 - 1, groups[is_shown] % 2 == 1, n_top, n_threads)
-
-
-def _commonest(row: Any) -> str:
-    shares = f"{percent(row.mean_inside)}, against {percent(row.mean_outside)}"
-    return f"Its commonest {row.feature} is {row.level} ({shares})."
-
-
-def _against(row: Any) -> str:
-    inside, outside = two_numbers(row.mean_inside, row.mean_outside)
-    return f"{row.feature} ({inside}, against {outside})"
-
-
-def _marked_by(markers: pd.DataFrame) -> list[str]:
-    clear = markers[markers["effect"] >= _CLEAR_EFFECT]
-    shown = clear if len(clear) else markers.head(2)
-    sentences = []
-    numbers = shown[shown["level"].isna()]
-    for word, chosen in (("High", numbers["auc"] > 0.5), ("Low", numbers["auc"] < 0.5)):
-        if texts := [*map(_against, numbers[chosen].itertuples())]:
-            opening = word if len(clear) else f"Somewhat {word.lower()}"
-            sentences.append(f"{opening} in {joined(texts)}.")
-    sentences += [_commonest(row) for row in shown[shown["level"].notna()].itertuples()]
-    return sentences if len(clear) else ["No single feature sets it apart.", *sentences]
-
-
-def largest(sizes: np.ndarray) -> list[int]:
-    """The clusters that get a profile, in their own order."""
-    n_profiles = min(MAX_PROFILES, np.count_nonzero(sizes))
-    return np.sort(np.argsort(-sizes, kind="stable")[:n_profiles]).tolist()
+def with_cards(sizes: np.ndarray, is_firm: np.ndarray) -> list[int]:
+    """The firm clusters first, and of many the largest. Either kind is in its own order."""
+    chosen = np.lexsort((-sizes, ~is_firm))[: min(MAX_PROFILES, np.count_nonzero(sizes))]
+    return sorted(chosen.tolist(), key=lambda cluster: (not is_firm[cluster], cluster))
 
 
 def size_of(n_members: int, n_items: int) -> str:
@@ -116,15 +38,16 @@ def profiles_of_cores(cores: Cores, known: ItemData, descriptions: Descriptions)
     names = cores.ensemble.cluster_names
     sizes = cores.cluster_sizes
     core_sizes = cores.core_sizes
+    is_firm = np.array([verdict.kind in (HOLDS, UNCHECKED) for verdict in cores.judgements])
     return [
         Profile(
             f"Cluster {names[cluster]}",
-            str(verdict := cores.judgements[cluster]),
-            verdict.kind in (HOLDS, UNCHECKED),
+            str(cores.judgements[cluster]),
+            is_firm[cluster],
             f"{size_of(sizes[cluster], len(cores.labels))}, {core_sizes[cluster]:,} in its core.",
             descriptions.of(cluster) + _doubts(cores, known, cluster),
         )
-        for cluster in largest(sizes)
+        for cluster in with_cards(sizes, is_firm)
     ]
 
 
@@ -170,7 +93,7 @@ def _described_part(cores: Cores, known: ItemData, cluster: int, items: np.ndarr
     )
     if len(set(sides[known.feature_rows]) - {-1}) < 2:  # The sample missed one of the two.
         part = part._replace(features=None)
-    sentences = Descriptions(part, sides[is_shown], sides[is_shown] == 0, 1).of(0)
+    sentences = Descriptions(part, sides[is_shown], sides[is_shown] == 0, 2, 1).of(0, "", "")
     return ["The group, against the core:", *sentences] if sentences else []
 
 

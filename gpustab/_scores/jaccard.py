@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from gpustab._backends.protocol import LabelTable
 from gpustab._data.contingency import cell_of, count_cells
@@ -16,6 +17,7 @@ from gpustab._utils.threads import map_threads, slices, spans
 Array = np.ndarray
 
 _CELLS_PER_BATCH = 2**19  # Bounds the tables that are held at once, however many threads there are.
+_N_FOR_WANDER = 200
 _LABELS_PER_TASK = 2**22
 _ITEMS_PER_TASK = 2**14  # Their sums stay in cache.
 
@@ -55,6 +57,15 @@ def jaccard_and_sums(
             _share_out(add, n_items, _ITEMS_PER_TASK, n_threads)
             del add  # Or two batches' tables would be held at once.
     return Crossed(jaccard, sums.T.astype(float), homes, stands_for)
+
+
+def wander_of(table: LabelTable, clusters: np.ndarray, n_threads: int) -> np.ndarray:
+    """For each cluster, the Jaccard distance from its best match that 95% of the replicates keep within."""
+    first = table._replace(
+        labels=table.labels[:_N_FOR_WANDER], drawn_bits=table.drawn_bits[:_N_FOR_WANDER]
+    )
+    jaccard = jaccard_and_sums(first, clusters, False, n_threads).jaccard
+    return 1 - pd.DataFrame(jaccard).quantile(0.05).fillna(0).to_numpy()
 
 
 def _share_out(work: Callable[[int, int], None], total: int, size: int, n_threads: int) -> None:

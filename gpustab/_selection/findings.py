@@ -60,6 +60,12 @@ def findings_of_selection(selection: "Selection") -> Findings:
         remarks.append("Whether the data have any clusters at all was not tested.")
     if selection.best is None and selection.segments in selection.ensembles:
         remarks += _on_segments(selection)
+    if selection.has_several_methods and selection.segments in selection.ensembles:
+        likest = selection.agreement()[selection.segments].drop(selection.segments).nlargest(3)
+        texts = [f"{name} ({ari:.2f})" for name, ari in likest.items()]
+        remarks.append(
+            f"By the adjusted Rand index, the likest to {selection.segments} are {'; '.join(texts)}."
+        )
     remarks += remarks_on(selection.provenance)
     answer = answer_of(selection)
     explanation = [answer, *_doubts(selection)]

@@ -106,6 +106,8 @@ def numbers_of_clusters(candidates: Mapping[str, Any]) -> dict[str, int]:
 def varied_settings(clusterers: Mapping[Any, Any]) -> dict[Any, dict[str, Any]]:
     """Of those that have names, the settings in which they differ."""
     every = {name: one.settings for name, one in clusterers.items() if isinstance(one, Named)}
+    if len({clusterers[name].name for name in every}) > 1:
+        return {name: {"clusterer": clusterers[name].name, **every[name]} for name in every}
     keys = {key for settings in every.values() for key in settings}
     varied = [
         key for key in sorted(keys) if len({_shown(one.get(key)) for one in every.values()}) > 1

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from gpustab._backends import backend_at_hand
+from gpustab._comparing.fates import jaccard_of
+from gpustab._comparing.many import agreement_of
 from gpustab._cores.cores import Cores, find_cores
 from gpustab._data.contingency import contingency
 from gpustab._data.labels import unpack_drawn
@@ -187,9 +189,24 @@ class Selection(Shown):
         for name, theirs in ensembles.items():
             shape = ours.n_clusters, theirs.n_clusters
             shared = contingency(ours.reference, theirs.reference, shape)
-            either = shared.sum(axis=1, keepdims=True) + shared.sum(axis=0) - shared
-            columns[name] = (shared[1:, 1:] / either[1:, 1:]).max(axis=1, initial=0)
+            columns[name] = jaccard_of(shared).max(axis=1, initial=0)
         return pd.DataFrame(columns).rename_axis(index="cluster", columns=self.scores.index.name)
+
+    def agreement(self) -> pd.DataFrame:
+        """Return the adjusted Rand index of each pair of candidates: 1 where they are the same clustering."""
+        return agreement_of({name: one.reference for name, one in self.by_size.items()})
+
+    @property
+    def has_several_methods(self) -> bool:
+        return (
+            len(
+                {
+                    (one.provenance.clusterer or "").partition("(")[0]
+                    for one in self.ensembles.values()
+                }
+            )
+            > 1
+        )
 
     def delta_area(self) -> pd.DataFrame:
         """Return a row per candidate: the ``area`` under its `consensus_cdf`, and ``delta_area``.

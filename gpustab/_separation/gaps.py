@@ -60,7 +60,7 @@ def separation(ensemble: Ensemble, X: Any = None, *, use_rep: str | None = None)
     ['continuous']
     """
     if (found := gaps_given(check_ensemble(ensemble), X, use_rep)) is not None:
-        return found.table()
+        return found.table(ensemble.origin.numbering)
     if ensemble.n_clusters <= MAX_CLUSTERS:
         raise ValueError("This ensemble does not know where its items lie. Pass their data as X.")
     raise ValueError(

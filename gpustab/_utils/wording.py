@@ -52,6 +52,13 @@ def percent(share: float) -> str:
     return f"{share:.1%}" if 0 < min(share, 1 - share) < 0.01 else f"{share:.0%}"
 
 
+def number(value: float) -> str:
+    """With three digits, or all of those before the point."""
+    if value != value:
+        return ""
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
+
+
 def two_numbers(first: float, second: float) -> list[str]:
     """With three digits, or as many as tell them apart. Mere rounding shows as 0."""
     values = [value if abs(value) > 1e-9 * abs(first - second) else 0 for value in (first, second)]

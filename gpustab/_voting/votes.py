@@ -1,12 +1,14 @@
 """Truecluster (Oehlschlägel): multiple-match voting and the cluster information criterion."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from gpustab._data.dataset import Dataset
+from gpustab._data.identities import renamed
 from gpustab._data.labels import NOISE, given_names, triviality, unpack_drawn
 from gpustab._data.origin import Origin
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
@@ -77,17 +79,30 @@ class Votes(Shown):
 
     def items(self) -> pd.DataFrame:
         """Return a row per item: its cluster, GSD, and share of each kind of vote that any item got."""
-        shares = {f"p_{cluster}": column for cluster, column in enumerate(self.probabilities.T)}
+        columns = zip(self.cluster_numbers, self.probabilities.T, strict=True)
+        shares = {f"p_{cluster}": column for cluster, column in columns}
         shares |= {"p_noise": self.p_noise, "p_other": self.p_other}
         cast = {name: column for name, column in shares.items() if column.any()}
-        return pd.DataFrame({"cluster": self.labels, "gsd": self.gsd, **cast}, self.item_names)
+        clusters = self.origin.numbering.of(self.labels)
+        return pd.DataFrame({"cluster": clusters, "gsd": self.gsd, **cast}, self.item_names)
 
     def summary(self) -> pd.DataFrame:
         """Return a row per cluster: its size, and its items' mean probability and GSD."""
         items = pd.DataFrame({"probability": self.probabilities.max(axis=1), "gsd": self.gsd})
         table = items.groupby(self.labels).mean().reindex(range(self.probabilities.shape[1]))
         table.insert(0, "size", np.bincount(self.labels[self.labels >= 0], minlength=len(table)))
-        return table.rename_axis("cluster")
+        return table.set_axis(pd.Index(self.cluster_numbers, name="cluster"))
+
+    @property
+    def cluster_numbers(self) -> np.ndarray:
+        """As in `Cores`."""
+        return self.origin.numbering.of(np.arange(self.probabilities.shape[1]))
+
+    def rename(self, names: Mapping[Any, str]) -> Self:
+        """Name some clusters, as in ``{0: "Students"}``, and return the votes."""
+        new = renamed(self.cluster_names, self.probabilities.shape[1], self.origin.numbering, names)
+        vars(self)["cluster_names"] = new
+        return self
 
     @property
     def shown_names(self) -> list[str]:

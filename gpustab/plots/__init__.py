@@ -3,6 +3,7 @@
 Large data are shown by a fixed sample of each cluster, and the figure then says so.
 """
 
+from gpustab.plots._of_changes import drift, flows
 from gpustab.plots._of_consensus import consensus, consensus_cdf, delta_area, tracking
 from gpustab.plots._of_cores import cooccurrence, core_sizes, cores, stability
 from gpustab.plots._of_markers import markers
@@ -18,6 +19,8 @@ __all__ = [
     "cores",
     "criterion",
     "delta_area",
+    "drift",
+    "flows",
     "gsd",
     "markers",
     "membership",

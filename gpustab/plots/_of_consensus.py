@@ -1,5 +1,7 @@
 """The figures of consensus clustering."""
 
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,9 +12,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize, to_rgba_array
 from matplotlib.patches import Patch
 
+from gpustab._data.annotations import joined_to
 from gpustab._data.contingency import contingency
 from gpustab._drawing import style
-from gpustab._drawing.colours import colours_for, palette
+from gpustab._drawing.colours import GREY, palette
 from gpustab._drawing.projections import sample_of_clusters
 from gpustab._ensemble.ensemble import Ensemble, check_ensemble
 from gpustab._explaining.consensus import MAX_CDF_ITEMS, classes_of, consensus_tree
@@ -29,6 +32,7 @@ _MAX_TRACKS = 10
 _MAX_KEYS = 24
 _TRACK_HEIGHT = 0.04
 _TREE_HEIGHT = 0.15
+_SHADES = ("viridis", "Oranges", "Purples", "Greens", "copper")
 _CDF_STEPS = 200
 _STRIPES: dict[str, Any] = {"aspect": "auto", "interpolation": "nearest"}
 
@@ -68,14 +72,23 @@ def consensus(ensemble: Ensemble, annotations: Any = None, *, ax: Axes | None = 
     tracks: list[tuple[Any, np.ndarray, list]] = [
         ("class", to_rgba_array(palette(classes.max() + 1))[classes], [])
     ]
-    tracks += [(name, *_track(name, column)) for name, column in known.items()]
+    # No two tracks share a colour, or the key could not tell them apart.
+    unused = itertools.cycle(palette(100)[classes.max() + 1 :] or palette(100))
+    shades = itertools.cycle(_SHADES)
+    tracks += [(name, *_track(column, unused, shades)) for name, column in known.items()]
     strip = ax.inset_axes((0, 1.01, 1, height := _TRACK_HEIGHT * len(tracks)))
     strip.imshow(np.array([colours[order] for _, colours, _ in tracks]), **_STRIPES)
     style.name_ticks(strip.yaxis, np.arange(len(tracks)), [name for name, _, _ in tracks], 1, 20)
     strip.set_xticks([])
     _dendrogram(top := ax.inset_axes((0, 1.02 + height, 1, _TREE_HEIGHT)), tree, order)
-    keys = [key for _, _, legend in tracks for key in legend][:_MAX_KEYS]
-    style.key_beside(ax, [Patch(color=colour) for _, colour in keys], [text for text, _ in keys], 1)
+    keys = [
+        key
+        for name, _, legend in tracks
+        if legend
+        for key in [(style.shown(name, 16), "none"), *legend]
+    ]
+    marks = [Patch(color=colour) for _, colour in keys]
+    style.key_beside(ax, marks, [text for text, _ in keys], 1 + len(keys) // (_MAX_KEYS + 1))
     style.note_sample(top, len(items), ensemble.n_items)
     return ax
 
@@ -174,7 +187,13 @@ def _annotations(annotations: Any, ensemble: Ensemble) -> pd.DataFrame:
     if annotations is None:
         return pd.DataFrame(index=range(ensemble.n_items))
     given = pd.DataFrame(annotations) if isinstance(annotations, dict) else annotations
-    given = ensemble.origin.of_items("annotations", given, ensemble.item_names)
+    has_ids = isinstance(given, pd.DataFrame | pd.Series) and not isinstance(
+        given.index, pd.RangeIndex
+    )
+    if has_ids and not isinstance(ensemble.item_names, pd.RangeIndex | None):
+        given, _ = joined_to(ensemble, ensemble.n_items, given)
+    else:
+        given = ensemble.origin.of_items("annotations", given, ensemble.item_names)
     table = pd.DataFrame(given).infer_objects()
     if len(table) != ensemble.n_items:
         raise ValueError(f"annotations has {len(table):,} rows, for {ensemble.n_items:,} items")
@@ -182,19 +201,20 @@ def _annotations(annotations: Any, ensemble: Ensemble) -> pd.DataFrame:
     return table.rename(columns={0: "known"})
 
 
-def _track(name: object, column: pd.Series) -> tuple[np.ndarray, list[tuple[str, Any]]]:
+def _track(
+    column: pd.Series, unused: Iterator[str], shades: Iterator[str]
+) -> tuple[np.ndarray, list[tuple[str, Any]]]:
     """Each item's colour, and the key to them."""
-    name = style.shown(name, 12)
     codes, levels = pd.factorize(column, sort=True)
     if column.dtype.kind in "iuf" and len(levels) > _MAX_LEVELS:
-        shade = colormaps["viridis"]
+        shade = colormaps[next(shades)]
         values = column.to_numpy(float, na_value=np.nan)
         scale = Normalize(levels[0], levels[-1])
-        ends = [(f"{name}: {end:.3g}", shade(scale(end))) for end in (levels[0], levels[-1])]
+        ends = [(f"{end:.3g}", shade(scale(end))) for end in (levels[0], levels[-1])]
         return shade(scale(np.ma.masked_invalid(values))), ends
-    colours = colours_for(len(levels))
-    keys = [(f"{name}: {style.shown(level, 16)}", colours[at]) for at, level in enumerate(levels)]
-    return to_rgba_array(colours)[codes], keys if len(levels) <= _MAX_LEVELS else []
+    colours = list(itertools.islice(unused, len(levels)))
+    keys = [(style.shown(level, 16), colour) for level, colour in zip(levels, colours, strict=True)]
+    return to_rgba_array([*colours, GREY])[codes], keys if len(levels) <= _MAX_LEVELS else []
 
 
 def _leaves(tree: np.ndarray) -> np.ndarray:

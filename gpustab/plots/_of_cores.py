@@ -72,7 +72,7 @@ def cores(
     n_shown = sum(map(len, samples)) + len(noise)
     area = float(np.clip(18_000 / n_shown, 6, _LARGE_POINT))
     common: dict[str, Any] = {"linewidths": area / 60 + 0.3, "rasterized": n_shown > 500}
-    tags = style.cluster_tags(ax, result.ensemble.cluster_names, colours)
+    tags = style.cluster_tags(ax, result.ensemble.cluster_names, colours, result.cluster_numbers)
     # A rare cluster would be lost among small points.
     rare = n_shown / max(100, 4 * len(samples))
     areas = np.array([_LARGE_POINT if len(items) < rare else area for items in samples])

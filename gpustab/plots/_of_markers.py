@@ -28,7 +28,8 @@ def markers(
     """
     check_count("n_top", n_top)
     table = explaining.markers(result, X, n_top=None, use_rep=use_rep)
-    return marker_grid(grid_of(table, n_top), result.ensemble.cluster_names, ax=ax)
+    names = dict(zip(result.cluster_numbers, result.ensemble.cluster_names, strict=True))
+    return marker_grid(grid_of(table, n_top), names, ax=ax)
 
 
 def grid_of(table: pd.DataFrame, n_top: int) -> pd.DataFrame:

@@ -32,7 +32,15 @@ def names_in(folder):
 def test_the_earlier_runs_files_go_and_the_users_stay(run, tmp_path):
     run("select-k -k 2-4")
     run("cores -k 3")
-    fit = ["ensemble.npz", "items.csv", "markers.csv", "model.npz", "report.html", "summary.json"]
+    fit = [
+        "ensemble.npz",
+        "items.csv",
+        "markers.csv",
+        "model.npz",
+        "profiles.csv",
+        "report.html",
+        "summary.json",
+    ]
     assert names_in(tmp_path / "o") == fit
     for name in ("scores.csv", "notes.txt"):
         (tmp_path / "o" / name).write_text("mine")

@@ -65,6 +65,7 @@ main()
     assert subprocess.run([sys.executable, "-c", script, *arguments]).returncode == -signal.SIGTERM
     written = {path.name for path in (tmp_path / "out").iterdir()}
     assert written == {
+        "profiles.csv",
         "report.html",
         "summary.json",
         "items.csv",

@@ -75,7 +75,7 @@ def test_the_columns_agree_with_the_votes_and_with_predict():
     model = fitted()
     table, votes = model.assign(NEW), model.predict_proba(NEW)
     second = np.where(np.sort(votes)[:, -2] > 0, (-votes).argsort(kind="stable")[:, 1], -1)
-    assert list(table) == ["cluster", "probability", "runner_up", "status"]
+    assert list(table) == ["cluster", "probability", "runner_up", "status", "novelty"]
     assert_array_equal(table.iloc[:, :3], np.c_[votes.argmax(axis=1), votes.max(axis=1), second])
     assert_array_equal(table["status"] == "weak", votes.max(axis=1) < 0.9)
     assert_array_equal(model.predict(NEW), table["cluster"].where(table["status"] == "core", -1))

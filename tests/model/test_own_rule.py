@@ -83,7 +83,7 @@ def test_nearest_rows_stand_in_where_they_agree(tmp_path):
 
 def test_leiden_labels_a_new_row_as_an_undrawn_item():
     model = fitted(k=None, clusterer="leiden")
-    ensemble, contents = model.ensemble_, model._fitted_model().contents
+    ensemble, contents = model.ensemble_, model.fitted_model().contents
     labels = contents.voters.ballots(OLD, 1).labels(slice(None))
     assert_array_equal(labels[~ensemble.in_bag], ensemble.labels[~ensemble.in_bag])
     assert np.mean(model.assign(NEW)["status"] == "core") > 0.3

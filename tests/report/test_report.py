@@ -36,8 +36,9 @@ def opened(browser, folder):
     page.on("request", lambda r: r.url.startswith((address, "data:")) or events.append(r.url))
     page.goto(address)
     widths = page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth)")
-    assert (events, page.locator("script").count()) == ([], 0)
+    assert (events, page.locator("script").count()) == ([], 1)
     assert min(widths) > 0
+    page.evaluate("dispatchEvent(new Event('beforeprint'))")  # It unfolds every part.
     return page
 
 
@@ -123,10 +124,12 @@ def test_it_says_what_each_cluster_is_and_where_the_doubt_lies(browser, command,
     table.assign(**{"<i>age</i>": X[:, 1]}).to_csv(path, index=False)
     done = command("cores", path, "-k", 3, "--no-scale", "--out", tmp_path)
     assert "hides a group of 15" in done.stdout
-    first, second, _ = opened(browser, tmp_path).locator("article").all_inner_texts()
+    page = opened(browser, tmp_path)
+    assert "Cluster 0 hides a group" in page.inner_text("h1")
+    first, second, _ = sorted(page.locator("article").all_inner_texts())
     assert "50 items (50%), 35 in its core" in first
-    assert f"Low in spend (0, against {X[50:, 0].mean():.3g})" in first
-    assert "commonest town is Hull (100%, against 0%)" in first
+    assert f"In its core: Low in spend (0, against {X[50:, 0].mean():.3g})" in first
+    assert "In the whole cluster: Its commonest town is Hull (70%, against 0%)" in first
     assert "15 of its weak items are a group" in first
     assert "town is Bath" in first
     assert "merges with cluster 2" in second
@@ -185,7 +188,7 @@ def test_a_report_stays_small_however_many_clusters(tmp_path):
     votes = gs.vote(gs.Ensemble.from_labels(labels, reference=reference))
     gs.report(votes, path := tmp_path / "report.html", X=generator.normal(size=(3000, 5)))
     assert path.stat().st_size < 10**6
-    assert "the largest 40 of 100 clusters" in path.read_text("utf-8")
+    assert "40 of the 100 clusters" in path.read_text("utf-8")
 
 
 def test_cells_are_described_by_their_genes(browser, command, tmp_path):

@@ -1,6 +1,8 @@
 """``gpustab cores``."""
 
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import click
@@ -10,25 +12,34 @@ from gpustab._cli.invocation import Flags, given_flags
 from gpustab._cli.results import choice, output, saved_ensemble, saved_model
 from gpustab._cli.results.folder import Content
 from gpustab._cli.scheduler import connected
+from gpustab._comparing.following import Follower
 from gpustab._cores.cores import Cores, find_cores
 from gpustab._data.labels import triviality
 from gpustab._data.origin import Origin
 from gpustab._data.table import as_text
 from gpustab._ensemble.ensemble import Ensemble
+from gpustab._files.formats.cells import read_whole
 from gpustab._fitting.direct_sampling import DirectCounts, sample_pairs
 from gpustab._fitting.ensembles import fit_job
 from gpustab._model.from_fit import Outcome
 from gpustab._pairs.link_rule import check_rule
+from gpustab._utils.wording import option
 
 _MAX_CLUSTERS_FOR_MERGES = 500
+_ANNDATA_FILE = "gpustab.h5ad"
 
 
 def run(flags: Flags) -> None:
-    rule = check_rule(flags.alpha, flags.confidence)
     is_saved = saved_ensemble.is_saved_ensemble(flags.file)
     saved_model.check_asked(flags, not (is_saved or flags.population))
+    names = loading.names_given(flags)
+    earlier = None
+    if flags.follow and not is_saved:
+        flags, earlier = saved_model.following(flags)
+    rule = check_rule(flags.alpha, flags.confidence)
     source: Ensemble | DirectCounts
     loaded = job = selection = None
+    changes: list[str] = []
     with connected(flags.scheduler) as client:
         if is_saved:
             source, origin = saved_ensemble.load_saved(flags)
@@ -36,9 +47,9 @@ def run(flags: Flags) -> None:
         else:
             _check_flags(flags)
             flags, loaded, origin = _load(fit_options.with_leiden_if_meant(flags))
-            output.begin(
-                flags, origin.account, ["items.csv", "markers.csv", "model.npz", "ensemble.npz"]
-            )
+            copy = [_ANNDATA_FILE] if flags.write_h5ad else []
+            output.begin(flags, origin.account, ["items.csv", "model.npz", "ensemble.npz", *copy])
+            follower = earlier and Follower(earlier, loaded.as_read, loaded.data, flags.jobs)
             if flags.population:
                 source = _sample_directly(flags, loaded)
             else:
@@ -51,12 +62,17 @@ def run(flags: Flags) -> None:
                     return
                 flags = fit_options.with_segments(flags, selection)
                 source = fit_job(job)
+                if follower:
+                    source, changes = follower.renumbered(source)
         budget = {"max_nodes": flags.max_nodes, "max_memory": int(flags.max_memory * 1e9)}
         cores = find_cores(
             source, *rule, **budget, backend=flags.backend, n_jobs=flags.jobs, client=client
         )
+    if names:
+        cores.rename(names)
     summary = _summary(cores, origin)
-    lines = cores.findings(origin.classes).lines() + output.what_points_reveal(flags, origin)
+    lines = cores.findings(origin.classes).lines() + changes
+    lines += output.what_points_reveal(flags, origin)
     origin = choice.with_answer(selection, origin, summary, lines)
 
     def files() -> dict[str, Content]:
@@ -64,21 +80,39 @@ def run(flags: Flags) -> None:
         from gpustab._report.of_cores import report_of_cores
 
         report = report_of_cores(cores, item_data(flags, origin, loaded))
+        report.findings.remarks.extend(changes)
         return {
             **report_file(report, cores, flags, origin, summary),
-            **output.markers_file(report.markers),
             "items.csv": output.items_csv(cores.items(), origin),
             **saved_ensemble.ensemble_file(
                 flags, source if isinstance(source, Ensemble) else None, origin
             ),
             **(saved_model.model_file(flags, job, Outcome.of_cores(cores), lines) if job else {}),
+            **(
+                saved_model.carried_over(flags, source)
+                if is_saved and isinstance(source, Ensemble)
+                else {}
+            ),
+            **({_ANNDATA_FILE: partial(_write_anndata, flags, cores)} if flags.write_h5ad else {}),
         }
 
     output.finish(flags, summary, lines, files)
 
 
+def _write_anndata(flags: Flags, cores: Cores, path: Path) -> None:
+    from gpustab._anndata import KEY, WITHIN_KEY, write_results
+
+    adata = read_whole(Path(flags.file))
+    write_results(
+        adata, cores, WITHIN_KEY if flags.where else KEY, None, flags.reference, flags.obsm
+    )
+    adata.write_h5ad(path, compression="gzip")
+
+
 def _check_flags(flags: Flags) -> None:
     given = given_flags()
+    if flags.population and (flags.follow or flags.write_h5ad):
+        raise click.UsageError("--population goes with neither --follow nor --write-h5ad.")
     if isinstance(flags.k, str) and (flags.reference or flags.population):
         raise click.UsageError(f"-k {flags.k} goes with neither --reference nor --population.")
     if not flags.population:
@@ -108,6 +142,11 @@ def _load(flags: Flags) -> tuple[Flags, loading.Loaded, Origin]:
     may_be_scanpys = flags.reference and not flags.clusterer
     loaded = loading.load(flags, ["kmeans" if may_be_scanpys else fit_options.clusterer_of(flags)])
     origin = saved_ensemble.origin_of(flags, loaded)
+    if flags.write_h5ad and not (flags.out and loaded.data.scanpy):
+        raise click.UsageError("--write-h5ad needs an AnnData as the file, and --out.")
+    if flags.inherited:
+        taken = ", ".join("-k" if name == "k" else option(name) for name in flags.inherited)
+        origin = origin._replace(account=[*origin.account, f"As in the earlier run: {taken}"])
     if not (may_be_scanpys and loaded.data.scanpy and loaded.data.scanpy.made_reference):
         return flags, loaded, origin
     note = "The reference is scanpy's Leiden, so its recorded settings are used."
@@ -142,6 +181,8 @@ def _summary(cores: Cores, origin: Origin) -> dict[str, Any]:
         "n_clusters": len(cores.exact),
         "n_replicates": getattr(cores.ensemble, "n_replicates", None),
         **{name: getattr(cores, name) for name in (*names, "verdicts", "exact", "upper_bound")},
+        "cluster_numbers": cores.cluster_numbers,
+        "cluster_names": [str(name) for name in cores.ensemble.cluster_names],
         "trivial": triviality(cores.reference),
         "separation": None if cores.separation is None else cores.separation.to_dict("records"),
     }

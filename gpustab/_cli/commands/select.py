@@ -13,6 +13,7 @@ from gpustab._cli import fit_options, loading
 from gpustab._cli.invocation import Flags, given_flags
 from gpustab._cli.results import choice, output, saved_ensemble
 from gpustab._cli.scheduler import connected
+from gpustab._clusterers import any_method
 from gpustab._clusterers.named import Named
 from gpustab._selection.feasibility import DEFAULT_CANDIDATES
 from gpustab._selection.grid import grid
@@ -35,9 +36,46 @@ def run_for_k(flags: Flags) -> None:
 
 
 def run_for_grid(flags: Flags) -> None:
-    clusterer = fit_options.clusterer_of(flags)
-    candidates = grid(clusterer, **_grid_values(flags, clusterer))
+    of_methods = [text for text in flags.grid if text.partition("=")[0].strip() == "clusterer"]
+    if of_methods:
+        flags = flags.but(grid=[text for text in flags.grid if text not in of_methods])
+        names = loading.listed_values([text.partition("=")[2] for text in of_methods])
+        candidates = _of_methods(flags, names)
+        # All candidates see the same resamples.
+        if flags.resampler == "auto" and not all(
+            any_method(name).suits_bootstrap for name in names
+        ):
+            flags = flags.but(resampler="subsample")
+    else:
+        clusterer = fit_options.clusterer_of(flags)
+        candidates = grid(clusterer, **_grid_values(flags, clusterer))
     _run(flags, _load(flags, [*candidates.values()]), partial(select, candidates=candidates))
+
+
+def _of_methods(flags: Flags, names: list[str]) -> dict[str, Any]:
+    """Each method takes those flags and grids that apply to it, and one at least must take each."""
+    if flags.clusterer:
+        raise click.UsageError("clusterer is given twice. List all its values in one --grid.")
+    given = {flag: CLUSTERER_FLAGS[flag].parameter for flag in fit_options.clusterer_flags(flags)}
+    values = _grid_values(flags, Named("kmeans"))
+    methods = [Named(name) for name in names]
+    for parameter in (*given.values(), *values):
+        if not any(parameter in method.parameters for method in methods):
+            raise click.UsageError(f"{parameter} applies to none of {', '.join(names)}.")
+    candidates: dict[str, Any] = {}
+    for method in methods:
+        unused = {
+            flag: None for flag, parameter in given.items() if parameter not in method.parameters
+        }
+        clusterer = fit_options.clusterer_of(flags.but(clusterer=method.name, **unused))
+        lists = {
+            key: value if isinstance(value, list) else [value]
+            for key, value in values.items()
+            if key in method.parameters
+        }
+        found = grid(clusterer, **lists)
+        candidates |= {f"clusterer={method.name}, {name}": one for name, one in found.items()}
+    return candidates
 
 
 def _load(flags: Flags, clusterers: list[Named]) -> loading.Loaded:

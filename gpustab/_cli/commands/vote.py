@@ -27,6 +27,7 @@ def run(flags: Flags) -> None:
     check_voting(flags.matching, flags.tol)
     is_saved = saved_ensemble.is_saved_ensemble(flags.file)
     saved_model.check_asked(flags, not is_saved)
+    given_names = loading.names_given(flags)
     ensemble: Ensemble | None = None
     loaded = job = selection = None
     if is_saved and (flags.scheduler or flags.backend != "auto"):
@@ -57,6 +58,10 @@ def run(flags: Flags) -> None:
     if ensemble is not None:
         votes = vote(ensemble, **voting, random_state=ensemble.provenance.seed or 0)
         replicates = ensemble.replicates
+    if given_names:
+        votes.rename(given_names)
+        if ensemble is not None:
+            ensemble.cluster_names = np.array(votes.shown_names[: ensemble.n_clusters], object)
     findings = votes.findings(origin.classes)
     names = "n_replicates", "cic", "information", "uncertainty", "degenerate"
     summary = output.data_summary(origin) | {"cluster_sizes": findings.table["size"].tolist()}

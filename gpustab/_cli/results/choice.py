@@ -118,5 +118,6 @@ def _summary(selection: Selection) -> dict[str, Any]:
         "coarser": selection.coarser,
         "finer": selection.finer,
         "left_out": selection.left_out,
+        "agreement": selection.agreement().to_dict(),
         "candidates": selection.summary().to_dict("index"),
     }

@@ -17,12 +17,18 @@ from gpustab._cli.results.saved_ensemble import is_saved_ensemble
 from gpustab._utils.atomic_writes import deferring_sigterm, replacing
 
 _COMMON_FILES = ("report.html", "summary.json")
+_TABLES_OF_REPORTS = ("markers.csv", "profiles.csv", "associations.csv", "topics.csv")
 # Each file that only some runs write, and how ours begins.
 _SIGNS = {
     "report.html": rb".*<title>gpustab report on ",
-    "items.csv": rb"row,(id,)?(cluster,|[^\n]*=)",
+    "items.csv": rb"row,(id,)?(cluster,|group\n|[^\n]*=)",
     "scores.csv": rb"(k|candidate),[^\n]*_se\b",
     "markers.csv": rb"cluster,feature,effect,auc,",
+    "profiles.csv": rb"cluster,n_items,",
+    "associations.csv": rb"annotation,effect,p_value,",
+    "topics.csv": rb"cluster,words,typical\n",
+    "fates.csv": rb"a,b,jaccard,fate,",
+    "gpustab.h5ad": rb"\x89HDF",
     "consensus_classes.csv": rb"row,(id,)?k=",
     "ensemble.npz": rb"PK.{28}header\.json",
     "model.npz": rb"PK.{28}header\.json",
@@ -37,19 +43,31 @@ def check(flags: Flags, names: Sequence[str]) -> None:
     if flags.checkpoint and flags.out.resolve().is_relative_to(flags.checkpoint.resolve()):
         raise click.UsageError("--checkpoint needs a folder of its own; it may be inside --out.")
     _check_writable(flags.out, names)
-    for source in filter(None, (flags.file, flags.population)):
-        _check_spared(source, flags.out, names)
+    for source in _inputs(flags):
+        _check_spared(source, flags.out, [*names, *_TABLES_OF_REPORTS])
 
 
-def holds_fit(folder: Path) -> bool:
-    """Whether it holds the results of a command other than predict."""
+def _inputs(flags: Flags) -> list[str]:
+    names = flags.file, flags.population, flags.annotations, flags.follow, flags.rows
+    return [*filter(None, names)]
+
+
+def check_no_fit(folder: Path | None) -> None:
+    if folder and _holds_fit(folder):
+        raise click.UsageError(
+            f"{folder} holds the results of a fit, which these would replace. Change --out."
+        )
+
+
+def _holds_fit(folder: Path) -> bool:
+    """Whether it holds the results of a command other than predict and compare."""
     summary = _summary_in(folder)
-    return bool(summary) and "first_novel_fraction" not in summary
+    return bool(summary) and not {"first_novel_fraction", "compared"} & summary.keys()
 
 
 def replace_run(flags: Flags, contents: Mapping[str, Content]) -> list[str]:
     """Write the files, and then remove the others of the earlier run. Return their names."""
-    inputs = {Path(name).resolve() for name in (flags.file, flags.population) if name}
+    inputs = {Path(name).resolve() for name in _inputs(flags)}
     others = [flags.out / name for name in _SIGNS if name not in contents]
     stale = [path for path in others if _summary_in(flags.out) and _is_ours(path)]
     stale = [path for path in stale if path.resolve() not in inputs]

@@ -10,7 +10,7 @@ from gpustab._catalogue import CLUSTERER_FLAGS, CLUSTERERS
 from gpustab._scores.findings import Advice
 
 # They belong to one run, and another would clash with it.
-_NOT_REPEATED = ("checkpoint", "scheduler", "model", "as_json")
+_NOT_REPEATED = ("checkpoint", "scheduler", "model", "as_json", "names", "follow", "write_h5ad")
 _FLAG_OF_ARGUMENT = {flag.parameter: name for name, flag in reversed(CLUSTERER_FLAGS.items())}
 _FLAG_OF_ARGUMENT |= {"n_clusters": "k", "k_values": "k"}
 _FLAG_OF_ARGUMENT |= {"n_replicates": "replicates", "n_samples": "samples"}

@@ -22,7 +22,7 @@ def begin(flags: Flags, account: Sequence[str], names: Sequence[str]) -> None:
     if flags.out:
         folder.check(flags, names)
     if not flags.as_json:
-        print_lines(account)
+        print_lines([*account, ""] if account else [])
 
 
 def finish(
@@ -43,7 +43,7 @@ def finish(
             if removed:
                 written.append(f"Removed {', '.join(removed)} of the earlier run.")
     finally:
-        print_lines(as_json.splitlines() if flags.as_json else ["", *lines, *written])
+        print_lines(as_json.splitlines() if flags.as_json else [*lines, *written])
 
 
 def print_lines(lines: Iterable[str]) -> None:
@@ -69,7 +69,7 @@ def data_summary(origin: Origin) -> dict[str, Any]:
         "left_out_columns": origin.left_out,
         "scaled": origin.scaled,
         "normalized": origin.normalized,
-        "dropped_rows": len(kept) - kept.sum(),
+        "dropped_rows": (len(kept) if origin.chosen is None else origin.chosen.sum()) - kept.sum(),
     }
 
 
@@ -98,18 +98,31 @@ def items_csv(items: pd.DataFrame, origin: Origin) -> bytes:
         table = table.reindex(range(len(kept)))
         if "status" in table:
             table["status"] = table["status"].astype(object).where(kept, "dropped")
+            if origin.chosen is not None:
+                table["status"] = table["status"].where(origin.chosen, "not chosen")
     if origin.ids is not None:
         table.insert(0, "id", [for_spreadsheet(str(name)) for name in origin.ids])
     return _csv(table, index_label="row")
 
 
-def markers_file(markers: pd.DataFrame | None) -> dict[str, Content]:
-    if markers is None:
-        return {}
-    table = markers.groupby("cluster").head(_N_MARKERS).copy()
-    for name in ("feature", "level"):
-        table[name] = table[name].map(lambda text: for_spreadsheet(str(text)), na_action="ignore")
-    return {"markers.csv": _csv(table, index=False)}
+def exported(tables: Mapping[str, pd.DataFrame]) -> dict[str, Content]:
+    return {
+        name: table_csv(
+            table.groupby("cluster").head(_N_MARKERS) if name == "markers.csv" else table
+        )
+        for name, table in tables.items()
+    }
+
+
+def table_csv(table: pd.DataFrame) -> bytes:
+    def as_cell(value: Any) -> Any:
+        value = " | ".join(value) if isinstance(value, list) else value
+        return for_spreadsheet(value) if isinstance(value, str) else value
+
+    table = table.rename(columns=as_cell)
+    for at in np.flatnonzero([kind.kind == "O" for kind in table.dtypes]).tolist():
+        table.isetitem(at, pd.Series(map(as_cell, table.iloc[:, at]), table.index, object).array)
+    return _csv(table, index=False)
 
 
 def _csv(table: pd.DataFrame, **index: Any) -> bytes:

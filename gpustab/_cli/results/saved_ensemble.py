@@ -23,7 +23,7 @@ _FILE_NAME = "ensemble.npz"
 # The flags that act after the fit. Any other must be as it was when the ensemble was fitted.
 _ANALYSIS_FLAGS = {
     *("file", "alpha", "confidence", "max_nodes", "max_memory", "matching", "predict", "tol"),
-    *("backend", "jobs", "scheduler", "out", "as_json", "model"),
+    *("backend", "jobs", "scheduler", "out", "as_json", "model", "names"),
 }
 
 
@@ -95,12 +95,19 @@ def ensemble_file(
         method = ensemble.provenance.method
         k = flags.k if isinstance(flags.k, int) else ensemble.n_clusters
         typed = (
-            given_flags() | {"clusterer": method and method.name, "k": k} | clusterer_flags(flags)
+            dict(flags.inherited or {})
+            | given_flags()
+            | {"clusterer": method and method.name, "k": k}
+            | clusterer_flags(flags)
         )
-        colours = ensemble.origin.colours
-        ensemble.origin = origin._replace(
-            flags=typed, commands=invocation().commands, colours=colours
-        )
-    elif (target := flags.out / _FILE_NAME).exists() and target.samefile(flags.file):
+        of_fit = {
+            name: getattr(ensemble.origin, name) for name in ("colours", "numbering", "groups")
+        }
+        ensemble.origin = origin._replace(flags=typed, commands=invocation().commands, **of_fit)
+    elif (
+        not flags.names
+        and (target := flags.out / _FILE_NAME).exists()
+        and target.samefile(flags.file)
+    ):
         return {}
     return {_FILE_NAME: partial(ensemble.save, n_jobs=flags.jobs)}

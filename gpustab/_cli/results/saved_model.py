@@ -1,18 +1,35 @@
 """The model that ``--out`` saves."""
 
 from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 import click
+import numpy as np
 
-from gpustab._cli.invocation import Flags
+from gpustab._catalogue import CLUSTERER_FLAGS
+from gpustab._cli.fit_options import RESAMPLER_FLAGS
+from gpustab._cli.invocation import Flags, given_flags
+from gpustab._data.preparation.steps import Steps
+from gpustab._ensemble.ensemble import Ensemble
 from gpustab._fitting.job import Job
 from gpustab._model.from_fit import Outcome, make_model
+from gpustab._model.model import Model, load_model
 from gpustab._model.replicates import clusters_reveal_rows
 from gpustab._model.storage import check_storable
 from gpustab._utils.errors import warn
 
 MODEL_FILE = "model.npz"
+_OF_THE_DATA = (
+    *(step.name for step in fields(Steps)),
+    "transpose",
+    "id",
+    "groups",
+    "obsm",
+    "alpha",
+)
+_OF_THE_METHOD = ("k", "clusterer", "resampler", *CLUSTERER_FLAGS, *RESAMPLER_FLAGS)
 
 
 def check_asked(flags: Flags, is_fitted: bool) -> None:
@@ -41,4 +58,38 @@ def model_file(
         return {}
     if holds_rows:
         lines.append(f"{MODEL_FILE} holds rows of the data. Share it only as you would share them.")
+    model.contents = model.contents._replace(flags=_to_follow(flags))
+    return {MODEL_FILE: model.save}
+
+
+def _to_follow(flags: Flags) -> dict[str, Any]:
+    given = given_flags() | dict(flags.inherited or {})
+    return {name: given[name] for name in (*_OF_THE_DATA, *_OF_THE_METHOD) if name in given}
+
+
+def following(flags: Flags) -> tuple[Flags, Model]:
+    """With the earlier run's flags, where the user gave none. A clusterer that is given brings its own."""
+    model = load_model(flags.follow)
+    given = given_flags()
+    names = _OF_THE_DATA if "clusterer" in given else (*_OF_THE_DATA, *_OF_THE_METHOD)
+    earlier = {name: model.contents.flags[name] for name in names if name in model.contents.flags}
+    inherited = {name: value for name, value in earlier.items() if name not in given}
+    context = click.get_current_context()
+    kinds = {parameter.name: parameter for parameter in context.command.params}
+    checked = {
+        name: kinds[name].type_cast_value(context, value) for name, value in inherited.items()
+    }
+    return flags.but(**checked, inherited=inherited), model
+
+
+def carried_over(flags: Flags, ensemble: Ensemble) -> dict[str, Callable[[Path], None]]:
+    """The model beside a saved ensemble, with its clusters' new names, if it is of that fit."""
+    path = Path(flags.file).with_name(MODEL_FILE)
+    if not (flags.names and path.is_file()):
+        return {}
+    model = load_model(path)
+    sizes = np.bincount(ensemble.reference + 1)
+    if model.settings != ensemble.settings or not np.array_equal(model.contents.sizes, sizes):
+        return {}
+    model.contents = model.contents._replace(cluster_names=ensemble.cluster_names.tolist())
     return {MODEL_FILE: model.save}

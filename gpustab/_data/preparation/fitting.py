@@ -1,6 +1,5 @@
 """Fits a preparation to a table. Each step learns from the rows as the earlier steps leave them."""
 
-import re
 import unicodedata
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -17,6 +16,7 @@ from gpustab._data.preparation import counts
 from gpustab._data.preparation.columns import Columns, names_of
 from gpustab._data.preparation.distances import check_both_triangles, check_columns_match_rows
 from gpustab._data.preparation.features import choose_features
+from gpustab._data.preparation.guesses import AXIS
 from gpustab._data.preparation.recipe import Recipe
 from gpustab._data.preparation.rows import check_for_codes, dropping, usable_rows
 from gpustab._data.preparation.steps import KEEP, Needs, Steps
@@ -26,10 +26,6 @@ from gpustab._utils.wording import listed, option
 
 _VALUES_FOR_MEDIANS = 2**23
 _MANY_GENES = 200
-_AXIS = re.compile(
-    r"(x_)?(pca?|umap|t-?sne|dim|emb|embedding|comp|component|latent|harmony)[\W_]?\d+",
-    re.IGNORECASE,
-)
 
 
 class Prepared(NamedTuple):
@@ -43,6 +39,8 @@ class Prepared(NamedTuple):
     passed_over: list[int]
     solver_scores: np.ndarray | None
     """The principal components as their solver gave them, which differ a little from ``features``."""
+    measures: Any
+    """As in `Dataset`."""
 
 
 def fit_preparation(
@@ -94,6 +92,7 @@ def fit_preparation(
         warn(message)
     origin = Origin(
         kept=kept,
+        chosen=table.chosen,
         ids=table.item_names,
         feature_names=fit.recipe.encoded_names,
         left_out=left_out + fit.left_out,
@@ -104,8 +103,13 @@ def fit_preparation(
         warnings=warnings,
         na_values=steps.na_values,
     )
-    features = fit.recipe.features(fit.values)
-    return Prepared(fit.recipe, features, origin, columns, values, choice.passed_over, fit.scores)
+    encoded = fit.recipe.encoded(fit.values)
+    features = fit.recipe.features_of_encoded(encoded)
+    is_reduced = fit.recipe.means is not None or fit.recipe.components is not None
+    measures = encoded if is_reduced else None
+    return Prepared(
+        fit.recipe, features, origin, columns, values, choice.passed_over, fit.scores, measures
+    )
 
 
 def has_counts(table: Table, values: Any) -> bool:
@@ -240,7 +244,7 @@ class _Learner:
         """Or other features of which there are so many that a few may be spared, unlike an embedding's."""
         is_embedding = table.ends or (table.scanpy and table.scanpy.key != "X")
         is_wide = n_columns >= _MANY_GENES and table.is_named and not is_embedding
-        are_axes = all(map(_AXIS.fullmatch, titles := self.recipe.columns.titles))
+        are_axes = all(map(AXIS.fullmatch, titles := self.recipe.columns.titles))
         are_numbered = all(map(str.isdecimal, titles)) and not table.is_matrix
         return is_wide and not (are_axes or are_numbered or self.recipe.columns.levels)
 
@@ -271,7 +275,7 @@ class _Learner:
     def _units_differ(self) -> bool:
         names = self.recipe.encoded_names
         rows = self.values if is_narrow(self.values) else self._rows()
-        if all(map(_AXIS.fullmatch, names)) or not len(found := dominant_features(rows)):
+        if all(map(AXIS.fullmatch, names)) or not len(found := dominant_features(rows)):
             return False
         self.notes.append(
             f"In their own units, {listed([names[at] for at in found])} would decide everything; "

@@ -14,6 +14,10 @@ _CLASS = re.compile(
 )
 # These may also count or measure something.
 _MAY_BE_CLASS = re.compile(r"target|group|category|species", re.IGNORECASE)
+AXIS = re.compile(
+    r"(x_)?(pca?|umap|t-?sne|dim|emb|embedding|comp|component|latent|harmony)[\W_]?\d+",
+    re.IGNORECASE,
+)
 _MIN_ROWS = 10
 _FEW_CLASSES = 10
 _MAX_CLASSES = 50

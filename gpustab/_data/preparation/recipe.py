@@ -80,6 +80,10 @@ class Recipe(NamedTuple):
         return "counts" if self.total is not None else "unit" if self.unit else None
 
     @property
+    def absent_names(self) -> list[str]:
+        return [self.columns.names[at][0] for at in self.absent]
+
+    @property
     def _kept(self) -> np.ndarray:
         return np.arange(len(self.columns.names)) if self.variable is None else self.variable
 
@@ -250,9 +254,12 @@ class Recipe(NamedTuple):
 
     def prepared(self, rows: Any) -> Any:
         """From the values of ``columns``. Sparse rows stay sparse for as long as they can."""
+        return self.reduced(self.encoded(rows))
+
+    def encoded(self, rows: Any) -> Any:
+        """The steps before scaling, after which each column still has a name and a unit."""
         is_number = self.columns.is_number
-        is_changed = self.log or self.normalized or self.absent or self.means is not None
-        if is_narrow(rows) and not is_changed and self.components is None:
+        if is_narrow(rows) and not (self.log or self.normalized or self.absent):
             return rows
         rows = self._logged(rows)
         if self.absent and self.typical is not None:
@@ -266,6 +273,12 @@ class Recipe(NamedTuple):
             codes = as_floats(rows[:, encoded.astype(int)])
             is_level = (codes == wanted) | (np.isnan(codes) & np.isnan(wanted))
             rows = np.ascontiguousarray(np.c_[as_floats(rows[:, is_number]), is_level])
+        return rows
+
+    def reduced(self, rows: Any) -> Any:
+        """Scaling and principal components."""
+        if is_narrow(rows) and (self.means is not None or self.components is not None):
+            rows = as_floats(rows)
         if self.means is not None and self.deviations is not None:
             if is_sparse(rows) and not self.means.any():
                 rows = rows.multiply(1 / self.deviations).tocsr()
@@ -278,8 +291,11 @@ class Recipe(NamedTuple):
         return np.ascontiguousarray(rows - self.centre) @ self.components.T
 
     def features(self, rows: Any) -> Any:
-        """`prepared`, as a dense matrix; or as a frame, if codes of categories are left."""
-        values = as_floats(self.prepared(rows), keeps_narrow=True)
+        return self.features_of_encoded(self.encoded(rows))
+
+    def features_of_encoded(self, encoded: Any) -> Any:
+        """`reduced`, as a dense matrix; or as a frame, if codes of categories are left."""
+        values = as_floats(self.reduced(encoded), keeps_narrow=True)
         if self.onehot is not None or not self.columns.levels:
             return values
         return pd.DataFrame(values).astype(dict.fromkeys(self.columns.levels, "category"))

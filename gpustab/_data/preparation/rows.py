@@ -76,15 +76,14 @@ def usable_rows(
     n_features = usable.shape[1]
     if known:
         usable = np.column_stack([usable, *(texts.is_given for texts in known.values())])
-    usable[list(table.totals)] = True
-    kept = np.ones(len(usable), bool)
+    usable[table.is_passed] = True
+    kept = ~table.is_passed
     if not usable.all():
         names = [*columns.titles[:n_features], *(known or ())]
         kept &= usable.all(axis=1)
         partial = _partial_rows(table, usable, names, n_features, rule, known is None)
         if known is not None and (partial.sum() > kept.sum() or not kept.any()):
             raise _too_few_rows(usable, names)
-    kept[list(table.totals)] = False
     return kept
 
 
@@ -111,7 +110,7 @@ def _partial_rows(
         remark = f"{fill} fills them, and in a fit {leave_out} leaves out such columns."
         n_rows = f"{np.count_nonzero(~complete):,}"
         cure = f"Fill it in, or pass {option('missing', 'drop')} to leave out the {n_rows} such row(s)."
-        if not may_lose_most and partial.sum() > complete.sum():
+        if not may_lose_most and partial.sum() > (complete & ~table.is_passed).sum():
             cure = f"The {n_rows} such rows are too many to leave out."
         raise ValueError(
             f"{table.place_of(row, names[at])} is {'missing' if table.reading else 'NaN'} or infinite. "
@@ -147,7 +146,7 @@ def check_mostly_given(values: Any, columns: Columns, first_shares: np.ndarray |
 
 def dropping(table: Table, kept: np.ndarray, rule: str) -> tuple[list[str], list[str]]:
     """The notes and the warnings on rows that were dropped."""
-    if not (n_dropped := np.count_nonzero(~kept) - len(table.totals)):
+    if not (n_dropped := np.count_nonzero(~kept & ~table.is_passed)):
         return [], []
     warning = f"{n_dropped:,} row(s) have no value at all, and are left out."
     note = f"Dropped {n_dropped:,} row(s) with missing values."
