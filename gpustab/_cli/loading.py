@@ -39,7 +39,8 @@ def load(flags: Flags, clusterers: list[Any]) -> Loaded:
     as_read, reading = read(flags, described)
     table = as_read
     if flags.annotations:
-        table = with_annotations(table, flags.annotations, described, count_threads(flags.jobs))
+        named = [*described, *(condition.partition("=")[0] for condition in flags.where)]
+        table = with_annotations(table, flags.annotations, named, count_threads(flags.jobs))
     if flags.where:
         table = chosen_by(table, flags.where)
     text = [table.names[table.locate(flags.text, "text")]] if flags.text else []

@@ -12,7 +12,7 @@ from gpustab._comparing.sides import Side, model_of, shared_labels, side_of, sid
 from gpustab._data.contingency import contingency
 from gpustab._data.labels import NOISE
 from gpustab._scores.findings import Findings, Shown
-from gpustab._utils.wording import joined
+from gpustab._utils.wording import clusters, joined
 
 _STANDARD_ERRORS = 2
 _FEWEST_EXPECTED = 5
@@ -70,7 +70,8 @@ class Comparison(Shown):
             remarks.append("Labels alone cannot show whether a change is more than chance.")
         elif len(changes) > len(real) > 0:
             remarks.append("The other changes are within what resampling makes by itself.")
-        shown = table.astype({"a": object, "b": object}).fillna({"a": "", "b": ""}).set_index("a")
+        sides = {side: table[side].astype(object).where(table[side].notna(), "") for side in "ab"}
+        shown = table.assign(**sides).set_index("a")
         return Findings(headline, shown, figures, remarks, [figures])
 
 
@@ -79,11 +80,10 @@ def changes_in_words(changes: pd.DataFrame) -> list[str]:
     for a, parts in changes[changes["fate"] == kinds.SPLIT].groupby("a", sort=False)["b"]:
         sentences.append(f"Cluster {a} split into {joined(parts.tolist())}.")
     for b, parts in changes[changes["fate"] == kinds.MERGED].groupby("b", sort=False)["a"]:
-        word = "Clusters" if len(parts) > 1 else "Cluster"
-        sentences.append(f"{word} {joined(parts.tolist())} merged into {b}.")
+        sentences.append(f"{clusters(parts.tolist())} merged into {b}.")
     for fate, side in ((kinds.CHANGED, "a"), (kinds.GONE, "a"), (kinds.NEW, "b")):
         if names := changes.loc[changes["fate"] == fate, side].tolist():
-            sentences.append(f"{fate.capitalize()}: {joined(names)}.")
+            sentences.append(f"{clusters(names)} {'are' if names[1:] else 'is'} {fate}.")
     n_more = len(sentences) - _MAX_SAID
     return (
         [*sentences[:_MAX_SAID], f"There are {n_more:,} more changes."] if n_more > 1 else sentences

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _ENOUGH_TO_CERTIFY = 1000
 _FEW_CLUSTERS = 12
+_MAX_GROUPS_SAID = 3
 _KEPT = f"at least {kinds.FIRM:.0%} of the items keep together"
 # Each verdict, as said of one cluster and of several, with its reason.
 _SENTENCES = {
@@ -137,8 +138,10 @@ def _remarks(cores: "Cores", y: Any) -> list[str]:
         )
     remarks += [
         f"Cluster {names[cluster]} hides a group of {len(items):,} among its weak items: part {part}."
-        for cluster, part, items, _ in cores.hidden_groups
+        for cluster, part, items, _ in cores.hidden_groups[:_MAX_GROUPS_SAID]
     ]
+    if (n_more := len(cores.hidden_groups) - _MAX_GROUPS_SAID) > 0:
+        remarks[-1] += f" The items' parts show {n_more:,} more."
     if y is not None and cores.core_sizes.sum():
         items = "clustered items" if cores.noise_fraction else "items"
         remarks.append(
@@ -166,7 +169,11 @@ def _explanation(cores: "Cores", verdicts: np.ndarray) -> list[str]:
         f"least {100 * (1 - cores.alpha):.4g}% of the time{certified}."
     )
     if n_weak := cores.cluster_sizes.sum() - n_inside:
-        sentences[-1] += f" Another {n_weak:,} are weak: their cluster is in doubt."
+        sentences[-1] += (
+            " One is weak: its cluster is in doubt."
+            if n_weak == 1
+            else f" Another {n_weak:,} are weak: their cluster is in doubt."
+        )
     if n_noise := np.count_nonzero(cores.reference < 0):
         sentences[-1] += f" {n_noise:,} are in no cluster, as noise or trimmed."
     return sentences

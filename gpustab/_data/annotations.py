@@ -11,6 +11,7 @@ from gpustab._data.table import as_text
 from gpustab._utils.wording import listed
 
 _LEAST_SHARE_OF_ITEMS = 0.1
+_TRIED_ROWS = 10_000
 
 
 def texts_of_ids(ids: Any) -> pd.Index:
@@ -44,6 +45,14 @@ def places_of(ids: pd.Index, keys: pd.Index) -> np.ndarray:
     return places
 
 
+def key_column(frame: pd.DataFrame, ids: pd.Index) -> tuple[int, int]:
+    """The one that holds most of the ids, and how many. Of equals, the first."""
+    distinct = ids.unique()
+    columns = (texts_of_ids(column) for _, column in frame.iloc[:_TRIED_ROWS].items())
+    counts = [int(np.sum(distinct.get_indexer(keys.unique()) >= 0)) for keys in columns]
+    return int(np.argmax(counts)), max(counts)
+
+
 def taken(frame: pd.DataFrame, places: np.ndarray) -> pd.DataFrame:
     """With missing values where the place is -1."""
     return frame.reset_index(drop=True).reindex(places).reset_index(drop=True)
@@ -62,8 +71,14 @@ def joined_to(fit: Any, n_items: int, annotations: Any) -> tuple[pd.DataFrame, n
             f"annotations must be a DataFrame with the items' ids as its index, got {type(frame).__name__}."
         )
     ids = pd.RangeIndex(n_items) if fit.item_names is None else fit.item_names
-    if ids.name is not None and ids.name in frame.columns and frame.index.name != ids.name:
-        frame = frame.set_index(ids.name)
+    if (
+        isinstance(frame.index, pd.RangeIndex)
+        and not isinstance(ids, pd.RangeIndex)
+        and frame.shape[1]
+    ):
+        at, n_found = key_column(frame, texts_of_ids(ids))
+        if frame.columns[at] == ids.name or n_found > ids.isin(frame.index).sum():
+            frame = frame.set_index(frame.columns[at])
     if fit.item_names is None and (len(frame) != n_items or not ids.isin(frame.index).all()):
         raise ValueError(
             "The items have no ids to join the annotations by. Cluster a DataFrame with the ids as its "

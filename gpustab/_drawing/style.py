@@ -82,7 +82,10 @@ def cluster_key(ax: Axes, names: Any, colours: list[str], numbers: Any = None) -
     marks = [Line2D([], [], ls="", c=colours[at], marker=marker_of(at)) for at in range(len(names))]
     texts = [shown(name, 20) for name in names]
     if numbers is not None:
-        texts = [f"{number}: {text}" for number, text in zip(numbers, texts, strict=True)]
+        texts = [
+            text if text == str(number) else f"{number}: {text}"
+            for number, text in zip(numbers, texts, strict=True)
+        ]
     key_beside(ax, marks, texts, -(-len(names) // 18))
 
 

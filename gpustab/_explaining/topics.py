@@ -16,6 +16,7 @@ N_WORDS = 5
 N_TYPICAL = 3
 _MAX_TEXTS = 100_000
 _FEWEST_READ = 50
+_LEAST_RATIO = 1.5
 _MAX_CHARACTERS = 2000
 # Thai, Lao, Tibetan, Myanmar, Khmer, kana and Han.
 _UNSPACED = "\u0e00-\u0fff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff"
@@ -105,7 +106,8 @@ def topics_of(
         shares = counts / max(len(sample), 1)
         outside = (totals[words] - counts + 0.5) / (len(read) - len(sample) + 1)
         # Each word's part in the divergence of the cluster's texts from the others.
-        scores = shares * np.log(shares / outside).clip(0) * (counts >= min(2, len(sample)))
+        is_telling = (counts >= min(2, len(sample))) & (shares > _LEAST_RATIO * outside)
+        scores = shares * np.log(shares / outside) * is_telling
         best = np.argsort(-scores, kind="stable")[: min(n_words, np.count_nonzero(scores))]
         likeness = normalize(inside)[:, words] @ scores if sample else np.empty(0)
         typical = [sample[at] for at in np.argsort(-likeness, kind="stable")[:n_typical]]

@@ -6,17 +6,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from gpustab._data.annotations import matched_in_words, places_of, rows_where, taken, texts_of_ids
+from gpustab._data.annotations import (
+    key_column,
+    matched_in_words,
+    places_of,
+    rows_where,
+    taken,
+    texts_of_ids,
+)
 from gpustab._data.table import Reading, Table
 from gpustab._files.formats import read_cells
 from gpustab._files.reading import with_numbers
 from gpustab._utils.errors import OptionError
 from gpustab._utils.wording import option
-
-_TRIED_ROWS = 10_000
-_ITEMS_CSV = "row", "id"
-# Of an earlier run's items.csv, these say nothing of what an item is.
-_SCORES = "row", "consensus", "runner_up", "p_runner_up", "probability", "novelty", "gsd"
 
 
 def with_annotations(table: Table, path: str, described: Collection[str], n_threads: int) -> Table:
@@ -26,12 +28,10 @@ def with_annotations(table: Table, path: str, described: Collection[str], n_thre
         known = read_cells(path, Reading(header=True), [*described, *id_name], n_threads, ())
     except ValueError as error:
         raise ValueError(f"In the annotations: {error}") from None
-    is_ours = known.names[0] == _ITEMS_CSV[0] and any(
-        "cluster" in name or "=" in name for name in known.names
-    )
+    is_ours = known.names[0] == "row" and any(map(_is_of_clusters, known.names))
     if table.item_names is not None:
         ids = texts_of_ids(table.item_names)
-        key_at = _key_column(known, ids, is_ours)
+        key_at = 1 if is_ours and known.names[1] == "id" else key_column(known.cells, ids)[0]
         keys = texts_of_ids(known.cells.iloc[:, key_at])
         # Ours have an apostrophe where a spreadsheet would run them.
         keys = keys.str.replace(r"^'(?=[-=+@])", "", regex=True) if is_ours else keys
@@ -43,10 +43,11 @@ def with_annotations(table: Table, path: str, described: Collection[str], n_thre
         )
     places = places_of(ids, keys)
     known = with_numbers(replace(known, id_at=key_at), described, ())
+    # Beside its clusters, an earlier run's items.csv says nothing of what an item is.
     wanted = [
         at
         for at, name in enumerate(known.cells)
-        if at != key_at and not (is_ours and name in _SCORES)
+        if at != key_at and (not is_ours or _is_of_clusters(name) or name in described)
     ]
     added = taken(known.cells.iloc[:, wanted], places).set_axis(table.cells.index)
     added = added.loc[:, [not _is_there(column, table) for _, column in added.items()]]
@@ -58,13 +59,8 @@ def with_annotations(table: Table, path: str, described: Collection[str], n_thre
     )
 
 
-def _key_column(known: Table, ids: pd.Index, is_ours: bool) -> int:
-    """The one that holds most of the ids. Of equals, the first."""
-    if is_ours and tuple(known.names[:2]) == _ITEMS_CSV:
-        return 1
-    columns = (texts_of_ids(column) for _, column in known.cells.iloc[:_TRIED_ROWS].items())
-    distinct = ids.unique()
-    return int(np.argmax([np.sum(distinct.get_indexer(keys.unique()) >= 0) for keys in columns]))
+def _is_of_clusters(name: str) -> bool:
+    return name in ("cluster", "cluster_name") or "=" in name
 
 
 def _is_there(column: pd.Series, table: Table) -> bool:

@@ -143,7 +143,7 @@ def _split(values: Sequence[str], table: Table) -> list[str]:
 
 
 def _find_ids(table: Table, taken: Collection[str]) -> int | None:
-    """The first column if it is named as ids are or all different words; else another so named."""
+    """The first column if it is named as ids are or all different words or codes; else another so named."""
     cells = table.cells
     free = [at for at, name in enumerate(cells.columns) if name.casefold() not in taken]
     if table.has_ids or cells.shape[1] < 2:
@@ -151,7 +151,8 @@ def _find_ids(table: Table, taken: Collection[str]) -> int | None:
     first = cells.iloc[:, 0]
     if 0 in free and not first.isna().all():
         is_words = parse_column(first.iloc[:1000], table.decimal)[1].mean() > 0.5
-        if is_id_name(table.names[0]) or (is_words and first.is_unique):
+        is_padded = first.iloc[:1000].astype(str).str.fullmatch(r"0\d{2,}\s*").any()
+        if is_id_name(table.names[0]) or ((is_words or is_padded) and first.is_unique):
             return 0
     named = (at for at in free if table.names[at] and is_id_name(table.names[at]))
     return next((at for at in named if cells.iloc[:, at].is_unique), None)

@@ -62,3 +62,12 @@ class Moments(NamedTuple):
                 for array in (counts, origins + shifts, variances.clip(0))
             )
         )
+
+    def pooled(self) -> "Moments":
+        """Of all clusters as one."""
+        counts = self.counts.sum(axis=0, keepdims=True)
+        weights = self.counts / np.maximum(counts, 1)
+        means = (weights * self.means).sum(axis=0, keepdims=True)
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = self.variances + np.square(self.means - means)
+            return Moments(counts, means, (weights * squares).sum(axis=0, keepdims=True))

@@ -62,6 +62,7 @@ class Drift(Shown):
     changes: list[str]
     """A sentence for each kind that was found."""
     n_items: int
+    mean_word: str
 
     @property
     def has_drifted(self) -> bool:
@@ -70,7 +71,7 @@ class Drift(Shown):
     def findings(self) -> Findings:
         """Return what printing and the report say."""
         headline = "The new items have drifted" if self.changes else "The new items show no drift"
-        table = self.clusters.dropna(axis=1, how="all")
+        table = self.clusters.drop(columns=["moved_in", "first_mean", "mean"], errors="ignore")
         remarks = self.changes + [
             f"This model cannot check {joined(self.unchecked)}." for _ in self.unchecked[:1]
         ]
@@ -95,18 +96,18 @@ def drift_of(contents: Contents, rows: NewRows, clusters: Array, novelty: Array)
             for at, row in changed.iterrows()
         ],
     )
+    mean_word = "geometric mean" if rows.recipe.log else "mean"
+    mean_word = "normalised mean" if rows.recipe.normalized else mean_word
     unchecked = []
     features = pd.DataFrame(columns=["first_mean", "mean", "shift", "p_value", "has_drifted"])
     if contents.baseline is None:
         unchecked += ["single features", "where the clusters lie"]
     else:
-        read = partial(_encoded, rows)
-        new = Moments.of(read, contents.baseline.means.shape[1], clusters, contents.n_clusters)
-        features, moves = _shifts(rows.recipe, contents.baseline, new)
+        features, moves = _features_and_moves(rows, contents.baseline, clusters, novelty > 1)
         table = table.join(moves)
         drifted = features[features["has_drifted"]]
         changes += _sentence(
-            "The mean moved for", [_from_to(*entry) for entry in drifted.iterrows()]
+            f"The {mean_word} moved for", [_from_to(*entry) for entry in drifted.iterrows()]
         )
         # A feature that moved everywhere has been said.
         alone = moves[~moves["moved_in"].isin(drifted.index)]
@@ -128,7 +129,25 @@ def drift_of(contents: Contents, rows: NewRows, clusters: Array, novelty: Array)
         unchecked=unchecked,
         changes=changes + unlike,
         n_items=len(clusters),
+        mean_word=mean_word,
     )
+
+
+def _features_and_moves(
+    rows: NewRows, first: Moments, clusters: Array, is_novel: Array
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A novel row may have landed in any cluster, so it counts only where the mean of all rows moved too."""
+    n_clusters, n_features = first.means.shape
+    moments = partial(Moments.of, partial(_encoded, rows), n_features, n_clusters=n_clusters)
+    features, moves = _shifts(rows.recipe, first, moments(np.where(is_novel, NOISE, clusters)))
+    if is_novel.any():
+        of_all, _ = _shifts(rows.recipe, first, every := moments(clusters))
+        as_one, _ = _shifts(rows.recipe, first.pooled(), every.pooled())
+        is_moved = of_all["has_drifted"].to_numpy() & (as_one["p_value"].to_numpy() < LEVEL)
+        for name in ("shift", "p_value", "has_drifted"):
+            features[name] = np.where(is_moved, of_all[name], features[name])
+        features["mean"] = of_all["mean"].to_numpy()
+    return features.iloc[np.lexsort((-abs(features["shift"]), ~features["has_drifted"]))], moves
 
 
 def _encoded(rows: NewRows, items: Array) -> Any:
@@ -233,7 +252,6 @@ def _shifts(recipe: Recipe, first: Moments, new: Moments) -> tuple[pd.DataFrame,
         },
         pd.Index(names, name="feature"),
     )
-    order = np.lexsort((-abs(shifts), ~features["has_drifted"]))
 
     is_sure = _p_values(differences, variances, fewer) * is_compared.sum() < LEVEL
     sizes = np.where(is_sure & is_compared, abs(differences) / deviations, 0)
@@ -241,7 +259,7 @@ def _shifts(recipe: Recipe, first: Moments, new: Moments) -> tuple[pd.DataFrame,
     most = sizes.argmax(axis=1)[moved]
     moves = {"moved_in": names[most], "first_mean": in_units(first.means)[moved, most]}
     moves["mean"] = in_units(new.means)[moved, most]
-    return features.iloc[order[is_measure[order]]], pd.DataFrame(moves, moved)
+    return features[is_measure], pd.DataFrame(moves, moved)
 
 
 def _in_units(recipe: Recipe, means: Array) -> Array:

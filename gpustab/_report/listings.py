@@ -18,6 +18,7 @@ _MAX_PROFILED_CLUSTERS = 200
 _MAX_CROSSED = 3
 _MAX_CROSSED_CELLS = 5000
 _LEVEL = 0.05
+_LEAST_P = 1e-300
 
 
 class Roster(NamedTuple):
@@ -84,7 +85,7 @@ def _profiles(means: pd.DataFrame, names: np.ndarray) -> Listing:
 def _associations(found: pd.DataFrame) -> list[Listing]:
     if found.empty:
         return []
-    p_values = found["p_value"].map("{:.2g}".format, na_action="ignore")
+    p_values = found["p_value"].clip(lower=_LEAST_P).map("{:.2g}".format, na_action="ignore")
     columns = {"Annotation": found["annotation"], "Effect": found["effect"].map("{:.2f}".format)}
     table = pd.DataFrame(
         columns | {"p": p_values, "Items": found["n_items"], "Test": found["test"]}

@@ -75,8 +75,8 @@ def report_of_drift(drift: Drift) -> Report:
     if len(features := drift.features.head(_MAX_FEATURES)):
         of_features = {
             "Feature": features.index,
-            "First mean": features["first_mean"].map(number),
-            "New mean": features["mean"].map(number),
+            f"First {drift.mean_word}": features["first_mean"].map(number),
+            f"New {drift.mean_word}": features["mean"].map(number),
             "Shift": features["shift"].map("{:+.2f}".format),
             "Drifted": features["has_drifted"],
         }

@@ -205,3 +205,33 @@ def test_cells_are_described_by_their_genes(browser, command, tmp_path):
         "High in LYZ (1, against 0)"
         in opened(browser, tmp_path).locator("article").nth(1).inner_text()
     )
+
+
+def test_the_answer_and_a_picture_come_first_and_the_table_sorts_and_searches(browser, tmp_path):
+    sizes = [9, 1100, 30]
+    X = np.random.default_rng(0).normal(20 * np.eye(3).repeat(sizes, axis=0))
+    cores = gs.CoreClustering(3, n_replicates=64, random_state=0).fit(X).cores_
+    gs.report(cores.rename({0: "few", 1: "most", 2: "some"}), tmp_path / "report.html", X=X)
+    page = opened(browser, tmp_path)
+    page.evaluate("dispatchEvent(new Event('afterprint'))")
+    assert not page.locator("li code").first.is_visible()
+    page.set_viewport_size({"width": 375, "height": 667})
+    picture = page.locator("img").first.bounding_box()
+    assert picture["y"] + picture["height"] < 667
+    assert page.evaluate("document.documentElement.scrollWidth") == 375
+    names = page.locator("#clusters td:first-child:visible")
+    for expected in (["few", "some", "most"], ["most", "some", "few"]):
+        page.locator("#clusters th", has_text="Items").click()
+        assert names.all_inner_texts() == expected
+    page.fill("input", "SOME")
+    assert names.all_inner_texts() == ["some"]
+
+
+def test_the_reports_of_changes(browser, iris, tmp_path):
+    coarse, fine = (gs.CoreClustering(k, n_replicates=64, random_state=0).fit(iris) for k in (2, 3))
+    coarse.rename(dict(enumerate(AWKWARD[:2])))
+    for result, table in ((gs.compare(coarse, fine), "fates"), (coarse.drift(iris[:60]), "shares")):
+        gs.report(result, tmp_path / "report.html")
+        page = opened(browser, tmp_path)
+        assert page.inner_text("h1") == result.findings().headline
+        assert {*page.locator(f"#{table} td:first-child").all_inner_texts()} == {*AWKWARD[:2]}
