@@ -37,6 +37,10 @@ def clusterer_of(flags: Flags) -> Named:
     return Named(named.name, **_settings(flags, choice, named.parameters, _OF_CLUSTERERS))
 
 
+def takes_distances(flags: Flags) -> bool:
+    return bool(flags.distances) or flags.metric == "precomputed"
+
+
 def resampler_of(flags: Flags) -> Any:
     name = _resampler_name(flags.clusterer, flags.resampler)
     flags = flags.but(

@@ -41,6 +41,19 @@ def load(flags: Flags, clusterers: list[Any]) -> Loaded:
     if flags.annotations:
         named = [*described, *(condition.partition("=")[0] for condition in flags.where)]
         table = with_annotations(table, flags.annotations, named, count_threads(flags.jobs))
+    inherited = flags.inherited or {}
+    present = {name.casefold() for name in table.names}
+    if "label" in inherited and str(label).casefold() not in present:
+        label = known["y"] = None  # Later data seldom have their classes yet.
+    needed = [
+        inherited.get("groups"),
+        *(text.partition("=")[0] for text in inherited.get("where", ())),
+    ]
+    if absent := [name for name in needed if name and name.casefold() not in present]:
+        raise ValueError(
+            f"The earlier run chose or grouped its rows by {absent[0]!r}, which these data lack. Add that "
+            "column, or join it with --annotations."
+        )
     if flags.where:
         table = chosen_by(table, flags.where)
     text = [table.names[table.locate(flags.text, "text")]] if flags.text else []

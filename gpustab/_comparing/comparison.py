@@ -17,6 +17,7 @@ from gpustab._utils.wording import clusters, joined
 _STANDARD_ERRORS = 2
 _FEWEST_EXPECTED = 5
 _MAX_SAID = 10
+_LIKE_CHANCE = 0.03
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -124,6 +125,18 @@ def compare(a: Any, b: Any, *, X: Any = None, n_jobs: int | None = -1) -> Compar
         )
     first, second = sides
     table = contingency(*shared_labels(first, second), (len(first.names), len(second.names)))
+    are_fits = X is None and first.is_of_fit and second.is_of_fit
+    if (
+        are_fits
+        and not (first.has_ids and second.has_ids)
+        and min(table.shape) > 2
+        and rand_index(table) < _LIKE_CHANCE
+    ):
+        raise ValueError(
+            "The items have no ids, and by their row numbers the two agree no more than by chance. So "
+            "they seem to be of different items. Give the items ids, or let the two models label the same "
+            "rows, with X= in Python or --rows in the command."
+        )
     flows = pd.DataFrame(table, [NOISE, *first.names], [NOISE, *second.names])
     return Comparison(
         ari=rand_index(table),

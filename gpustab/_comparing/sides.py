@@ -28,6 +28,11 @@ class Side(NamedTuple):
     """For each of those positions or names, whether it has a label."""
     wander: Array | None = None
     """As `wander_of` gives it."""
+    is_of_fit: bool = False
+
+    @property
+    def has_ids(self) -> bool:
+        return self.item_names is not None and not isinstance(self.item_names, pd.RangeIndex)
 
 
 def model_of(result: Any) -> Model | None:
@@ -80,7 +85,7 @@ def _of_fit(fit: Any, labels: Array, names: Any, wander: Array | None) -> Side:
     whole = np.full(len(kept), NOISE)
     whole[kept] = labels
     item_names = fit.item_names if kept.all() else fit.origin.ids
-    return Side(whole, np.array(names, object), item_names, kept, wander)
+    return Side(whole, np.array(names, object), item_names, kept, wander, True)
 
 
 def shared_labels(a: Side, b: Side) -> tuple[Array, Array]:

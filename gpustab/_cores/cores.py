@@ -175,7 +175,7 @@ class Cores(Shown):
         if self._has_names:
             table.insert(0, "name", self.ensemble.cluster_names)
         if self.stability is not None:
-            table = table.join(self.stability.summary())
+            table = table.join(self.stability.summary().set_axis(table.index))
         if y is not None:
             classes = self._classes(y)
             k = len(table)

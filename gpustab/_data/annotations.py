@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gpustab._data.conversion import is_anndata, on_host
+from gpustab._data.preparation.guesses import is_id_name
 from gpustab._data.table import as_text
 from gpustab._utils.wording import listed
 
@@ -45,12 +46,25 @@ def places_of(ids: pd.Index, keys: pd.Index) -> np.ndarray:
     return places
 
 
-def key_column(frame: pd.DataFrame, ids: pd.Index) -> tuple[int, int]:
-    """The one that holds most of the ids, and how many. Of equals, the first."""
+def key_column(frame: pd.DataFrame, ids: pd.Index, id_name: Any) -> int:
+    """The one that holds the ids. Where those are small numbers, a row number or a rank may hold them too."""
+    names = [str(name) for name in frame.columns]
+    if id_name and (folded := str(id_name).casefold()) in map(str.casefold, names):
+        return [*map(str.casefold, names)].index(folded)
     distinct = ids.unique()
-    columns = (texts_of_ids(column) for _, column in frame.iloc[:_TRIED_ROWS].items())
-    counts = [int(np.sum(distinct.get_indexer(keys.unique()) >= 0)) for keys in columns]
-    return int(np.argmax(counts)), max(counts)
+    columns = [texts_of_ids(column) for _, column in frame.iloc[:_TRIED_ROWS].items()]
+    counts = np.array([np.sum(distinct.get_indexer(keys.unique()) >= 0) for keys in columns])
+    best = int(counts.argmax())
+    rivals = np.flatnonzero((counts > 0.9 * counts[best]) & (counts > 1)).tolist()
+    rivals = [
+        at for at in rivals if names[at] and is_id_name(names[at]) and ":" not in names[at]
+    ] or rivals
+    if any(not columns[at].equals(columns[rivals[0]]) for at in rivals):
+        raise ValueError(
+            f"The annotations' ids may be in {listed([names[at] for at in rivals], ' or ')}. Name that "
+            "column as the data's ids are named."
+        )
+    return rivals[0] if rivals else best
 
 
 def taken(frame: pd.DataFrame, places: np.ndarray) -> pd.DataFrame:
@@ -71,14 +85,21 @@ def joined_to(fit: Any, n_items: int, annotations: Any) -> tuple[pd.DataFrame, n
             f"annotations must be a DataFrame with the items' ids as its index, got {type(frame).__name__}."
         )
     ids = pd.RangeIndex(n_items) if fit.item_names is None else fit.item_names
-    if (
-        isinstance(frame.index, pd.RangeIndex)
-        and not isinstance(ids, pd.RangeIndex)
-        and frame.shape[1]
-    ):
-        at, n_found = key_column(frame, texts_of_ids(ids))
-        if frame.columns[at] == ids.name or n_found > ids.isin(frame.index).sum():
-            frame = frame.set_index(frame.columns[at])
+    # An index of whole numbers with no name merely numbers the rows.
+    are_rows = [names.name is None and names.dtype.kind in "iu" for names in (ids, frame.index)]
+    named = [
+        name
+        for name, column in frame.items()
+        if name and is_id_name(str(name)) and column.is_unique
+    ]
+    if all(are_rows) and named:
+        raise ValueError(
+            f"The annotations have ids, in {named[0]!r}, but the items have only row numbers. Cluster a "
+            f"DataFrame with those ids as its index. If both are in one order, drop that column."
+        )
+    if are_rows[1] and not are_rows[0] and frame.shape[1]:
+        at = key_column(frame, texts_of_ids(ids), ids.name)
+        frame = frame.set_index(frame.columns[at])
     if fit.item_names is None and (len(frame) != n_items or not ids.isin(frame.index).all()):
         raise ValueError(
             "The items have no ids to join the annotations by. Cluster a DataFrame with the ids as its "

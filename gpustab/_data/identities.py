@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from gpustab._data.labels import NOISE
 from gpustab._utils.wording import listed
@@ -28,6 +29,14 @@ class Numbering(NamedTuple):
         is_rising = bool((np.diff([-1, *self.numbers, self.n_issued]) > 0).all())
         are_whole = all(isinstance(number, int) for number in (*self.numbers, self.n_issued))
         return len(self.numbers) in (0, n_clusters) and is_rising and are_whole
+
+
+def identified(table: pd.DataFrame, names: Any, numbering: Numbering) -> pd.DataFrame:
+    """With numbers for the positions in its column ``cluster``, and the clusters' names if they have any."""
+    positions = table["cluster"].to_numpy(int)
+    table = table.assign(cluster=numbering.of(positions))
+    is_named = [*map(str, names)] != [*map(str, numbering.of(np.arange(len(names))))]
+    return table.assign(cluster_name=np.array(names, object)[positions]) if is_named else table
 
 
 def renamed(names: Any, n_clusters: int, numbering: Numbering, new: Any) -> np.ndarray:

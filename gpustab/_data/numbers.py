@@ -27,7 +27,22 @@ _SIGN = re.compile(r"\s*([$€£¥₹%])\s*")
 # Each word has one number whatever else its column holds, so that new rows are read alike.
 _DEGREES = {"strongly ": 2, "extremely ": 2, "very ": 2, "": 1, "somewhat ": 0.5, "slightly ": 0.5}
 _POLES = {"agree": "disagree", "satisfied": "dissatisfied", "likely": "unlikely"}
-_POLES |= {"important": "unimportant"}
+_IMPORTANCE = {
+    "not at all": 1,
+    "slightly": 2,
+    "somewhat": 3,
+    "moderately": 3,
+    "very": 4,
+    "extremely": 5,
+}
+_NO_ANSWERS = (
+    "don't know",
+    "don\u2019t know",
+    "not sure",
+    "no opinion",
+    "not applicable",
+    "prefer not to say",
+)
 _ANSWERS = {
     "neutral": 3.0,
     **{f"neither {high} nor {low}": 3.0 for high, low in _POLES.items()},
@@ -35,6 +50,9 @@ _ANSWERS = {
     **{f"{word}{low}": 3 - step for word, step in _DEGREES.items() for low in _POLES.values()},
     **{"never": 1, "rarely": 2, "seldom": 2, "sometimes": 3, "often": 4, "very often": 4.5},
     "always": 5,
+    **{f"{degree} important": value for degree, value in _IMPORTANCE.items()},
+    "important": 3.5,
+    **dict.fromkeys(_NO_ANSWERS, np.nan),
 }
 
 
@@ -52,10 +70,14 @@ def _without_sign(cell: str) -> str:
 
 
 def are_answers(cells: Iterable[Any]) -> bool:
-    """Whether distinct cells are mostly ordered answers, such as "Strongly agree"."""
-    words = {str(cell).strip().lower() for cell in cells}
+    """Whether distinct cells are ordered answers, such as "Strongly agree", but for a slip of the pen."""
+    words = {_plain(cell) for cell in cells if str(cell).strip() not in MISSING} - {*_NO_ANSWERS}
     n_answers = len(words & _ANSWERS.keys())
-    return n_answers > max(1, len(words) / 2)
+    return n_answers >= max(2, 0.8 * len(words))
+
+
+def _plain(cell: Any) -> str:
+    return " ".join(str(cell).lower().split())
 
 
 def find_decimal_mark(cells: Iterable[str], delimiter: str, usual: str | None) -> str:
@@ -116,8 +138,8 @@ def parse_column(
         text = str(cell).strip().replace(_MINUS, "-")
         if text in MISSING:
             continue
-        if text.lower() in answers:
-            values[index] = answers[text.lower()]
+        if answers and _plain(text) in answers:
+            values[index] = answers[_plain(text)]
             continue
         if sign := _SIGN.search(text):
             first_sign = first_sign or sign[1]
@@ -130,6 +152,8 @@ def parse_column(
                 values[index] = float(_TRUTH.get(text.lower(), text).replace(decimal, "."))
             except ValueError:
                 is_word[index] = True
+            # A share, as a workbook holds the same cell.
+            values[index] /= 100 if sign and sign[1] == "%" else 1
     return values[codes], is_word[codes]
 
 

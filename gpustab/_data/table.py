@@ -19,10 +19,11 @@ from gpustab._utils.limits import MAX_SPARSE_SIDE, check_limit
 from gpustab._utils.wording import listed, option
 
 BLOCK_ROWS = 2**13
+IS_OF_CELLS = "gpustab_is_of_cells"
 # Fewer than in features, since "None", "-" or "?" is often a class of its own.
 MISSING_MARKS = ("NA", "N/A", "#N/A", "NaN", "nan", "<NA>")
 # What a frame keeps of its file, in ``attrs``.
-_REMEMBERED = ("decimal", "has_header", "is_matrix", "is_chosen", "ends", "notes")
+_REMEMBERED = ("decimal", "has_header", "is_matrix", "is_chosen", "is_counted", "ends", "notes")
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,9 @@ class Table:
     items_in_columns: bool = False
     """Whether the format says so."""
     is_10x: bool = False
+    is_of_cells: bool = False
+    is_counted: bool = False
+    """Whether the format says that it holds counts, though they may have fractions."""
     sparse: Any = None
     """The features, if they are sparse, in their own type. ``cells`` then holds only ids and annotations."""
     sparse_names: Sequence[str] = ()
@@ -187,8 +191,10 @@ class Table:
 
     def as_frame(self, positions: Sequence[int]) -> pd.DataFrame:
         """Some columns, in a frame from which `Table.of` gets the rest back."""
-        is_declared = dict.fromkeys(self.categorical, "category")
-        frame = self.cells.astype(is_declared).iloc[:, list(positions)].reset_index(drop=True)
+        # The reader may have held a column of text as codes, which declares nothing.
+        kinds: dict[Any, Any] = dict.fromkeys(self.cells.select_dtypes("category"), object)
+        kinds |= dict.fromkeys(self.categorical, "category")
+        frame = self.cells.astype(kinds).iloc[:, list(positions)].reset_index(drop=True)
         if self.item_names is not None:
             frame.index = self.item_names.rename(self.item_names.name or None)
         frame.attrs["gpustab"] = {name: getattr(self, name) for name in _REMEMBERED} | {
@@ -287,7 +293,13 @@ def table_of_cells(adata: Any, use_rep: str | None, first_obsm: str | None) -> T
         table = numbered(cells, has_ids=True, n_annotations=annotations.shape[1], is_matrix=True)
     # The first principal components are the same however many follow.
     ends = [] if key == "X" or is_pca(key) else names[-1:]
-    return replace(table, id_at=0, ends=ends, scanpy=Scanpy.of(adata, use_rep))
+    scanpy = Scanpy.of(adata, use_rep)
+    return replace(table, id_at=0, ends=ends, scanpy=scanpy, is_of_cells=is_of_cells(adata))
+
+
+def is_of_cells(adata: Any) -> bool:
+    """`read_table` says so where it knows, since it also returns other sparse matrices as an AnnData."""
+    return bool(adata.uns.get(IS_OF_CELLS, adata.n_vars > conversion.FEW_VARIABLES))
 
 
 def void_rows(cells: pd.DataFrame) -> np.ndarray:

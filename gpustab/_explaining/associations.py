@@ -108,6 +108,8 @@ class _Pair:
 
     @classmethod
     def of(cls, clusters: Array, column: pd.Series) -> "_Pair":
+        if column.dtype.kind in "mM" and column.nunique() > _FEWEST_IN_LEVEL * 2:
+            column = column.rank()
         if column.dtype.kind in "iuf" and column.nunique() > _FEWEST_IN_LEVEL * 2:
             return cls(clusters, column.to_numpy(float), None)
         codes, levels = pd.factorize(hashable(column))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gpustab._data import conversion
+from gpustab._data.disclosure import FEWEST_ROWS
 from gpustab._data.numbers import hashable
 from gpustab._data.origin import Origin
 from gpustab._data.preparation import counts
@@ -33,6 +34,8 @@ class Features(NamedTuple):
     """Of the columns."""
     missing: Sequence[float] = ()
     """Numbers that stand for no value."""
+    groups: np.ndarray | None = None
+    """If given, a group that has too few values in a column shows none of them."""
 
     @classmethod
     def of(
@@ -112,12 +115,21 @@ class Features(NamedTuple):
         )
 
     def of_rows(self, rows: np.ndarray) -> "Features":
-        return self._replace(table=getattr(self.table, "iloc", self.table)[rows])
+        groups = None if self.groups is None else self.groups[rows]
+        return self._replace(table=getattr(self.table, "iloc", self.table)[rows], groups=groups)
 
     def _of_numbers(self, name: Any, values: np.ndarray) -> Column:
         return Column(name, np.where(np.isin(values, self.missing), np.nan, values))
 
     def columns(self) -> Iterator[Column]:
+        for column in self._whole_columns():
+            if self.groups is not None and column.rows is None:
+                is_known = np.isfinite(column.values)
+                is_shown = np.bincount(self.groups, is_known)[self.groups] >= FEWEST_ROWS
+                column = column._replace(values=np.where(is_shown, column.values, np.nan))
+            yield column
+
+    def _whole_columns(self) -> Iterator[Column]:
         table = self.table
         for at, name in enumerate(self.names):
             if conversion.is_sparse(table):

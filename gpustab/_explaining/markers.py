@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gpustab._cores.cores import Cores
+from gpustab._data.identities import identified
 from gpustab._explaining.features import Column, Features
 from gpustab._jit.decorators import kernel
 from gpustab._utils.checks import check_count, check_result
@@ -65,7 +66,7 @@ def markers(
     table = contrasts(
         features, cores.reference, cores.labels >= 0, n_top, cores.execution.n_threads
     )
-    return table.assign(cluster=fit.origin.numbering.of(table["cluster"]))
+    return identified(table, fit.cluster_names, fit.origin.numbering)
 
 
 def contrasts(

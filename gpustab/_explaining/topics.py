@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gpustab._cores.cores import Cores
+from gpustab._data.identities import identified
 from gpustab._data.labels import as_vector, members_of_clusters
 from gpustab._utils.checks import check_count, check_result
 
@@ -61,7 +62,7 @@ def topics(
     table = topics_of(
         cores.labels, len(cores.exact), texts_of_items(fit, len(cores.labels), texts), *counts
     )
-    return table.assign(cluster=cores.cluster_numbers)
+    return identified(table, fit.cluster_names, fit.origin.numbering)
 
 
 def texts_of_items(fit: Any, n_items: int, texts: Any) -> Array:

@@ -31,7 +31,11 @@ def with_annotations(table: Table, path: str, described: Collection[str], n_thre
     is_ours = known.names[0] == "row" and any(map(_is_of_clusters, known.names))
     if table.item_names is not None:
         ids = texts_of_ids(table.item_names)
-        key_at = 1 if is_ours and known.names[1] == "id" else key_column(known.cells, ids)[0]
+        key_at = (
+            1
+            if is_ours and known.names[1] == "id"
+            else key_column(known.cells, ids, table.item_names.name)
+        )
         keys = texts_of_ids(known.cells.iloc[:, key_at])
         # Ours have an apostrophe where a spreadsheet would run them.
         keys = keys.str.replace(r"^'(?=[-=+@])", "", regex=True) if is_ours else keys

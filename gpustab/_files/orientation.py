@@ -32,10 +32,10 @@ def format_with_samples_in_columns(table: Table) -> str | None:
         raise ValueError(
             "This is salmon's table of one sample. Join the samples first, with salmon quantmerge."
         )
-    return next(
-        (name for start, name in _HEADERS.items() if tuple(table.names[: len(start)]) == start),
-        None,
-    )
+    names = (name for start, name in _HEADERS.items() if tuple(table.names[: len(start)]) == start)
+    found = next(names, None)
+    # Tables of genes' statistics begin alike.
+    return None if found and (table.cells.select_dtypes("number") < 0).any(axis=None) else found
 
 
 def check_rows_are_items(table: Table) -> None:
@@ -50,7 +50,9 @@ def check_rows_are_items(table: Table) -> None:
         sum(bool(_GENE.fullmatch(name)) for name in names) > len(names) / 2
         or sum(bool(_COMMON_GENE.fullmatch(name)) for name in names) >= 3
     )
-    if are_genes or (_HEADING.fullmatch(table.names[0]) and first.nunique() > n_rows / 2):
+    # Under "protein", numbers are grams.
+    is_named = _HEADING.fullmatch(table.names[0]) and (len(names) or "id" in table.names[0].lower())
+    if are_genes or (is_named and first.nunique() > n_rows / 2):
         raise ValueError(
             f"The {n_rows:,} rows look like genes, such as {str(first.iloc[0])!r}, and the columns like "
             f"samples. Pass {option('transpose', True)} to cluster the columns, or "

@@ -12,7 +12,7 @@ from gpustab._data.numbers import looks_numeric, parse_column
 from gpustab._data.preparation.features import missing_codes
 from gpustab._data.preparation.guesses import is_id_name
 from gpustab._data.preparation.steps import NO_CODES, texts_of
-from gpustab._data.table import Reading, Table
+from gpustab._data.table import IS_OF_CELLS, Reading, Table
 from gpustab._files.formats import read_anndata, read_cells
 from gpustab._files.orientation import check_rows_are_items, format_with_samples_in_columns
 from gpustab._files.totals import total_rows
@@ -88,6 +88,7 @@ def _as_anndata(table: Table, genes: np.ndarray) -> Any:
     adata.var_names = pd.Index(table.sparse_names, object)[genes]
     if table.item_names is not None:
         adata.obs_names = table.item_names.astype(object)
+    adata.uns[IS_OF_CELLS] = table.is_of_cells
     for at in table.annotations:
         adata.obs[table.names[at]] = table.cells.iloc[:, at].array
     return adata
@@ -126,7 +127,9 @@ def arranged(
             f"{option('transpose')} does not apply: this file says which are its items."
         )
     if reading.transpose or table.items_in_columns:
+        is_counted = format_with_samples_in_columns(table) == "salmon"
         table, reading = transposed(table, reading, notes)
+        table = replace(table, is_counted=is_counted)
     taken = {name.strip().casefold() for name in (*described, *features, *reading.columns)}
     id_at = _find_ids(table, taken) if reading.id is None else table.locate(reading.id, "id")
     table = with_numbers(replace(table, id_at=id_at), described, reading.na_values)

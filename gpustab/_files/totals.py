@@ -30,29 +30,32 @@ def total_rows(table: Table) -> list[int]:
         )
     matrix = numbers.to_numpy(float, na_value=np.nan)
     totals = []
-    for before, row in zip([-1, *named], named, strict=False):
-        is_mean, is_unique = named[row]
+    for before, row, after in zip([-1, *named], named, [*named, len(matrix)][1:], strict=False):
+        is_mean, is_unique, is_bare = named[row]
         agrees = np.zeros(matrix.shape[1], bool)
         if is_unique:
             agrees |= _agree(matrix[row], items.mean().to_numpy(float), _rounding(matrix[row]))
-        if not is_mean and row - before > 2:  # A subtotal follows its rows.
-            agrees |= _agree(matrix[row], np.nansum(matrix[before + 1 : row], axis=0))
-        is_grand = not is_mean and _agree(matrix[row], sums).any()
+        for rows in (matrix[before + 1 : row], matrix[row + 1 : after]):  # Those of a subtotal.
+            if not is_mean and len(rows) > 1:
+                agrees |= _agree(matrix[row], np.nansum(rows, axis=0))
+        if not is_mean:
+            agrees |= _agree(matrix[row], sums)
+        is_grand = is_bare and not is_mean and _agree(matrix[row], sums).any()
         if is_grand or 2 * agrees.sum() > np.count_nonzero(np.nan_to_num(matrix[row])):
             totals.append(row)
     return totals
 
 
-def _named_rows(table: Table) -> dict[int, tuple[bool, bool]]:
-    """Those with such a word in the first two columns; whether it is a mean, and occurs only once."""
-    named: dict[int, tuple[bool, bool]] = {}
+def _named_rows(table: Table) -> dict[int, tuple[bool, bool, bool]]:
+    """Those with such a word in two first columns; whether it is a mean, occurs once, and stands alone."""
+    named: dict[int, tuple[bool, bool, bool]] = {}
     for _, column in table.cells.iloc[:, :2].items():
         if column.dtype.kind not in "biuf":
             texts = as_text(column)
             for code, found in enumerate(map(_TOTAL.fullmatch, texts.distinct)):
                 if found:
                     rows = np.flatnonzero(texts.codes == code).tolist()
-                    named |= dict.fromkeys(rows, (bool(found[4]), len(rows) == 1))
+                    named |= dict.fromkeys(rows, (bool(found[4]), len(rows) == 1, bool(found[3])))
     return dict(sorted(named.items()))
 
 

@@ -11,7 +11,6 @@ from gpustab._catalogue import CLUSTERERS
 from gpustab._clusterers import any_method
 from gpustab._clusterers.distances import METRICS_FOR_MISSING, SCALING_METRICS
 from gpustab._data.conversion import (
-    FEW_VARIABLES,
     features_of,
     is_anndata,
     on_host,
@@ -23,7 +22,7 @@ from gpustab._data.preparation.counts import look_like_counts
 from gpustab._data.preparation.fitting import Prepared, fit_preparation
 from gpustab._data.preparation.rows import known_texts
 from gpustab._data.preparation.steps import Needs, Steps
-from gpustab._data.table import Table
+from gpustab._data.table import Table, is_of_cells
 from gpustab._utils.wording import IN_COMMAND
 
 
@@ -52,7 +51,7 @@ def _are_raw_cells(X: Any, use_rep: str | None, clusterers: Sequence[Any]) -> bo
     if not is_anndata(X) or representation_key(X, use_rep)[0] != "X":
         return False
     are_ours = all(any_method(clusterer).name in CLUSTERERS for clusterer in clusterers)
-    if not are_ours or needs_of(clusterers, False).keeps_counts or X.n_vars <= FEW_VARIABLES:
+    if not are_ours or needs_of(clusterers, False).keeps_counts or not is_of_cells(X):
         return False
     return look_like_counts(on_host(features_of(X, use_rep)), is_of_cells=True)
 

@@ -8,8 +8,8 @@ import numpy as np
 from gpustab._clusterers.voters.held_rows import HeldRows
 from gpustab._clusterers.voters.protocol import Voters
 from gpustab._data.identities import Numbering
+from gpustab._data.moments import Moments
 from gpustab._data.preparation.recipe import Recipe
-from gpustab._model.baseline import Moments
 from gpustab._model.matching import Matching
 from gpustab._model.novelty import Reach
 

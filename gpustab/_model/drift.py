@@ -9,8 +9,8 @@ import pandas as pd
 
 from gpustab._data.irregular import take_rows
 from gpustab._data.labels import NOISE
+from gpustab._data.moments import Moments
 from gpustab._data.preparation.recipe import NewRows, Recipe
-from gpustab._model.baseline import Moments
 from gpustab._model.contents import Contents
 from gpustab._model.novelty import UNUSUAL_SHARE
 from gpustab._scores.findings import Findings, Shown
@@ -24,6 +24,7 @@ _SHARE_RATIO = 1.25
 _LEAST_SHARE = 0.005
 _NOVELTY_RATIO = 1.5
 _LEAST_NOVEL = 0.02
+_USUAL_NOVEL = 0.01
 # In deviations within clusters.
 _FEATURE_SHIFT = 0.2
 _CLUSTER_SHIFT = 0.3
@@ -117,7 +118,11 @@ def drift_of(contents: Contents, rows: NewRows, clusters: Array, novelty: Array)
         changes += _sentence("These moved:", moved)
     if contents.reach.usual is None:
         unchecked.append("for items that are nearly novel")
-    unlike = _novelty(contents, novelty)
+    if rows.recipe.onehot is None and rows.recipe.columns.levels:
+        unchecked.append("categories")
+    changes += _noise(contents, clusters)
+    # The first data's figures are of their clustered items too.
+    unlike = _novelty(contents, novelty[clusters >= 0]) if (clusters >= 0).any() else []
     if contents.cluster_names is not None:
         table.insert(0, "name", [str(name) for name in names])
     return Drift(
@@ -186,6 +191,15 @@ def _shares(contents: Contents, clusters: Array) -> pd.DataFrame:
     return pd.DataFrame(columns | {"share_changed": is_changed})
 
 
+def _noise(contents: Contents, clusters: Array) -> list[str]:
+    first = contents.sizes if contents.voted_sizes is None else contents.voted_sizes
+    share, first_share = np.mean(clusters < 0), first[0] / first.sum()
+    _, p_value = _tails(np.sum(clusters < 0), len(clusters), first[0], int(first.sum()))
+    if p_value < LEVEL and share >= max(_NOVELTY_RATIO * first_share, first_share + _LEAST_NOVEL):
+        return [f"More rows are in no cluster: {share:.1%}, against {first_share:.1%}."]
+    return []
+
+
 def _novelty(contents: Contents, novelty: Array) -> list[str]:
     usual = contents.reach.usual
     n_first = int(contents.sizes.sum() if usual is None else usual[1])
@@ -196,7 +210,9 @@ def _novelty(contents: Contents, novelty: Array) -> list[str]:
         _, p_value = _tails(
             np.sum(novelty > limit), len(novelty), round(first_share * n_first), n_first
         )
-        matters = share >= max(_NOVELTY_RATIO * first_share, first_share + _LEAST_NOVEL)
+        # The limits were set on the first items, so a few more of any others pass them.
+        expected = max(first_share, _USUAL_NOVEL)
+        matters = share >= max(_NOVELTY_RATIO * expected, expected + _LEAST_NOVEL)
         if matters and p_value * len(checks) < LEVEL:
             return [
                 f"Many rows are unlike the first data: {share:.1%} are {word}, against {first_share:.1%}. "

@@ -5,19 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from gpustab._clusterers.voters.held_rows import HeldRows
-from gpustab._clusterers.voters.protocol import ABSENT
+from gpustab._clusterers.voters.protocol import ABSENT, Voters
+from gpustab._clusterers.voters.refitted import Refitted
 from gpustab._cores.cores import Cores
 from gpustab._data.identities import Numbering
 from gpustab._data.irregular import take_rows
 from gpustab._data.labels import NOISE, given_names, unpack_drawn
+from gpustab._data.moments import Moments
 from gpustab._data.preparation.recipe import Recipe
 from gpustab._data.table import Reading
 from gpustab._ensemble.ensemble import Replicates, check_ensemble
 from gpustab._ensemble.records import Provenance
 from gpustab._fitting.job import Job
-from gpustab._model.baseline import Moments
 from gpustab._model.contents import Contents
 from gpustab._model.matching import Matching
 from gpustab._model.model import Model
@@ -28,9 +30,10 @@ from gpustab._utils.threads import map_threads, slices
 from gpustab._voting.votes import Votes
 
 _ALPHA_OF_VOTES = 0.1
-_MAX_BALLOTS = 10**9
-_FEWEST_JUDGED = 10_000
-_BLOCK_ITEMS = 1024
+_MOST_WORK = 2 * 10**10
+_FEWEST_JUDGED = 5000
+_MOST_JUDGED = 20_000
+_BLOCK_ITEMS = 256
 
 
 class Outcome(NamedTuple):
@@ -80,7 +83,7 @@ def make_model(job: Job, outcome: Outcome) -> Model:
     scanpy = job.data.scanpy
     reading = Reading(first_obsm=scanpy and scanpy.key)
     matching = _matching(outcome, voters.shape[0], job.problem.n_threads)
-    voted = _voted(outcome, matching)
+    voted = _voted(fitted, voters, matching, outcome)
     contents = Contents(
         job.data.recipe or Recipe(columns_as_given(job.data), reading, scanpy and scanpy.basis),
         voters,
@@ -101,22 +104,41 @@ def make_model(job: Job, outcome: Outcome) -> Model:
     return Model(contents)
 
 
-def _voted(outcome: Outcome, matching: Matching) -> np.ndarray:
-    """The first items' clusters by the rule for new rows, which for weak items may not be the reference's.
+def _voted(
+    fitted: FittedReplicates, voters: Voters, matching: Matching, outcome: Outcome
+) -> np.ndarray:
+    """The first items' clusters as if they were new: by the votes of the replicates that did not draw them.
 
-    Of large data only a sample is judged, and the others are `ABSENT`.
+    A fit flatters its own items, so new rows would otherwise seem to differ. Of large data only a sample is
+    judged, and the others are `ABSENT`.
     """
-    n_replicates = len(matching.homes)
-    labels, drawn_bits, _ = (array[:n_replicates] for array in outcome.replicates)
-    n_judged = max(_MAX_BALLOTS // (n_replicates * max(outcome.n_clusters, 20)), _FEWEST_JUDGED)
-    sample = np.sort(np.random.default_rng(0).permutation(labels.shape[1])[:n_judged])
-    voted = np.full(labels.shape[1], ABSENT)
-    for part in slices(len(sample), _BLOCK_ITEMS):
+    n_replicates, n_labels = voters.shape
+    n_items, n_features = fitted.job.data.values.shape
+    held = getattr(voters, "held", None)
+    per_row = n_replicates * n_labels * (n_features + 20) + (n_items * n_features if held else 0)
+    n_judged = int(np.clip(_MOST_WORK // max(per_row, 1), _FEWEST_JUDGED, _MOST_JUDGED))
+    sample = np.sort(np.random.default_rng(0).permutation(n_items)[:n_judged])
+    # To ask these would take another fit of each.
+    ballots = (
+        None
+        if isinstance(voters, Refitted)
+        else voters.ballots(fitted.as_new(sample, held), fitted.problem.n_threads)
+    )
+    voted = np.full(n_items, ABSENT)
+
+    def judge(part: slice) -> None:
         items = sample[part]
-        is_drawn = drawn_bits[:, items >> 3] >> (items & 7).astype(np.uint8) & 1
-        ballots = np.ascontiguousarray(np.where(is_drawn, labels[:, items], ABSENT), np.int32)
-        winners, _ = matching.shares(ballots).winners(outcome.alpha)
-        voted[items] = np.where(is_drawn.any(axis=0), winners, outcome.clusters[items])
+        is_drawn = (
+            fitted.drawn_bits[:n_replicates, items >> 3] >> (items & 7).astype(np.uint8) & 1
+        ) > 0
+        labels = ballots.labels(part) if ballots else fitted.labels[:n_replicates, items]
+        votes = (~is_drawn | is_drawn.all(axis=0)) if ballots else is_drawn
+        shares = matching.shares(np.ascontiguousarray(np.where(votes, labels, ABSENT), np.int32))
+        winners, _ = shares.winners(outcome.alpha)
+        voted[items] = np.where(votes.any(axis=0), winners, outcome.clusters[items])
+
+    with threadpool_limits(1, "blas"):
+        map_threads(judge, slices(len(sample), _BLOCK_ITEMS), fitted.problem.n_threads)
     return voted
 
 

@@ -13,6 +13,7 @@ from gpustab._clusterers.nearest import Space
 from gpustab._clusterers.protocol import Sample
 from gpustab._clusterers.voters.held_rows import HeldRows
 from gpustab._clusterers.voters.protocol import Refit, Resample
+from gpustab._data.blocks import in_float64, unit_rows
 from gpustab._data.conversion import is_sparse
 from gpustab._data.dataset import Dataset
 from gpustab._data.disclosure import FEWEST_ROWS, are_too_few
@@ -100,6 +101,13 @@ class FittedReplicates:
         return Reach.about_items(
             held, self._all_rows, owners, self.clusters, self.problem.n_threads
         )
+
+    def as_new(self, items: Array, held: HeldRows | None) -> Any:
+        """Their rows, as the voters take new ones."""
+        rows = take_rows(self.job.data.floats if held is None else self._all_rows, items)
+        if held is not None and (held.takes_cells or is_sparse(rows)):
+            return rows
+        return in_float64(unit_rows(rows) if self.on_sphere else rows)
 
     def refit(self, fit: Callable[..., Any], n_replicates: int, new: Any = None) -> list[Refit]:
         task = partial(self._refit, fit, new)

@@ -17,12 +17,12 @@ from gpustab._clusterers.voters.refitted import LEAST_AGREEMENT, Refitted
 from gpustab._data.conversion import is_sparse
 from gpustab._data.disclosure import FEWEST_ROWS
 from gpustab._data.identities import Numbering
+from gpustab._data.moments import Moments
 from gpustab._data.preparation.columns import Columns
 from gpustab._data.preparation.recipe import Recipe
 from gpustab._data.table import Reading
 from gpustab._ensemble.archive import read_archive, write_archive
 from gpustab._ensemble.storage import plain
-from gpustab._model.baseline import Moments
 from gpustab._model.contents import Contents
 from gpustab._model.matching import Matching
 from gpustab._model.novelty import Reach

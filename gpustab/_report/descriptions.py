@@ -45,6 +45,7 @@ class Descriptions:
         self.markers = self.words = self.topics = None
         if self.features is not None:
             of_features = groups[known.feature_rows]
+            self.features = self.features._replace(groups=of_features)
             is_described = ~are_too_few(self.features.table, of_features)[of_features]
             self.is_shown[known.feature_rows] &= is_described
             self.markers = _contrasts(self.features, of_features, is_described, None, n_threads)
@@ -163,6 +164,7 @@ def _averaged(column: Column) -> list[tuple[str, np.ndarray]]:
     return [
         (f"{column.name}={level}", np.where(is_missing, np.nan, column.values == code))
         for code, level in enumerate(column.levels)
+        if np.count_nonzero(column.values == code) >= FEWEST_ROWS
     ]
 
 

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gpustab._data.disclosure import FEWEST_ROWS
 from gpustab._data.preparation.features import levels_of
 from gpustab._data.table import as_text
 from gpustab._drawing.projections import Plane
 from gpustab._explaining.features import Features
 
 _MAX_WORD_COLUMNS = 30
-_MAX_LEVEL_LENGTH = 60
+MAX_LEVEL_LENGTH = 60
 
 
 class ItemData(NamedTuple):
@@ -33,6 +34,9 @@ def words_among(frame: pd.DataFrame) -> Features | None:
     for name, column in frame.iloc[:, :_MAX_WORD_COLUMNS].items():
         is_measured = column.dtype.kind == "f" and bool((column.dropna() % 1).any())
         levels = [] if is_measured else levels_of(column, ())
-        if levels and max(map(len, levels)) <= _MAX_LEVEL_LENGTH:
-            columns[name] = pd.Categorical(as_text(column).of(slice(None))).set_categories(levels)
+        if levels and max(map(len, levels)) <= MAX_LEVEL_LENGTH:
+            words = pd.Categorical(as_text(column).of(slice(None))).set_categories(levels)
+            # What only one or two items have may be someone's own words.
+            is_rare = np.bincount(words.codes + 1, minlength=len(levels) + 1)[1:] < FEWEST_ROWS
+            columns[name] = words.remove_categories(words.categories[is_rare])
     return Features(pd.DataFrame(columns), list(columns)) if columns else None

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from gpustab._data.disclosure import FEWEST_ROWS
+from gpustab._data.identities import identified
 from gpustab._data.origin import Origin
 from gpustab._explaining.associations import associations_of
 from gpustab._report.descriptions import Descriptions
+from gpustab._report.item_data import MAX_LEVEL_LENGTH
 from gpustab._report.page import Listing, Report
 from gpustab._utils.wording import number, percent
 
@@ -36,21 +38,24 @@ def with_listings(
     listings = [_overview(roster, descriptions)]
     exports = {"markers.csv": descriptions.markers, "topics.csv": descriptions.topics}
     exports = {
-        name: table.assign(cluster=roster.numbers[table["cluster"]])
+        name: identified(table, roster.names, origin.numbering)
         for name, table in exports.items()
         if table is not None
     }
     if (means := descriptions.means()) is not None:
         names = np.array([*map(str, roster.names), "All items"], object)[means.index]
-        exports["profiles.csv"] = means.set_axis(pd.Index(names, name="cluster")).reset_index(
-            allow_duplicates=True
-        )
+        exports["profiles.csv"] = pd.concat([_heading(roster, means.index, names), means], axis=1)
         listings += [_profiles(means, names)] if len(means) <= _MAX_PROFILED_CLUSTERS else []
     if (annotations := descriptions.known.annotations) is not None and annotations.shape[1]:
         found = associations_of(descriptions.clusters, roster.names, annotations, origin)
         exports["associations.csv"] = found.drop(columns="table")
         listings += _associations(found.dropna(subset="effect"))
     return report._replace(listings=[*listings, *report.listings], exports=exports)
+
+
+def _heading(roster: Roster, clusters: pd.Index, names: np.ndarray) -> pd.DataFrame:
+    numbers = np.array([*roster.numbers, "all"], object)[clusters]
+    return pd.DataFrame({"cluster": numbers, "cluster_name": names}, clusters)
 
 
 def _overview(roster: Roster, descriptions: Descriptions) -> Listing:
@@ -100,7 +105,9 @@ def _associations(found: pd.DataFrame) -> list[Listing]:
         if "median" in crossed and crossed.dtypes.iloc[0].kind == "f":
             continue  # A quartile is some item's own value.
         crossed = crossed[crossed.sum(axis=1) >= FEWEST_ROWS]
-        if crossed.size <= _MAX_CROSSED_CELLS:
+        crossed = crossed.loc[:, crossed.sum() >= FEWEST_ROWS]
+        are_texts = any(len(str(level)) > MAX_LEVEL_LENGTH for level in crossed)
+        if crossed.size <= _MAX_CROSSED_CELLS and not are_texts:
             title = f"Clusters by {row.annotation}"
             shown = crossed.reset_index(allow_duplicates=True)
             listings.append(

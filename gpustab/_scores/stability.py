@@ -41,6 +41,7 @@ class Stability(Shown):
     stands_for: np.ndarray
     trivial: str | None
     provenance: Provenance
+    numbers: np.ndarray
 
     def summary(self) -> pd.DataFrame:
         """Return a row per cluster: mean Jaccard, how often it was at most 0.5 or above 0.75, consensus."""
@@ -51,7 +52,7 @@ class Stability(Shown):
                 "recovered": (self.jaccard > RECOVERED).sum(axis=0),
                 "consensus": self.consensus,
             }
-        ).rename_axis("cluster")
+        ).set_axis(pd.Index(self.numbers, name="cluster"))
 
     def merge_shares(self, cluster: int) -> np.ndarray:
         """Of the replicates that drew from it and another, the share with most of both in one cluster."""
@@ -95,6 +96,7 @@ def cluster_stability(
         stands_for=stands_for,
         trivial=triviality(ensemble.reference),
         provenance=ensemble.provenance,
+        numbers=ensemble.origin.numbering.of(np.arange(len(clusters))),
     )
 
 

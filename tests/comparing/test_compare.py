@@ -151,6 +151,7 @@ def test_names_are_given_afterwards_with_no_refit(command, iris_csv, tmp_path):
     command("cores", iris_csv, "-k", 3, "--replicates", 64, "--out", folder := tmp_path / "o")
     command("cores", folder / "ensemble.npz", "--names", "0=Small", "--out", folder)
     assert gs.Ensemble.load(folder / "ensemble.npz").cluster_names[0] == "Small"
+    assert (folder / "markers.csv").exists()
     assert "Small" in command("predict", folder / "model.npz", iris_csv).stdout
     assert "Every cluster is the same" in command("compare", folder, folder).stdout
 
@@ -184,3 +185,33 @@ def test_a_grid_of_methods(command, tmp_path):
         == 1
     )
     assert "applies to none" in command("select", path, *flags, "--trim", 0.1).stderr
+
+
+def test_other_items_are_not_matched_by_their_row_numbers():
+    fits = [gs.CoreClustering(4, **OPTIONS).fit(month(seed)[0].to_numpy()) for seed in (0, 1)]
+    with pytest.raises(ValueError, match="different items"):
+        gs.compare(*fits)
+
+
+def test_a_refit_leaves_out_what_the_first_did(command, tmp_path):
+    X, kinds = month(0)
+    X.assign(plan=1000 * (np.arange(300) % 2), kind=np.array([*"pqrs"])[kinds]).to_csv(
+        path := tmp_path / "data.csv"
+    )
+    command(
+        "cores",
+        path,
+        "-k",
+        3,
+        "--label",
+        "plan",
+        "--where",
+        "kind=p,q,r",
+        "--replicates",
+        64,
+        "--out",
+        tmp_path / "o",
+    )
+    done = command("cores", path, "--follow", tmp_path / "o/model.npz", "--replicates", 64)
+    assert "3 of 3 clusters keep" in done.stdout
+    assert "5 features" in done.stdout

@@ -93,6 +93,12 @@ NO_COUNTS = {
     "ratings": RATINGS,
     "ratings and an age": np.c_[RATINGS, GENERATOR.integers(18, 90, 200)],
     "0 and 1": GENERATOR.random((200, 300)) < GENERATOR.random((200, 1)) / 20,
+    "sliders and a duration": np.c_[
+        GENERATOR.integers(0, 101, (200, 120)), GENERATOR.integers(900, size=200)
+    ],
+    "readings": (
+        GENERATOR.lognormal(6, 0.2, (200, 168)) * GENERATOR.integers(1, 4, (200, 1))
+    ).round(),
     "equal totals": GENERATOR.multinomial(500, GENERATOR.dirichlet(np.ones(150)), 100),
     "fractions": cells() + 0.5,
     "a few columns": cells(n_genes=20),
@@ -102,6 +108,15 @@ NO_COUNTS = {
 @pytest.mark.parametrize("name", NO_COUNTS)
 def test_these_are_no_counts(name):
     assert gs.Preparation().fit(NO_COUNTS[name]).recipe_.normalized is None
+
+
+def test_a_few_other_columns_are_left_out():
+    table = cells().assign(
+        share=np.linspace(0, 1, 120), year=2020 + KINDS, __no_feature=10**4 * KINDS
+    )
+    table["G0"] *= 1000
+    prepare = gs.Preparation().fit(table)
+    assert (prepare.recipe_.normalized, prepare.recipe_.columns.titles) == ("counts", [*cells()])
 
 
 def test_either_can_be_asked_for():

@@ -113,7 +113,7 @@ def test_the_command_joins_describes_and_looks_inside(command, tmp_path):
     assert "Purity" in done.stdout
     assert pd.read_csv(first / "associations.csv")["annotation"].tolist() == ["grade", "age", "sex"]
     assert "cats" not in (first / "report.html").read_text("utf-8")
-    profiles = pd.read_csv(first / "profiles.csv", index_col=0)
+    profiles = pd.read_csv(first / "profiles.csv")
     assert_allclose(
         profiles[[*"abc"]], [TABLE.mean(), *TABLE.groupby(KINDS).mean().to_numpy()], 1e-5
     )
@@ -175,3 +175,47 @@ def test_each_track_has_its_own_colours(cores):
     tracks = ax.child_axes[0].images[0].get_array()
     classes, sexes, grades = ({*map(tuple, np.asarray(track))} for track in tracks)
     assert (len(classes), len(sexes | grades | classes)) == (3, 3 + 2 + 3 + 1)  # Grey is missing.
+
+
+def test_numbered_ids_are_not_taken_for_row_numbers(command, tmp_path):
+    table = TABLE.set_axis(pd.RangeIndex(1, 181, name="customer_id"))
+    known = pd.DataFrame({"customer_id": table.index, "factor_V_Leiden": KINDS.astype(str)})
+    known = known.sample(frac=1, random_state=0)
+    cores = gs.CoreClustering(3, **OPTIONS).fit(table).cores_
+    assert gs.associations(cores, known)["effect"][0] == pytest.approx(1)
+    with pytest.raises(ValueError, match="only row numbers"):
+        gs.associations(gs.CoreClustering(3, **OPTIONS).fit(table.to_numpy()).cores_, known)
+    table.to_csv(tmp_path / "data.csv")
+    for name in ("customer_id", "Client ID"):
+        known.set_axis(range(1, 181)).rename(columns={"customer_id": name}).to_csv(
+            tmp_path / "known.csv"
+        )
+        flags = (
+            "-k",
+            3,
+            "--replicates",
+            64,
+            "--annotations",
+            tmp_path / "known.csv",
+            "--out",
+            tmp_path / "o",
+        )
+        command("cores", tmp_path / "data.csv", *flags)
+        assert pd.read_csv(tmp_path / "o/associations.csv").iloc[0, :2].tolist() == [
+            "factor_V_Leiden",
+            1,
+        ]
+
+
+def test_no_single_items_value_or_words_are_written(command, tmp_path):
+    table = TABLE.assign(
+        salary=np.where(KINDS == 1, np.nan, 0.5 + KINDS), note=np.array([*"xyz"])[KINDS]
+    )
+    table.iloc[1, -2:] = 0.731234, "Jane is ill"
+    table.to_csv(tmp_path / "data.csv")
+    flags = "-k", 3, "--replicates", 64, "--missing", "median", "--no-scale", "--label", "note"
+    command("cores", tmp_path / "data.csv", *flags, "--out", tmp_path)
+    for name in ("report.html", "profiles.csv", "markers.csv"):
+        text = (tmp_path / name).read_text("utf-8")
+        assert "0.731" not in text
+        assert "Jane" not in text

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import mmwrite
-from scipy.sparse import coo_array, csc_array
+from scipy.sparse import coo_array, csc_array, save_npz
 
 import gpustab as gs
 
@@ -40,8 +40,9 @@ def features(table, **steps):
     [
         (['"$1,184"', "$453", '"($2,000)"', "-$5"], ",", [1184, 453, -2000, -5]),
         (["1.234,50 €", "7,25 €", "-3 €", "12 €"], ";", [1234.5, 7.25, -3, 12]),
-        (["40.2%", "3 %", "-1%", "100%"], ",", [40.2, 3, -1, 100]),
+        (["40.2%", "3 %", "-1%", "100%"], ",", [0.402, 0.03, -0.01, 1]),
         (["Strongly agree", "disagree", "Neutral", "Somewhat agree"], ",", [5, 2, 3, 3.5]),
+        (["Not at all important", "Very\xa0important", "Slightly important"], ",", [1, 4, 2]),
         (["Never", "Always", "Sometimes", "Often"], ",", [1, 5, 3, 4]),
     ],
 )
@@ -270,3 +271,28 @@ def test_patterns_choose_columns_also_for_later_files(command, tmp_path):
         json.loads(command("predict", tmp_path / "o/model.npz", path, "--json").stdout)["n_items"]
         == 6
     )
+
+
+def test_what_only_resembles_those_kinds(read):
+    for row in ("s0,<0.05,<0.1,<0.05,<1", "s0,gone,gone,gone,gone"):
+        lines = [f"s,{LINES[0]}", row, *(f"t{at},{line}" for at, line in enumerate(LINES[1:]))]
+        assert len(read("\n".join(lines))) == 31
+    films = FRAME.assign(oscars=[1, 1] + 28 * [0]).set_axis(["Total Recall", *GENES[:29]])
+    assert len(read(films.to_csv())) == 30
+    assert list(features(FRAME.assign(smokes=10 * ["Never", "Sometimes", "Daily"]))) == [*"abcd"]
+    assert len(read(by_samples({"Protein": np.arange(120) / 7}))) == 120
+    with pytest.raises(ValueError, match="look like genes"):
+        read(by_samples({"gene_id": GENES, "gene_name": "A1", "log2FC": -1.5}))
+
+
+def test_a_survey_keeps_its_first_question(read):
+    answers = pd.DataFrame(np.array(["Agree", "Neutral", "Disagree"])[COUNTS % 3]).add_prefix("q")
+    assert_array_equal(features(read(answers.to_csv(index=False))), 4 - COUNTS % 3)
+
+
+def test_the_command_takes_a_sparse_graph(command, tmp_path):
+    kinds = np.arange(60) % 3
+    save_npz(tmp_path / "graph.npz", csc_array((kinds[:, None] == kinds) * (1 - np.eye(60))))
+    flags = "--clusterer", "leiden", "--distances", "--replicates", 64, "--out", tmp_path / "o"
+    command("cores", tmp_path / "graph.npz", *flags)
+    assert_array_equal(pd.read_csv(tmp_path / "o/items.csv")["cluster"], kinds)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import roc_auc_score
 
 import gpustab as gs
-from gpustab._model.baseline import Moments
+from gpustab._data.moments import Moments
 
 OPTIONS = {"n_replicates": 64, "random_state": 0}
 
@@ -65,7 +65,7 @@ def test_a_category_and_two_clusters_that_move_apart(model):
 
 
 def test_moments_against_pandas(monkeypatch):
-    monkeypatch.setattr("gpustab._model.baseline._BLOCK_VALUES", 50)
+    monkeypatch.setattr("gpustab._data.moments._BLOCK_VALUES", 50)
     generator = np.random.default_rng(0)
     X = pd.DataFrame(generator.normal(1e9, 1, (200, 3))).mask(generator.random((200, 3)) < 0.2)
     clusters = np.r_[generator.integers(-1, 3, 198), 3, 3]
@@ -111,3 +111,17 @@ def test_a_scheduled_job_can_fail_on_it(command, tmp_path):
     assert (done.returncode, done.stdout.splitlines()[0]) == (3, "The new items have drifted.")
     assert json.loads((tmp_path / "o/summary.json").read_text())["has_drifted"] is True
     assert "have drifted" in (tmp_path / "o/report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"n_clusters": 12},
+        {"n_clusters": 3, "clusterer": gs.clusterers.TrimmedKMeans(trim=0.15, n_init=3)},
+    ],
+)
+def test_what_a_fit_owes_to_its_own_items_is_no_drift(options):
+    generator = np.random.default_rng(0)
+    first, *later = generator.normal(9 * np.eye(50)[generator.integers(3, size=(11, 400))])
+    model = gs.CoreClustering(**options, **OPTIONS).fit(first)
+    assert sum(model.drift(rows).has_drifted for rows in later) <= 1

@@ -37,7 +37,9 @@ def run(flags: Flags) -> int:
     table = read_new_rows(flags, model.contents.recipe)
     rows = model.read(table, flags.missing)
     if not rows.kept.any():
-        raise ValueError("Every new row lacks some value. Fill them in, or pass --missing median.")
+        raise ValueError(
+            "Every new row is empty, or lacks some value. Fill them in, or pass --missing median."
+        )
     account = [
         *table.notes,
         *rows.notes,

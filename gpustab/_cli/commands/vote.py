@@ -89,6 +89,7 @@ def run(flags: Flags) -> None:
             "items.csv": output.items_csv(items, origin),
             **saved_ensemble.ensemble_file(flags, ensemble, origin),
             **(saved_model.model_file(flags, job, outcome, lines) if job else {}),
+            **(saved_model.carried_over(flags, ensemble) if is_saved and ensemble else {}),
         }
 
     output.finish(flags, summary, lines, files)

@@ -24,9 +24,9 @@ _SIGNS = {
     "items.csv": rb"row,(id,)?(cluster,|group\n|[^\n]*=)",
     "scores.csv": rb"(k|candidate),[^\n]*_se\b",
     "markers.csv": rb"cluster,feature,effect,auc,",
-    "profiles.csv": rb"cluster,n_items,",
+    "profiles.csv": rb"cluster,cluster_name,n_items,",
     "associations.csv": rb"annotation,effect,p_value,",
-    "topics.csv": rb"cluster,words,typical\n",
+    "topics.csv": rb"cluster,words,typical\b",
     "fates.csv": rb"a,b,jaccard,fate,",
     "gpustab.h5ad": rb"\x89HDF",
     "consensus_classes.csv": rb"row,(id,)?k=",
@@ -71,6 +71,8 @@ def replace_run(flags: Flags, contents: Mapping[str, Content]) -> list[str]:
     others = [flags.out / name for name in _SIGNS if name not in contents]
     stale = [path for path in others if _summary_in(flags.out) and _is_ours(path)]
     stale = [path for path in stale if path.resolve() not in inputs]
+    if _only_renames(flags):
+        stale = []
     with deferring_sigterm():
         with ExitStack() as stack:  # No file is replaced until all are written.
             for name, content in contents.items():
@@ -79,6 +81,16 @@ def replace_run(flags: Flags, contents: Mapping[str, Content]) -> list[str]:
         for path in stale:
             path.unlink()
     return [path.name for path in stale]
+
+
+def _only_renames(flags: Flags) -> bool:
+    """The folder's own ensemble, for the same analysis. What was made of the data then still holds."""
+    earlier = _summary_in(flags.out)
+    is_own = Path(flags.file or "").resolve() == (flags.out / "ensemble.npz").resolve()
+    is_same = all(
+        earlier.get(name) == getattr(flags, name) for name in ("alpha", "confidence", "matching")
+    )
+    return bool(flags.names) and is_own and is_same
 
 
 def _summary_in(folder: Path) -> dict:

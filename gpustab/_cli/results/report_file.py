@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpustab._cli.fit_options import clusterer_flags
+from gpustab._cli.fit_options import clusterer_flags, takes_distances
 from gpustab._cli.invocation import Flags, given_flags, invocation
 from gpustab._cli.loading import Loaded
 from gpustab._cli.results.folder import Content
@@ -26,7 +26,7 @@ from gpustab._report.python_steps import python_step
 from gpustab._scores.findings import Advice
 
 # That one clustering is like another says nothing of what a cluster is.
-_IS_A_CLUSTERING = re.compile("leiden|louvain|gpustab_|_snn_res|seurat_clusters", re.IGNORECASE)
+_IS_A_CLUSTERING = re.compile("leiden|louvain|gpustab_|.*_snn_res|seurat_clusters", re.IGNORECASE)
 _MAX_CELLS = 20_000
 
 
@@ -73,7 +73,7 @@ def item_data(flags: Flags, origin: Origin, loaded: Loaded | None) -> ItemData:
         return known
     table = loaded.table
     described = [*loaded.label_at, *loaded.prepared.passed_over]
-    described = [at for at in described if not _IS_A_CLUSTERING.search(table.names[at])]
+    described = [at for at in described if not _IS_A_CLUSTERING.match(table.names[at])]
     known = known._replace(words=words_among(table.cells.iloc[rows, described]))
     if flags.annotations or table.annotations:
         annotations = [at for at in described if at in table.annotations or at in loaded.label_at]
@@ -93,7 +93,7 @@ def item_data(flags: Flags, origin: Origin, loaded: Loaded | None) -> ItemData:
     if loaded.data.scanpy and (genes := read_genes(Path(flags.file), rows[sample])):
         features = Features.of(genes[0], len(sample), None)._replace(names=genes[1])
         return known._replace(features=features, feature_rows=sample)
-    if flags.distances:
+    if takes_distances(flags):
         return known
     features = Features.of(columns.with_words(loaded.prepared.values), len(rows), None)
     return known._replace(features=features._replace(names=columns.titles))

@@ -8,10 +8,16 @@ import click
 import numpy as np
 import pandas as pd
 
-from gpustab._cli.fit_options import clusterer_flags, mean_the_same, method_defaults
+from gpustab._cli.fit_options import (
+    clusterer_flags,
+    mean_the_same,
+    method_defaults,
+    takes_distances,
+)
 from gpustab._cli.invocation import Flags, given_flags, invocation
 from gpustab._cli.loading import Loaded
 from gpustab._clusterers.distances import METRICS_FOR_MISSING, measured_rows
+from gpustab._data.conversion import is_sparse
 from gpustab._data.origin import Origin
 from gpustab._drawing.projections import UMAP_AXES, Plane, plane_of_distances, plane_of_features
 from gpustab._ensemble.archive import is_archive
@@ -66,7 +72,7 @@ def origin_of(flags: Flags, loaded: Loaded) -> Origin:
     """With what later commands need to know of the data."""
     data = loaded.data
     origin = data.origin._replace(classes=data.classes)
-    if not flags.out:
+    if not flags.out or is_sparse(data.values):  # A graph has no plane.
         return origin
     points, axis_names = _plane(flags, loaded)
     return origin._replace(points=points.astype(np.float32), axis_names=list(axis_names))
@@ -77,7 +83,7 @@ def _plane(flags: Flags, loaded: Loaded) -> Plane:
     data = loaded.data
     if data.scanpy and data.scanpy.umap is not None:
         return Plane(data.scanpy.umap, UMAP_AXES)
-    if flags.distances:
+    if takes_distances(flags):
         return plane_of_distances(data.values)
     rows = data.values
     if flags.metric in METRICS_FOR_MISSING:

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
 from gpustab._catalogue import CLUSTERER_FLAGS
 from gpustab._cli.fit_options import RESAMPLER_FLAGS
@@ -21,14 +20,14 @@ from gpustab._model.storage import check_storable
 from gpustab._utils.errors import warn
 
 MODEL_FILE = "model.npz"
-_OF_THE_DATA = (
+_OF_THE_DATA: tuple[str, ...] = (
     *(step.name for step in fields(Steps)),
     "transpose",
     "id",
-    "groups",
     "obsm",
     "alpha",
 )
+_OF_THE_DATA += ("label", "groups", "where")
 _OF_THE_METHOD = ("k", "clusterer", "resampler", *CLUSTERER_FLAGS, *RESAMPLER_FLAGS)
 
 
@@ -88,8 +87,9 @@ def carried_over(flags: Flags, ensemble: Ensemble) -> dict[str, Callable[[Path],
     if not (flags.names and path.is_file()):
         return {}
     model = load_model(path)
-    sizes = np.bincount(ensemble.reference + 1)
-    if model.settings != ensemble.settings or not np.array_equal(model.contents.sizes, sizes):
+    if model.settings != ensemble.settings or model.contents.n_clusters < ensemble.n_clusters:
         return {}
-    model.contents = model.contents._replace(cluster_names=ensemble.cluster_names.tolist())
+    model.rename(
+        dict(zip(model.contents.numbers.tolist(), map(str, ensemble.cluster_names), strict=False))
+    )
     return {MODEL_FILE: model.save}

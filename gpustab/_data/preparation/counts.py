@@ -1,6 +1,7 @@
 """Raw counts, as of genes in cells: how they are recognised, and how depth is taken out of them."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,9 @@ _N_BINS = 20
 _BLOCK_VALUES = 2**20
 _JUDGED_VALUES = 2**22
 _BRIGHTEST_PIXEL = 255
+_MOST_STRAYS = 0.05
+# The reads that HTSeq and STAR could give to no gene.
+_UNCOUNTED = re.compile(r"__[a-z_Q]+|N_(unmapped|multimapping|noFeature|ambiguous)")
 
 
 def _sparse_blocks(X: Any) -> Iterator[Any]:
@@ -57,17 +61,41 @@ def look_like_counts(X: Any, is_of_cells: bool) -> bool:
     if not rows.size:
         return False
     tops = rows.max(axis=0)
-    usual_top = np.quantile(tops, 0.9, method="lower")
+    middle_top, usual_top = np.quantile(tops, [0.5, 0.9], method="lower")
+    is_near_top = usual_top >= (0.9 if tops.max() <= _BRIGHTEST_PIXEL else 1) * tops.max()
     if is_of_cells:
-        return bool(tops.max() > 1 and np.median(tops) < tops.max())
-    slack = 0.9 if tops.max() <= _BRIGHTEST_PIXEL else 1
-    has_ceiling = usual_top == 1 or usual_top >= slack * tops.max()
-    # A column of ages beside ratings hides their ceiling, but many rows still reach each one's top.
+        return bool(
+            middle_top < tops.max() and not (is_near_top and tops.max() > _BRIGHTEST_PIXEL / 2)
+        )
+    # A column of ages beside ratings hides their ceiling, but they still share a top, or often reach it.
     is_bounded = ((rows == tops).sum(axis=0) > max(2, len(rows) / 50)) & (tops > 1)
+    has_ceiling = (
+        is_near_top or usual_top == 1 or middle_top == usual_top >= 10 or is_bounded.mean() > 0.5
+    )
     totals = rows.sum(axis=1)
     have_depths = totals.var() > 2 * totals.mean()  # Twice what counting alone would give.
-    is_one_column = rows.sum(axis=0).max() > totals.sum() / 2
-    return bool(have_depths and not (has_ceiling or is_bounded.mean() > 0.5 or is_one_column))
+    # Readings in whole units are all large, and of one size. Some kinds that are counted are rare.
+    rare, common = np.quantile(rows.mean(axis=0), [0.1, 0.9])
+    has_rare = common >= (4 if rows.min() <= 10 else 20) * rare or np.mean(rows <= 2) >= 0.01
+    return bool(have_depths and has_rare and not has_ceiling)
+
+
+def strays_among(X: Any, names: Sequence[str]) -> Array:
+    """Which columns of a dense table would be no counts, if the others are: a few beside very many."""
+    if is_sparse(X) or X.shape[1] < _WIDE:
+        return np.zeros(X.shape[1], bool)
+    rows = np.nan_to_num(X[:: 1 + X.size // _JUDGED_VALUES].astype(float), posinf=0, neginf=0)
+    with np.errstate(over="ignore"):
+        is_steady = (rows.var(axis=0) < rows.mean(axis=0) / 10) & (
+            rows.mean(axis=0) > 10
+        )  # As years are.
+    is_stray = (
+        (rows != np.floor(rows)).any(axis=0)
+        | (rows < 0).any(axis=0)
+        | (is_steady & (len(rows) >= 30))
+    )
+    is_stray |= [bool(_UNCOUNTED.fullmatch(name)) for name in names]
+    return is_stray & (is_stray.mean() <= _MOST_STRAYS)
 
 
 def _scaled_blocks(X: Any, total: float) -> Iterator[Any]:

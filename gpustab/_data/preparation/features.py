@@ -100,6 +100,9 @@ def _among_cells(table: Table, wanted: list[int], steps: Steps, needs: Needs) ->
         if values is not None and codes:
             values = np.where(np.isin(values, codes), np.nan, values)
         is_declared = name in table.categorical and (values is None or not _is_binary(values))
+        is_declared = is_declared and not are_answers(
+            table.cells.iloc[:, at].dropna().unique()[:100]
+        )
         if is_judged and (why := _why_not_data(table, at, name, values)):
             reasons[at] = why
         elif keeps_categories and (values is None or is_declared):

@@ -3,14 +3,17 @@
 import unicodedata
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gpustab._data.blocks import is_narrow
-from gpustab._data.conversion import FEW_VARIABLES, as_floats, is_sparse
+from gpustab._data.conversion import as_floats, is_sparse
 from gpustab._data.dominance import dominant_features
+from gpustab._data.irregular import take_rows
+from gpustab._data.moments import Moments
 from gpustab._data.origin import Origin
 from gpustab._data.preparation import counts
 from gpustab._data.preparation.columns import Columns, names_of
@@ -56,14 +59,21 @@ def fit_preparation(
     names = names_of([table.names[at] for at in choice.features])
     columns = Columns(names, levels, steps.na_values, table.is_named, table.ends)
     values = columns.read(table, choice.features)
+    if steps.normalize == "auto":
+        is_stray = counts.strays_among(values, columns.titles) & (not steps.columns)
+        counted = values[:, ~is_stray] if is_stray.any() else values
+        is_counts = not levels and _has_counts(table, counted)
+        steps = replace(steps, normalize="counts" if is_counts else "none")
+        if is_counts and is_stray.any():
+            values, columns = counted, columns.take(np.flatnonzero(~is_stray).tolist())
+            choice.reasons.update(
+                dict.fromkeys(np.compress(is_stray, choice.features).tolist(), "beside counts")
+            )
     if not needs.takes_distances:
         check_for_codes(table, values, columns)
     elif table.sparse is None:
         check_both_triangles(values)
     kept = usable_rows(table, values, columns, steps.missing, known)
-    if steps.normalize == "auto":
-        is_counts = not levels and has_counts(table, values)
-        steps = replace(steps, normalize="counts" if is_counts else "none")
     if steps.normalize != "none" and (levels or steps.missing == KEEP):
         raise ValueError(
             f"{option('normalize', steps.normalize)} takes only numbers, with none missing. Leave it out."
@@ -104,7 +114,9 @@ def fit_preparation(
         na_values=steps.na_values,
     )
     encoded = fit.recipe.encoded(fit.values)
-    features = fit.recipe.features_of_encoded(encoded)
+    # Made dense, a graph would have the distance 0 wherever it has no edge.
+    is_graph = needs.takes_distances and is_sparse(encoded)
+    features = encoded if is_graph else fit.recipe.features_of_encoded(encoded)
     is_reduced = fit.recipe.means is not None or fit.recipe.components is not None
     measures = encoded if is_reduced else None
     return Prepared(
@@ -112,11 +124,11 @@ def fit_preparation(
     )
 
 
-def has_counts(table: Table, values: Any) -> bool:
-    if table.scanpy and table.scanpy.key != "X":
-        return False
-    is_of_cells = table.is_10x or (table.scanpy is not None and values.shape[1] > FEW_VARIABLES)
-    return counts.look_like_counts(values, is_of_cells)
+def _has_counts(table: Table, values: Any) -> bool:
+    is_embedding = table.scanpy and table.scanpy.key != "X"
+    return table.is_counted or (
+        not is_embedding and counts.look_like_counts(values, table.is_of_cells)
+    )
 
 
 def _account(
@@ -250,8 +262,12 @@ class _Learner:
 
     def _take_means(self) -> None:
         rows = self.recipe.prepared(self.values)
-        means = np.ravel(rows.mean(axis=0, dtype=float))
-        self.recipe = self.recipe._replace(typical=means if np.isfinite(means).all() else None)
+        moments = Moments.of(
+            partial(take_rows, rows), rows.shape[1], np.zeros(rows.shape[0], int), 1
+        )
+        if (total := moments.variances.sum()) and np.isfinite(total):
+            shares = moments.variances[0] / total
+            self.recipe = self.recipe._replace(typical=moments.means[0], variance_shares=shares)
 
     def _keep_most_variable(self, n_wanted: int) -> None:
         from sklearn.preprocessing import StandardScaler

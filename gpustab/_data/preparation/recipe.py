@@ -23,6 +23,7 @@ from gpustab._utils.errors import warn
 from gpustab._utils.wording import listed, option
 
 _MOST_ABSENT = 0.1
+_MOST_VARIANCE = 0.25
 
 
 class NewRows(NamedTuple):
@@ -71,6 +72,8 @@ class Recipe(NamedTuple):
     """Each column's share of the total."""
     typical: np.ndarray | None = None
     """Each kept column's mean, after the logarithm. It stands in for one that is absent."""
+    variance_shares: np.ndarray | None = None
+    """Of those columns."""
     absent: Sequence[int] = ()
     takes_whole: bool = False
     """Whether the first counts were whole numbers."""
@@ -143,10 +146,15 @@ class Recipe(NamedTuple):
         )
         if self.variable is not None:
             lack += f", {n_used:,} of them among its {len(self.variable):,} variable ones"
-        if max(n_used / len(self._kept), lost_share) > _MOST_ABSENT:
+        lost_variance = np.asarray(self.variance_shares)[np.isin(self._kept, absent)].sum()
+        if (
+            max(n_used / len(self._kept), lost_share) > _MOST_ABSENT
+            or lost_variance > _MOST_VARIANCE
+        ):
             raise ValueError(
                 f"{lack}: {names}. At most {_MOST_ABSENT:.0%} of those that it uses, or of the counts, may "
-                "be absent. Check that both are named alike, or fit again on those that they share."
+                f"be absent, with {_MOST_VARIANCE:.0%} of the variance. Check that both are named alike, or "
+                "fit again on those that they share."
             )
         rows = self._replace(absent=absent)._read(table)
         warn(f"{lack}: {names}. The first data's means stand in for them.")

@@ -157,4 +157,4 @@ def _cells_by_genes(
     if 0 < len(genes) < len(names):
         notes.append(f"Left out {len(names) - len(genes):,} features that are not {_GENES}.")
         table = sparse_table(table.sparse[:, genes], np.asarray(names)[genes].tolist(), table.cells)
-    return replace(table, is_10x=True)
+    return replace(table, is_10x=True, is_of_cells=True)

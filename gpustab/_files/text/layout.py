@@ -14,6 +14,7 @@ SPACES = " "
 _DELIMITERS = ("\t", ";", ",", "|", SPACES)
 _PLAIN_NUMBER = re.compile(r"-?\d+([.,]\d+)?")
 _CODE = re.compile(r"0\d{2,}")
+_MEASURED = re.compile(r"[<>≤≥]|(ND|LO[DQ]|BDL)$")
 _ROWS_FOR_A_RANGE = 10
 _MAX_FURTHER_HEADERS = 4
 _YEARS = range(1800, 2101)
@@ -89,8 +90,13 @@ def _count_further_headers(rows: list[Row]) -> int:
             for cell, column in zip(cells, columns, strict=False)
             if cell not in MISSING and cell not in column and 3 * len({*column}) <= len(column)
         )
+        # An item may have one word throughout too, such as ND or Other, but it has an id or numbers.
         is_one_word = max(strangers.values(), default=0) > max(1, len(cells) / 2)
-        if any(map(looks_numeric, over_numbers)) or not (len(over_numbers) > 1 or is_one_word):
+        is_one_word |= len(over_numbers) > 1
+        is_header = len({*over_numbers}) > 1 or (is_one_word and cells[0] in ("", "Response"))
+        if not is_header or any(
+            _MEASURED.match(cell) or looks_numeric(cell) for cell in over_numbers
+        ):
             return index
     return 0
 

@@ -1,4 +1,4 @@
-"""Each cluster's means and spreads, which a model keeps so that drift needs no row of the first data."""
+"""Each cluster's means and spreads. With these, a model needs no row of its first data to see drift."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
