@@ -12,7 +12,6 @@ import jinja2
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
-from markupsafe import Markup
 from matplotlib.figure import Figure as Canvas
 
 from gpustab._files.escaping import for_terminal
@@ -84,7 +83,7 @@ def render(report: Report, run: Run) -> bytes:
         finalize=lambda value: value if hasattr(value, "__html__") else for_terminal(str(value)),
     )
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
-    script = Markup(files(__package__).joinpath("page.js").read_text("utf-8"))
+    script = files(__package__).joinpath("page.js").read_text("utf-8")
     numbers = report.findings.table.reset_index()
     if "name" in numbers:
         numbers["cluster"] = numbers.pop("name").astype(str)
