@@ -54,7 +54,7 @@ def test_verdicts_and_models_ignore_the_length_of_rows(command, tmp_path):
 
 def test_wide_rows_go_to_each_replicates_nearest_centre():
     model = gs.CoreClustering(5, **OPTIONS).fit(normalize(X))
-    voters = model._fitted_model().contents.voters
+    voters = model.fitted_model().contents.voters
     rows = normalize(GENERATOR.normal(size=(50, 70)))
     squares = np.square(rows[:, None, None] - voters.centres).sum(axis=3)
     assert_array_equal(voters.ballots(rows, 1).labels(slice(50)), np.nanargmin(squares, axis=2).T)
