@@ -154,12 +154,8 @@ def table_of_fates(table: np.ndarray, first: Side, second: Side) -> pd.DataFrame
     jaccard = np.pad(jaccard_of(table), (0, 1))
     found = pd.DataFrame(
         {
-            "a": pd.Series(np.array([*first.names, None], object)[a]).convert_dtypes(
-                convert_string=False
-            ),
-            "b": pd.Series(np.array([*second.names, None], object)[b]).convert_dtypes(
-                convert_string=False
-            ),
+            "a": _named(first, a),
+            "b": _named(second, b),
             "jaccard": jaccard[a, b],
             "fate": [fate.fate for fate in fates],
             "n_shared": np.pad(table[1:, 1:], (0, 1))[a, b],
@@ -169,6 +165,11 @@ def table_of_fates(table: np.ndarray, first: Side, second: Side) -> pd.DataFrame
         return found
     sides = _Judged(table, jaccard, first, second), _Judged(table.T, jaccard.T, second, first)
     return found.assign(is_real=np.array([_is_real(fate, *sides) for fate in fates], bool))
+
+
+def _named(side: Side, clusters: np.ndarray) -> pd.Series:
+    """None where the cluster is -1."""
+    return pd.Series(np.array([*side.names.tolist(), None], object)[clusters], dtype=object)
 
 
 def _is_real(fate: Fate, first: "_Judged", second: "_Judged") -> bool:
