@@ -5,7 +5,6 @@ python -m benchmarks.choosing_k crabs | known | real DATA_FOLDER
 python -m benchmarks.choosing_k classes | holding | purity | defaults | single_clouds | cohorts DATA_FOLDER
 """
 
-import sys
 import time
 import warnings
 from functools import partial
@@ -24,7 +23,7 @@ from sklearn.preprocessing import scale
 
 import gpustab as gs
 from benchmarks import outside_data
-from benchmarks.measure import print_row, read_labelled
+from benchmarks.measure import print_row, read_labelled, run_part
 from gpustab import datasets
 from gpustab._selection.criteria import CRITERIA
 
@@ -256,9 +255,5 @@ def crabs(folder: str) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (path, table1, hits, gaussian3b, null, crabs)}
-    parts |= {part.__name__: part for part in (clouds, known, real, cost)}
-    parts |= {part.__name__: part for part in outside_data.PARTS}
-    if len(sys.argv) < 2 or sys.argv[1] not in parts:
-        sys.exit(__doc__)
-    parts[sys.argv[1]](*sys.argv[2:])
+    parts = path, table1, hits, gaussian3b, null, crabs, clouds, known, real, cost
+    run_part([*parts, *outside_data.PARTS], __doc__)

@@ -20,7 +20,7 @@ from scipy.sparse import csr_array
 from sklearn.metrics import adjusted_rand_score
 
 import gpustab as gs
-from benchmarks.measure import print_row
+from benchmarks.measure import print_row, run_part
 
 # Each set, and its types that are thinned in turn.
 SETS = {"pbmc_facs": ["CD19+ B", "CD56+ NK", "CD34+"], "baron_mouse1": ["beta", "ductal"]}
@@ -107,7 +107,4 @@ def size() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (cells, scanpy, size)}
-    if len(sys.argv) < 2 or sys.argv[1] not in parts:
-        sys.exit(__doc__)
-    parts[sys.argv[1]](*sys.argv[2:])
+    run_part([cells, scanpy, size], __doc__)

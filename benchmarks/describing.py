@@ -5,7 +5,6 @@ python -m benchmarks.describing report
 """
 
 import re
-import sys
 import tempfile
 import time
 import warnings
@@ -16,6 +15,7 @@ import pandas as pd
 from sklearn.datasets import make_blobs
 
 import gpustab as gs
+from benchmarks.measure import run_part
 
 
 def shuffled(folder: str) -> None:
@@ -99,8 +99,5 @@ def report() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (shuffled, words, million, report)}
-    if len(sys.argv) < 2 or sys.argv[1] not in parts:
-        sys.exit(__doc__)
     warnings.simplefilter("ignore", gs.StabilityWarning)
-    parts[sys.argv[1]](*sys.argv[2:])
+    run_part([shuffled, words, million, report], __doc__)

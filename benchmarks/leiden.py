@@ -4,7 +4,6 @@ python -m benchmarks.leiden quality | speed | scale | sweep
 """
 
 import resource
-import sys
 import time
 import warnings
 from functools import partial
@@ -18,7 +17,7 @@ from sklearn.datasets import load_digits, make_blobs
 from threadpoolctl import threadpool_limits
 
 import gpustab as gs
-from benchmarks.measure import median_seconds, print_machine, print_row
+from benchmarks.measure import median_seconds, print_machine, print_row, run_part
 from gpustab._clusterers.leiden.communities import communities
 from gpustab._clusterers.leiden.graph import NeighbourTable, table_width
 from gpustab._clusterers.neighbours import Search
@@ -178,4 +177,4 @@ def sweep() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gs.StabilityWarning)
     print_machine()
-    {part.__name__: part for part in (quality, speed, scale, sweep)}[sys.argv[1]]()
+    run_part([quality, speed, scale, sweep], __doc__)

@@ -3,8 +3,9 @@
 import os
 import platform
 import statistics
+import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
@@ -38,6 +39,14 @@ def median_seconds(
 ) -> dict[str, float]:
     timings = time_in_turn(rivals, repeats, pause)
     return {name: statistics.median(run.seconds for run in runs) for name, runs in timings.items()}
+
+
+def run_part(parts: Iterable[Callable[..., object]], usage: str | None) -> None:
+    """The one that the command line names, with the words that follow."""
+    by_name = {part.__name__: part for part in parts}
+    if len(sys.argv) < 2 or sys.argv[1] not in by_name:
+        sys.exit(usage)
+    by_name[sys.argv[1]](*sys.argv[2:])
 
 
 def print_machine() -> None:

@@ -4,7 +4,6 @@ python -m benchmarks.new_rows quality [DATA_FOLDER] | speed
 """
 
 import resource
-import sys
 import time
 from pathlib import Path
 
@@ -16,7 +15,7 @@ from sklearn.metrics import confusion_matrix, pairwise_distances_argmin
 from sklearn.preprocessing import scale
 
 import gpustab as gs
-from benchmarks.measure import print_machine, print_row, read_labelled
+from benchmarks.measure import print_machine, print_row, read_labelled, run_part
 
 N_SPLITS, N_FRESH = 10, 100
 
@@ -86,4 +85,4 @@ def speed(folder: str = "") -> None:
 
 if __name__ == "__main__":
     print_machine()
-    {"quality": quality, "speed": speed}[sys.argv[1]](*sys.argv[2:])
+    run_part([quality, speed], __doc__)

@@ -71,7 +71,7 @@ class Comparison(Shown):
             remarks.append("Labels alone cannot show whether a change is more than chance.")
         elif len(changes) > len(real) > 0:
             remarks.append("The other changes are within what resampling makes by itself.")
-        sides = {side: table[side].astype(object).where(table[side].notna(), "") for side in "ab"}
+        sides = {side: table[side].where(table[side].notna(), "") for side in "ab"}
         shown = table.assign(**sides).set_index("a")
         return Findings(headline, shown, figures, remarks, [figures])
 
@@ -113,25 +113,20 @@ def compare(a: Any, b: Any, *, X: Any = None, n_jobs: int | None = -1) -> Compar
     >>> gs.compare([0, 0, 1, 1, 1, 1], ["x", "x", "y", "y", "z", "z"]).clusters["fate"].tolist()
     ['same', 'split', 'split']
     """
-    sides = []
-    for argument, result in (("a", a), ("b", b)):
-        model = None if X is None else model_of(result)
-        sides.append(
-            side_of_model(model, X, n_jobs) if model else side_of(result, argument, n_jobs)
-        )
-    if X is not None and not (model_of(a) or model_of(b)):
+    models = [None, None] if X is None else [model_of(a), model_of(b)]
+    first, second = (
+        side_of_model(model, X, n_jobs) if model else side_of(result, argument, n_jobs)
+        for argument, result, model in zip("ab", (a, b), models, strict=True)
+    )
+    if X is not None and not any(models):
         raise TypeError(
             "X is for models and fitted estimators to label, and neither a nor b is one."
         )
-    first, second = sides
     table = contingency(*shared_labels(first, second), (len(first.names), len(second.names)))
+    ari = rand_index(table)
     are_fits = X is None and first.is_of_fit and second.is_of_fit
-    if (
-        are_fits
-        and not (first.has_ids and second.has_ids)
-        and min(table.shape) > 2
-        and rand_index(table) < _LIKE_CHANCE
-    ):
+    is_by_position = not (first.has_ids and second.has_ids)
+    if are_fits and is_by_position and min(table.shape) > 2 and ari < _LIKE_CHANCE:
         raise ValueError(
             "The items have no ids, and by their row numbers the two agree no more than by chance. So "
             "they seem to be of different items. Give the items ids, or let the two models label the same "
@@ -139,16 +134,15 @@ def compare(a: Any, b: Any, *, X: Any = None, n_jobs: int | None = -1) -> Compar
         )
     flows = pd.DataFrame(table, [NOISE, *first.names], [NOISE, *second.names])
     return Comparison(
-        ari=rand_index(table),
-        clusters=table_of_fates(table, first, second),
+        ari=ari,
+        clusters=table_of_fates(fates_of(table), table, first, second),
         flows=flows.rename_axis(index="a", columns="b"),
         n_shared=int(table.sum()),
         n_items=(int(first.is_given.sum()), int(second.is_given.sum())),
     )
 
 
-def table_of_fates(table: np.ndarray, first: Side, second: Side) -> pd.DataFrame:
-    fates = fates_of(table)
+def table_of_fates(fates: list[Fate], table: np.ndarray, first: Side, second: Side) -> pd.DataFrame:
     a, b = np.array([fate[:2] for fate in fates], int).reshape(-1, 2).T
     # The last row and column are for no partner, so that -1 finds them.
     jaccard = np.pad(jaccard_of(table), (0, 1))

@@ -9,14 +9,12 @@ from gpustab._scores.stability import RECOVERED
 
 Array = np.ndarray
 
-FATES = SAME, SPLIT, MERGED, CHANGED, GONE, NEW = (
-    "same",
-    "split",
-    "merged",
-    "changed",
-    "gone",
-    "new",
-)
+SAME = "same"
+SPLIT = "split"
+MERGED = "merged"
+CHANGED = "changed"
+GONE = "gone"
+NEW = "new"
 _LEAST_PART = 0.1
 _LEAST_LIKENESS = 0.25
 

@@ -42,7 +42,8 @@ class Follower:
         shape = len(earlier.names), ensemble.n_clusters
         table = contingency(earlier.labels[is_given], ensemble.reference[is_given], shape)
         jaccard = jaccard_of(table)
-        pairs = [fate[:2] for fate in fates_of(table) if fate.fate not in (GONE, NEW)]
+        fates = fates_of(table)
+        pairs = [fate[:2] for fate in fates if fate.fate not in (GONE, NEW)]
         forebears: dict[int, int] = {}
         for a, b in sorted(pairs, key=lambda pair: -jaccard[pair]):
             if b not in forebears and a not in forebears.values():
@@ -57,11 +58,11 @@ class Follower:
         if any(isinstance(name, str) for name in names):
             names = _distinct_texts(names, forebears)
         later = Side(ensemble.reference, np.array(names, object), None, is_given)
-        fates = table_of_fates(table, earlier, later)
+        changes = [fate for fate in fates if fate.fate != SAME]
         said = [
             f"{len(forebears):,} of {len(numbers):,} clusters keep the numbers and names that they had."
         ]
-        said += changes_in_words(fates[fates["fate"] != SAME])
+        said += changes_in_words(table_of_fates(changes, table, earlier, later))
         order = np.argsort(numbers)
         in_order = np.array(names, object)[order]
         in_order = np.arange(len(names)) if given_names(in_order) is None else in_order

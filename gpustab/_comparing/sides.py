@@ -7,7 +7,7 @@ import pandas as pd
 
 from gpustab._cores.cores import Cores
 from gpustab._data.conversion import on_host
-from gpustab._data.labels import NOISE, as_vector, encode_labels
+from gpustab._data.labels import NOISE, as_vector, encode_labels, scattered
 from gpustab._ensemble.ensemble import Ensemble
 from gpustab._model.model import DROPPED, NOVEL, Model
 from gpustab._scores.jaccard import wander_of
@@ -82,8 +82,7 @@ def side_of(result: Any, argument: str, n_jobs: int | None) -> Side:
 def _of_fit(fit: Any, labels: Array, names: Any, wander: Array | None) -> Side:
     check_limit("The clusters", len(names), MAX_COMPARED_CLUSTERS)
     kept = np.ones(len(labels), bool) if fit.origin.kept is None else fit.origin.kept
-    whole = np.full(len(kept), NOISE)
-    whole[kept] = labels
+    whole = scattered(labels.astype(int), kept, NOISE)
     item_names = fit.item_names if kept.all() else fit.origin.ids
     return Side(whole, np.array(names, object), item_names, kept, wander, True)
 

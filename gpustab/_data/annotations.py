@@ -76,6 +76,14 @@ def matched_in_words(places: np.ndarray) -> str:
     return f"Annotations were joined by id to {np.count_nonzero(places >= 0):,} of {len(places):,} items."
 
 
+def _id_columns(frame: pd.DataFrame) -> list[Any]:
+    return [
+        name
+        for name, column in frame.items()
+        if name and is_id_name(str(name)) and column.is_unique
+    ]
+
+
 def joined_to(fit: Any, n_items: int, annotations: Any) -> tuple[pd.DataFrame, np.ndarray]:
     """A row for each item of an ensemble or votes, and `places_of`. An array's ids are its rows' numbers."""
     frame = annotations.obs if is_anndata(annotations) else on_host(annotations)
@@ -87,12 +95,7 @@ def joined_to(fit: Any, n_items: int, annotations: Any) -> tuple[pd.DataFrame, n
     ids = pd.RangeIndex(n_items) if fit.item_names is None else fit.item_names
     # An index of whole numbers with no name merely numbers the rows.
     are_rows = [names.name is None and names.dtype.kind in "iu" for names in (ids, frame.index)]
-    named = [
-        name
-        for name, column in frame.items()
-        if name and is_id_name(str(name)) and column.is_unique
-    ]
-    if all(are_rows) and named:
+    if all(are_rows) and (named := _id_columns(frame)):
         raise ValueError(
             f"The annotations have ids, in {named[0]!r}, but the items have only row numbers. Cluster a "
             f"DataFrame with those ids as its index. If both are in one order, drop that column."
@@ -113,7 +116,8 @@ def rows_where(column: pd.Series, values: Iterable[Any]) -> np.ndarray:
     """Which rows have one of the ``values``, as they are written."""
     texts = as_text(column)
     wanted = [str(value).strip() for value in values]
-    if absent := [value for value in wanted if value not in texts.distinct[np.unique(texts.codes)]]:
+    present = texts.distinct[np.unique(texts.codes)]
+    if absent := [value for value in wanted if value not in present]:
         known = sorted(filter(None, {*texts.distinct}))
         raise ValueError(
             f"No row has {absent[0]!r} in {column.name!r}. Its values are {listed(known)}."

@@ -45,10 +45,10 @@ def renamed(names: Any, n_clusters: int, numbering: Numbering, new: Any) -> np.n
         raise TypeError("The names must be a dict from clusters to names, such as {0: 'Students'}.")
     numbers = [str(number) for number in numbering.of(np.arange(n_clusters))]
     result = list(numbers if names is None else map(str, names))
-    places = {key: at for keys in (numbers, result) for at, key in enumerate(keys)}
+    by_number = {number: at for at, number in enumerate(numbers)}
+    by_text = by_number | {name: at for at, name in enumerate(result)}
     for cluster, name in new.items():
-        known = {number: at for at, number in enumerate(numbers)}
-        at = (places if isinstance(cluster, str) else known).get(str(cluster))
+        at = (by_text if isinstance(cluster, str) else by_number).get(str(cluster))
         if at is None:
             raise ValueError(
                 f"There is no cluster {cluster!r} to name. They are {listed(numbers)}."

@@ -1,5 +1,6 @@
 """How far the clusters go with what else is known of the items."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -108,10 +109,9 @@ class _Pair:
 
     @classmethod
     def of(cls, clusters: Array, column: pd.Series) -> "_Pair":
-        if column.dtype.kind in "mM" and column.nunique() > _FEWEST_IN_LEVEL * 2:
-            column = column.rank()
-        if column.dtype.kind in "iuf" and column.nunique() > _FEWEST_IN_LEVEL * 2:
-            return cls(clusters, column.to_numpy(float), None)
+        if column.dtype.kind in "iufmM" and column.nunique() > _FEWEST_IN_LEVEL * 2:
+            measured = column.rank() if column.dtype.kind in "mM" else column
+            return cls(clusters, measured.to_numpy(float), None)
         codes, levels = pd.factorize(hashable(column))
         sizes = np.bincount(codes, minlength=len(levels))
         # A few rare levels can stay. Many, as of dates or ids, would match any clusters.
@@ -125,6 +125,7 @@ class _Pair:
             clusters, numbers[codes], [*levels[common], _RARE][: min(len(levels), len(common) + 1)]
         )
 
+    @cached_property
     def _counts(self) -> Array:
         shape = len(self.present), len(self.levels or ())
         return contingency(self.clusters, self.values, shape)[1:, 1:]
@@ -134,6 +135,7 @@ class _Pair:
             not 1 < len(self.present) < len(self.values) or self.values.min() == self.values.max()
         )
 
+    @cached_property
     def _kruskal(self) -> Any:
         from scipy.stats import kruskal
 
@@ -145,10 +147,10 @@ class _Pair:
             return np.nan
         n, k = len(self.values), len(self.present)
         if self.levels is None:
-            return float(np.sqrt(np.clip((self._kruskal().statistic - k + 1) / (n - k), 0, 1)))
+            return float(np.sqrt(np.clip((self._kruskal.statistic - k + 1) / (n - k), 0, 1)))
         # Bergsma's (2013) correction.
-        sides = np.array(self._counts().shape) - 1
-        excess = _chi_square(self._counts()) / n - sides.prod() / (n - 1)
+        sides = np.array(self._counts.shape) - 1
+        excess = _chi_square(self._counts) / n - sides.prod() / (n - 1)
         room = (sides - np.square(sides) / (n - 1)).min()
         return float(np.sqrt(np.clip(excess / room, 0, 1))) if room > 0 else np.nan
 
@@ -158,9 +160,8 @@ class _Pair:
         if self._is_trivial():
             return "none: too few groups differ", np.nan
         if self.levels is None:
-            return "Kruskal-Wallis", float(self._kruskal().pvalue)
-        counts = self._counts()
-        counts = counts[:, counts.any(axis=0)]
+            return "Kruskal-Wallis", float(self._kruskal.pvalue)
+        counts = self._counts[:, self._counts.any(axis=0)]
         result = chi2_contingency(counts, correction=False)
         if result.expected_freq.min() >= _FEWEST_EXPECTED or counts.size > _MAX_SHUFFLED_CELLS:
             return "chi-square", float(result.pvalue)
@@ -201,7 +202,7 @@ class _Pair:
     def table(self, names: Any) -> pd.DataFrame:
         index = pd.Index(np.asarray(names)[self.present], name="cluster")
         if self.levels is not None:
-            return pd.DataFrame(self._counts(), index, self.levels)
+            return pd.DataFrame(self._counts, index, self.levels)
         quartiles = (
             pd.Series(self.values).groupby(self.clusters).quantile(np.array([0.25, 0.5, 0.75]))
         )

@@ -98,14 +98,14 @@ class Features(NamedTuple):
         names = pd.Series([*map(str, self.names)], dtype=object)
         stems = names.str.extract(r"^(.*?)\d+$")[0]
         is_axis = (stems == "") | names.str.fullmatch(AXIS)
-        is_axis |= (stems.str.endswith("_") & (stems + "0").isin(names)).fillna(
-            False
-        ) & ~names.str.match("(?i)gene")
+        is_from_zero = (stems.str.endswith("_") & (stems + "0").isin(names)).fillna(False)
+        is_axis |= is_from_zero & ~names.str.match("(?i)gene")
         axes = np.flatnonzero(is_axis & (stems.map(stems.value_counts()) >= EMBEDDING_LENGTH))
         table = getattr(self.table, "iloc", self.table)
-        if not len(axes) or not (pd.DataFrame(table[:100, axes]).select_dtypes("number") < 0).any(
-            axis=None
-        ):
+        if not len(axes):
+            return self
+        first_rows = pd.DataFrame(table[:100, axes]).select_dtypes("number")
+        if not (first_rows < 0).any(axis=None):
             return self
         others = np.delete(np.arange(len(names)), axes)
         return (

@@ -73,9 +73,9 @@ class Drift(Shown):
         """Return what printing and the report say."""
         headline = "The new items have drifted" if self.changes else "The new items show no drift"
         table = self.clusters.drop(columns=["moved_in", "first_mean", "mean"], errors="ignore")
-        remarks = self.changes + [
-            f"This model cannot check {joined(self.unchecked)}." for _ in self.unchecked[:1]
-        ]
+        remarks = list(self.changes)
+        if self.unchecked:
+            remarks.append(f"This model cannot check {joined(self.unchecked)}.")
         novel = f"{self.novel_fraction:.1%} of the {self.n_items:,} new items are novel"
         return Findings(
             headline, table, f"{novel}, and {self.first_novel_fraction:.1%} of the first.", remarks
@@ -177,9 +177,13 @@ def _tails(count: Any, n_new: int, first_count: Any, n_first: int) -> tuple[Arra
     return chance.cdf(count), chance.sf(count - 1)
 
 
+def _first_sizes(contents: Contents) -> Array:
+    return contents.sizes if contents.voted_sizes is None else contents.voted_sizes
+
+
 def _shares(contents: Contents, clusters: Array) -> pd.DataFrame:
     sizes = np.bincount(clusters + 1, minlength=len(contents.sizes))[1:]
-    first = contents.sizes if contents.voted_sizes is None else contents.voted_sizes
+    first = _first_sizes(contents)
     n_first = int(first.sum())
     shares, first_shares = sizes / len(clusters), first[1:] / n_first
     p_values = 2 * np.minimum(*_tails(sizes, len(clusters), first[1:], n_first))
@@ -191,11 +195,15 @@ def _shares(contents: Contents, clusters: Array) -> pd.DataFrame:
     return pd.DataFrame(columns | {"share_changed": is_changed})
 
 
+def _is_far_above(share: float, expected: float) -> bool:
+    return bool(share >= max(_NOVELTY_RATIO * expected, expected + _LEAST_NOVEL))
+
+
 def _noise(contents: Contents, clusters: Array) -> list[str]:
-    first = contents.sizes if contents.voted_sizes is None else contents.voted_sizes
-    share, first_share = np.mean(clusters < 0), first[0] / first.sum()
+    first = _first_sizes(contents)
+    share, first_share = float(np.mean(clusters < 0)), first[0] / first.sum()
     _, p_value = _tails(np.sum(clusters < 0), len(clusters), first[0], int(first.sum()))
-    if p_value < LEVEL and share >= max(_NOVELTY_RATIO * first_share, first_share + _LEAST_NOVEL):
+    if p_value < LEVEL and _is_far_above(share, first_share):
         return [f"More rows are in no cluster: {share:.1%}, against {first_share:.1%}."]
     return []
 
@@ -206,13 +214,12 @@ def _novelty(contents: Contents, novelty: Array) -> list[str]:
     checks = {"novel": (1.0, contents.reach.novel_share[0])}
     checks |= {} if usual is None else {"unusual": (usual[0], UNUSUAL_SHARE)}
     for word, (limit, first_share) in checks.items():
-        share = np.mean(novelty > limit)
+        share = float(np.mean(novelty > limit))
         _, p_value = _tails(
             np.sum(novelty > limit), len(novelty), round(first_share * n_first), n_first
         )
         # The limits were set on the first items, so a few more of any others pass them.
-        expected = max(first_share, _USUAL_NOVEL)
-        matters = share >= max(_NOVELTY_RATIO * expected, expected + _LEAST_NOVEL)
+        matters = _is_far_above(share, max(first_share, _USUAL_NOVEL))
         if matters and p_value * len(checks) < LEVEL:
             return [
                 f"Many rows are unlike the first data: {share:.1%} are {word}, against {first_share:.1%}. "

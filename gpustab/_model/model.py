@@ -156,7 +156,7 @@ class Model:
 
     def judge(self, rows: NewRows, n_jobs: int | None, keeps_votes: bool = False) -> Judged:
         n_rows, n_columns = rows.values.shape
-        n_clusters = len(self.contents.sizes) - 1
+        n_clusters = self.contents.n_clusters
         n_voted = n_clusters * keeps_votes
         require_memory(16 * n_rows * n_voted, "The probabilities", "Score fewer rows at a time.")
         n_features = 0 if self._keeps_sparse else max(n_columns, len(rows.recipe.encoded_names))
@@ -236,7 +236,7 @@ class Model:
     def __repr__(self) -> str:
         contents = self.contents
         return (
-            f"Model({len(contents.sizes) - 1:,} clusters, {contents.voters.shape[0]:,} replicates, "
+            f"Model({contents.n_clusters:,} clusters, {contents.voters.shape[0]:,} replicates, "
             f"{len(contents.recipe.columns.names):,} columns)"
         )
 

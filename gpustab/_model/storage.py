@@ -37,14 +37,12 @@ _MAY_BE_INFINITE = (
     "span_units",
     "span_usual",
 )
-_NEVER_NEGATIVE: tuple[str, ...] = (
+_NEVER_NEGATIVE = (
     "recipe_deviations",
     "span_limits",
     "span_units",
     "span_novel_share",
     "sizes",
-)
-_NEVER_NEGATIVE += (
     "recipe_total",
     "recipe_variable",
     "recipe_count_shares",

@@ -96,10 +96,8 @@ def _item_data(
     X: Any, y: Any, annotations: Any, texts: Any, use_rep: str | None, n_items: int, fit: Any
 ) -> ItemData:
     known = ItemData(item_names=fit.item_names)
-    if isinstance(y, str) and (is_anndata(X) or hasattr(X, "columns")):
-        y = X.obs[y] if is_anndata(X) else X[y]
     if y is not None:
-        y = fit.origin.of_items("y", y, fit.item_names)
+        y = fit.origin.of_items("y", _column_or_given(X, y), fit.item_names)
         classes = as_vector("y", y, n_items)
         words = pd.DataFrame({"class": pd.Categorical(classes)})
         known = known._replace(classes=classes, words=Features.of(words, n_items, None))
@@ -109,14 +107,18 @@ def _item_data(
             frame if known.words is None else pd.concat([known.words.table, frame], axis=1)
         )
         known = known._replace(annotations=frame, words=words_among(classes_too))
-    if isinstance(texts, str) and (is_anndata(X) or hasattr(X, "columns")):
-        texts = X.obs[texts] if is_anndata(X) else X[texts]
     if texts is not None:
-        known = known._replace(texts=texts_of_items(fit, n_items, texts))
+        known = known._replace(texts=texts_of_items(fit, n_items, _column_or_given(X, texts)))
     if X is None:
         return known
     features = _without_free_text(Features.of(X, n_items, fit.item_names, fit.origin, use_rep))
     return known._replace(features=features, plane=_plane(X, use_rep, features, fit))
+
+
+def _column_or_given(X: Any, given: Any) -> Any:
+    if isinstance(given, str) and (is_anndata(X) or hasattr(X, "columns")):
+        return X.obs[given] if is_anndata(X) else X[given]
+    return given
 
 
 def _without_free_text(features: Features) -> Features:

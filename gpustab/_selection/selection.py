@@ -198,15 +198,8 @@ class Selection(Shown):
 
     @property
     def has_several_methods(self) -> bool:
-        return (
-            len(
-                {
-                    (one.provenance.clusterer or "").partition("(")[0]
-                    for one in self.ensembles.values()
-                }
-            )
-            > 1
-        )
+        clusterers = [one.provenance.clusterer or "" for one in self.ensembles.values()]
+        return len({text.partition("(")[0] for text in clusterers}) > 1
 
     def delta_area(self) -> pd.DataFrame:
         """Return a row per candidate: the ``area`` under its `consensus_cdf`, and ``delta_area``.

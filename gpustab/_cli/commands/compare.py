@@ -40,9 +40,7 @@ def run(flags: Flags) -> None:
     summary: dict[str, Any] = {"compared": names, "dropped_rows": 0}
     tables: dict[str, Content] = {}
     if isinstance(result, Comparison):
-        records = (
-            result.clusters.astype(object).where(result.clusters.notna(), None).to_dict("records")
-        )
+        records = result.clusters.to_dict("records")
         summary |= {"n_items": result.n_shared, "ari": result.ari, "clusters": records}
         tables["fates.csv"] = output.table_csv(result.clusters)
     else:

@@ -20,14 +20,16 @@ from gpustab._model.storage import check_storable
 from gpustab._utils.errors import warn
 
 MODEL_FILE = "model.npz"
-_OF_THE_DATA: tuple[str, ...] = (
+_OF_THE_DATA = (
     *(step.name for step in fields(Steps)),
     "transpose",
     "id",
     "obsm",
     "alpha",
+    "label",
+    "groups",
+    "where",
 )
-_OF_THE_DATA += ("label", "groups", "where")
 _OF_THE_METHOD = ("k", "clusterer", "resampler", *CLUSTERER_FLAGS, *RESAMPLER_FLAGS)
 
 

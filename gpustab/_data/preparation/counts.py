@@ -86,14 +86,10 @@ def strays_among(X: Any, names: Sequence[str]) -> Array:
         return np.zeros(X.shape[1], bool)
     rows = np.nan_to_num(X[:: 1 + X.size // _JUDGED_VALUES].astype(float), posinf=0, neginf=0)
     with np.errstate(over="ignore"):
-        is_steady = (rows.var(axis=0) < rows.mean(axis=0) / 10) & (
-            rows.mean(axis=0) > 10
-        )  # As years are.
-    is_stray = (
-        (rows != np.floor(rows)).any(axis=0)
-        | (rows < 0).any(axis=0)
-        | (is_steady & (len(rows) >= 30))
-    )
+        means = rows.mean(axis=0)
+        is_steady = (rows.var(axis=0) < means / 10) & (means > 10)  # As years are.
+    is_stray = ((rows != np.floor(rows)) | (rows < 0)).any(axis=0)
+    is_stray |= is_steady & (len(rows) >= 30)
     is_stray |= [bool(_UNCOUNTED.fullmatch(name)) for name in names]
     return is_stray & (is_stray.mean() <= _MOST_STRAYS)
 
