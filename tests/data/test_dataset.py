@@ -22,13 +22,20 @@ CALLS = {
 }
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("call", CALLS)
-def test_a_call_converts_its_data_once(call, monkeypatch):
+def test_a_call_converts_its_data_once(call, dtype, monkeypatch):
     converted, convert = [], conversion.as_floats
     monkeypatch.setattr(
         conversion, "as_floats", lambda X, *rest: converted.append(X) or convert(X, *rest)
     )
-    X = pd.DataFrame(gs.datasets.make_gaussians_on_circle(60, 0)[0].astype(np.float32))
+    X = pd.DataFrame(gs.datasets.make_gaussians_on_circle(60, 0)[0].astype(dtype))
     CALLS[call](X)
     assert [given is X for given in converted if isinstance(given, pd.DataFrame)] == [True]
-    assert len(converted) <= 2  # Float32 is widened once, where something needs that.
+    assert converted[0] is X
+    takes_in_a_sample = call in ("select_k", "CoreClustering")  # For the test of mixing.
+    widens = dtype is np.float32 and call in (
+        "every kind of criterion",
+        "an estimator's late labels",
+    )
+    assert len(converted) == 1 + takes_in_a_sample + widens

@@ -281,6 +281,16 @@ def test_the_commands(command, iris_csv, tmp_path, fitted, name):
     assert fitted == []
 
 
+def test_a_resumed_choice_of_k_fits_only_the_test_of_mixing(command, iris_csv, tmp_path, fitted):
+    arguments = "select-k", iris_csv, "-k", 2, "--replicates", 64, "--json"
+    first = command(*arguments, "--checkpoint", tmp_path / "kept")
+    n_fitted = len(fitted)
+    fitted.clear()
+    again = command(*arguments, "--checkpoint", tmp_path / "kept")
+    assert (again.stdout, first.returncode) == (first.stdout, 0)
+    assert len(fitted) == n_fitted - 64
+
+
 def halves_unless(fails):
     def halves(rows, random_state):
         if fails(random_state):
