@@ -1,6 +1,6 @@
 """Are changes and drift called real when they are, and only then?
 
-python -m benchmarks.changes halves | drift | million
+python -m benchmarks.changes halves | drift | wide | million
 python -m benchmarks.changes novelty DATA_FOLDER
 """
 
@@ -18,7 +18,7 @@ from sklearn.datasets import make_blobs
 from sklearn.metrics import roc_auc_score
 
 import gpustab as gs
-from benchmarks.measure import print_row
+from benchmarks.measure import print_row, run_part
 
 OPTIONS = {"n_replicates": 100, "progress": False}
 
@@ -85,6 +85,33 @@ def drift() -> None:
         print_row(*case, found[*case, "kmeans"], found[*case, "leiden"])
 
 
+def wide() -> None:
+    """Two samples of one population, with 150 features. Any drift is false."""
+    generator = np.random.default_rng(0)
+
+    def sample(n_rows: int, distance: float, are_counts: bool) -> np.ndarray:
+        centres = distance * np.eye(150)[generator.integers(3, size=n_rows)]
+        rows = generator.normal(centres)
+        return generator.poisson(np.exp(0.6 * rows - 2)).astype(float) if are_counts else rows
+
+    print_row("Data", "Drift, of 40: 600 rows", "3,000 rows", header=True)
+    for name, *kind in (
+        ("Gaussian, clear clusters", 8, False),
+        ("Gaussian, faint clusters", 1.5, False),
+        ("Raw counts, clear clusters", 7, True),
+        ("Raw counts, faint clusters", 3, True),
+    ):
+        estimator = gs.CoreClustering(3, n_replicates=64, random_state=0)
+        counts = [
+            sum(
+                estimator.fit(sample(n, *kind)).drift(sample(n, *kind)).has_drifted
+                for _ in range(40)
+            )
+            for n in (600, 3000)
+        ]
+        print_row(name, *counts)
+
+
 def novelty(folder: str) -> None:
     """Fifteen random intents of clinc150.npz are held out, and clinc150_val.npz is scored."""
     first, later = (np.load(Path(folder, f"{name}.npz")) for name in ("clinc150", "clinc150_val"))
@@ -121,8 +148,5 @@ def million() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (halves, drift, novelty, million)}
-    if len(sys.argv) < 2 or sys.argv[1] not in parts:
-        sys.exit(__doc__)
     warnings.simplefilter("ignore", gs.StabilityWarning)
-    parts[sys.argv[1]](*sys.argv[2:])
+    run_part([halves, drift, wide, novelty, million], __doc__)
